@@ -1,0 +1,28 @@
+"""Berry–Levinsohn–Pakes demand estimation by MPEC and NFXP."""
+
+from mpecblp.analysis.simulation import simulate
+from mpecblp.api.fit import Fit, load
+from mpecblp.api.model import Model
+from mpecblp.errors import ConvergenceError, InputError, ModelWarning
+from mpecblp.reporting.tables import table
+from mpecblp.spec.declarations import Agents, Demand, Products, Supply
+from mpecblp.spec.methods import MPEC, NFXP
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "MPEC",
+    "NFXP",
+    "Agents",
+    "ConvergenceError",
+    "Demand",
+    "Fit",
+    "InputError",
+    "Model",
+    "ModelWarning",
+    "Products",
+    "Supply",
+    "load",
+    "simulate",
+    "table",
+]

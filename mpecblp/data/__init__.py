@@ -1,0 +1,1 @@
+"""Reading and checking data, and turning a declaration into one frozen problem."""

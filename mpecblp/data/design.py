@@ -1,0 +1,211 @@
+"""A declaration resolved against the data's columns: its terms and its labelled parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpecblp.arrays import Array, Indices
+from mpecblp.data.formulas import expand_formula, expand_list
+from mpecblp.data.structure import Structure
+from mpecblp.data.table import Table
+from mpecblp.data.terms import CONSTANT, Term, locate, squeezed
+from mpecblp.errors import InputError
+from mpecblp.spec.declarations import Demand, Products, Supply
+
+ONES = -1  # the column of the agents' draws that is 1 for everyone
+
+
+@dataclass(frozen=True)
+class Direction:
+    """Something that a coefficient multiplies; see `Structure`."""
+
+    kind: str
+    term: Term
+    priced: bool = False
+
+
+@dataclass(frozen=True)
+class Loading:
+    """A parameter that adds θ·draw to the coefficient of a direction."""
+
+    parameter: int
+    direction: int
+    draw: int
+
+
+@dataclass(frozen=True)
+class View:
+    """The part of a design that one market graph sees."""
+
+    structure: Structure
+    directions: tuple[Direction, ...]
+    parameters: Indices  # the position of each θ among all parameters
+    draws: tuple[int, ...]
+
+    def theta(self, params: Array) -> Array:
+        return params[self.parameters, None] if len(self.parameters) else np.zeros((1, 1))
+
+
+class Design:
+    """Parameters are ordered β, Σ (row by row), Π, ρ, γ."""
+
+    def __init__(
+        self,
+        products: Products,
+        demand: Demand,
+        supply: Supply | None,
+        table: Table,
+        agents: Table | None,
+    ) -> None:
+        self.products, self.demand, self.supply = products, demand, supply
+        self.labels: list[str] = []
+        self.loadings: list[Loading] = []
+        self.demographics: list[Term] = []
+        random = _distinct(expand_list(demand.random, table), "random")
+        self.dimensions = len(random)
+        interacted = self._interactions(table, agents)
+        known = {squeezed(term.label) for term in random}
+        varying = random + [term for term in interacted if squeezed(term.label) not in known]
+        names = [term.label for term in varying]
+        kinds = {locate(k, names, "`distributions`"): v for k, v in demand.distributions.items()}
+        self.directions = [
+            Direction(kinds.get(k, "normal"), term, term.involves(table, products.price))
+            for k, term in enumerate(varying)
+        ]
+        self._add_means(table)
+        self._add_sigmas(names[: len(random)])
+        self._add_pis({squeezed(term.label): found for term, found in interacted.items()})
+        self._add_rhos(table)
+        self._add_costs(table)
+        self.priced = [term.involves(table, products.price) for term in self.linear]
+
+    def _parameter(self, label: str, direction: int | None = None, draw: int = ONES) -> int:
+        if label in self.labels:
+            raise InputError(f"Two parameters are both labelled {label}. Rename a column.")
+        if direction is not None:
+            self.loadings.append(Loading(len(self.labels), direction, draw))
+        self.labels.append(label)
+        return len(self.labels) - 1
+
+    def _interactions(self, table: Table, agents: Table | None) -> dict[Term, list[Term]]:
+        found: dict[Term, list[Term]] = {}
+        for entry, entries in self.demand.demographics.items():
+            if agents is None and set(entries) - {"1"}:
+                raise InputError("`demographics` needs agent data: give Agents(data, ...).")
+            terms = expand_list(entries, agents or table, constant=True)
+            for term in expand_list([str(entry)], table) if terms else []:
+                found[term] = _distinct(found.get(term, []) + terms, f"demographics[{entry}]")
+        return found
+
+    def _add_means(self, table: Table) -> None:
+        """A lognormal coefficient's β is the mean of its logarithm, and so is not linear."""
+        lognormal = {
+            squeezed(d.term.label): k for k, d in enumerate(self.directions) if d.kind != "normal"
+        }
+        self.linear: list[Term] = []
+        self.beta: list[int] = []
+        self.lognormal_means: list[Direction] = []
+        for term in _terms(self.demand, table):
+            k = lognormal.get(squeezed(term.label))
+            position = self._parameter(f"beta[{term.label}]", k)
+            if k is None:
+                self.linear.append(term)
+                self.beta.append(position)
+            else:
+                self.lognormal_means.append(self.directions[k])
+
+    def _add_sigmas(self, names: list[str]) -> None:
+        correlated = self.demand.correlated
+        chosen = (names if correlated else []) if isinstance(correlated, bool) else correlated
+        joint = sorted({locate(name, names, "`correlated`") for name in chosen})
+        for k, name in enumerate(names):
+            for other in joint[: joint.index(k)] if k in joint else []:
+                self._parameter(f"sigma[{name},{names[other]}]", k, other)
+            self._parameter(f"sigma[{name}]", k, k)
+
+    def _add_pis(self, interacted: dict[str, list[Term]]) -> None:
+        located = {loading.direction for loading in self.loadings if loading.draw == ONES}
+        for k, direction in enumerate(self.directions):
+            name = direction.term.label
+            terms = interacted.get(squeezed(name), [])
+            if k in located and CONSTANT in terms:
+                raise InputError(
+                    f"beta[{name}] is already the mean of the log of this lognormal coefficient. "
+                    'Take "1" out of its demographics, or the term out of the linear formula.'
+                )
+            if direction.kind != "normal" and k not in located and CONSTANT not in terms:
+                terms = [CONSTANT, *terms]
+            for term in terms:
+                if term != CONSTANT and term not in self.demographics:
+                    self.demographics.append(term)
+                draw = ONES if term == CONSTANT else self.dimensions + self.demographics.index(term)
+                self._parameter(f"pi[{name},{term.label}]", k, draw)
+
+    def _add_rhos(self, table: Table) -> None:
+        self.rho: list[int] = []
+        if (nest := self.demand.nest) is None:
+            return
+        terms = [Term("rho")]
+        if self.demand.rho_by_nest:
+            terms = [Term(f"rho[{h}]", (), ((nest, h),)) for h in table.ids(nest).positions]
+        for term in terms:
+            self.rho.append(self._parameter(term.label, len(self.directions)))
+            self.directions.append(Direction("rho", term))
+
+    def _add_costs(self, table: Table) -> None:
+        self.costs = [] if self.supply is None else _terms(self.supply, table)
+        self.gamma = [self._parameter(f"gamma[{term.label}]") for term in self.costs]
+        if any(term.involves(table, self.products.price) for term in self.costs):
+            raise InputError("The price cannot be a term of the cost equation.")
+
+    @property
+    def is_random(self) -> bool:
+        return any(direction.kind != "rho" for direction in self.directions)
+
+    def require_price(self, purpose: str) -> str:
+        """The price column, after checking that demand responds to it."""
+        if self.products.price is None:
+            raise InputError(f"{purpose} needs a price: give Products(price=...).")
+        if not any(self.priced) and not any(direction.priced for direction in self.directions):
+            raise InputError(f"{purpose} needs {self.products.price!r} in some term of demand.")
+        return self.products.price
+
+    def require_firm(self, purpose: str) -> str:
+        if self.products.firm is None:
+            raise InputError(f"{purpose} needs to know who owns what: give Products(firm=...).")
+        return self.products.firm
+
+    def view(self, nests: int, unknowns: tuple[str, ...] = ("delta",)) -> View:
+        """With unknowns beyond δ, the β of each term that involves the price joins θ."""
+        directions, loadings = list(self.directions), list(self.loadings)
+        for term, parameter, priced in zip(self.linear, self.beta, self.priced, strict=True):
+            if priced and len(unknowns) > 1:
+                loadings.append(Loading(parameter, len(directions), ONES))
+                directions.append(Direction("slope", term, True))
+        parameters = np.array([loading.parameter for loading in loadings], dtype=np.intp)
+        if not loadings:  # plain logit: a coefficient that stays at zero
+            directions, loadings = [Direction("normal", CONSTANT)], [Loading(0, 0, ONES)]
+        structure = Structure(
+            direction=tuple(loading.direction for loading in loadings),
+            kinds=tuple(direction.kind for direction in directions),
+            priced=tuple(direction.priced for direction in directions),
+            nests=nests,
+            unknowns=unknowns,
+            costs=self.supply.costs if self.supply and "markup" in unknowns else None,
+        )
+        return View(structure, tuple(directions), parameters, tuple(x.draw for x in loadings))
+
+
+def _terms(equation: Demand | Supply, table: Table) -> list[Term]:
+    """The terms of a linear formula, without a constant that absorbed effects would swallow."""
+    terms = expand_formula(equation.linear, table)
+    return [term for term in terms if term != CONSTANT or not equation.absorb]
+
+
+def _distinct(terms: list[Term], argument: str) -> list[Term]:
+    for i, term in enumerate(terms):
+        if squeezed(term.label) in (squeezed(other.label) for other in terms[:i]):
+            raise InputError(f"`{argument}` lists {term.label!r} twice.")
+    return terms

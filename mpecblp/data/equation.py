@@ -1,0 +1,118 @@
+"""One linear equation, for mean utility or for cost, with its instruments."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpecblp.arrays import Array, Indices, Mask
+from mpecblp.data.absorb import Absorber
+from mpecblp.errors import InputError, listed, warn
+
+_COLLINEAR = 1e-9  # a column's part outside the span of the earlier ones, relative to its length
+_CHUNK = 2048
+
+
+@dataclass(frozen=True)
+class Equation:
+    """outcome = x·coefficients + absorbed effects + error, with E[z · error] = 0."""
+
+    name: str
+    parameters: Indices
+    x: Array  # N × K, with the absorbed effects projected out
+    endogenous: Mask
+    absorb: Absorber
+    z: Array  # N × M, likewise, and then made orthonormal
+    instruments: tuple[str, ...]  # the exogenous terms, then the excluded instruments
+    factor: Array  # the instruments as declared are z · factor
+    dropped: tuple[str, ...] = ()
+
+    def errors(self, outcome: Array, params: Array) -> Array:
+        return self.absorb(outcome[:, None])[:, 0] - self.x @ params[self.parameters]
+
+    def instrumented(self, labels: Sequence[str], columns: Array) -> Equation:
+        """The same equation under other instruments, less any that are redundant."""
+        lengths = _lengths(columns)
+        columns = self.absorb(columns)
+        factor, kept = _independent(columns, lengths)
+        inverse = np.zeros((len(labels), len(kept)))
+        inverse[kept] = np.linalg.inv(factor)
+        return dataclasses.replace(
+            self,
+            z=columns @ inverse,
+            instruments=tuple(labels[k] for k in kept),
+            factor=factor,
+            dropped=tuple(label for k, label in enumerate(labels) if k not in kept),
+        )
+
+
+def build_equation(
+    name: str,
+    parameters: Sequence[int],
+    labels: Sequence[str],
+    x: Array,
+    endogenous: Mask,
+    excluded: list[tuple[str, Array]],
+    absorb: Absorber,
+) -> Equation:
+    """`excluded` is emptied as it is copied, since it can be most of a problem's memory."""
+    absorbed = absorb(x)
+    _refuse_collinear(name, labels, x, absorbed)
+    exogenous = np.flatnonzero(~endogenous)
+    names = [labels[k] for k in exogenous]
+    columns = np.empty((len(x), len(exogenous) + len(excluded)), order="F")
+    columns[:, : len(names)] = x[:, exogenous]
+    while excluded:
+        label, values = excluded.pop(0)
+        if label not in names:
+            columns[:, len(names)] = values
+            names.append(label)
+    positions = np.array(parameters, dtype=np.intp)
+    bare = Equation(name, positions, absorbed, endogenous, absorb, x[:, :0], (), np.eye(0))
+    equation = bare.instrumented(names, columns[:, : len(names)])
+    if equation.dropped:
+        warn(
+            f"Redundant {name} instruments were dropped: {listed(equation.dropped, 20)}. Each is "
+            "zero, or a combination of the other instruments and the absorbed effects."
+        )
+    return equation
+
+
+def _lengths(columns: Array) -> Array:
+    lengths = np.sqrt(np.einsum("nk,nk->k", columns, columns))
+    return np.where(lengths > 0, lengths, 1.0)
+
+
+def _independent(columns: Array, lengths: Array) -> tuple[Array, list[int]]:
+    """The columns that add to the span of those before them, and the R of their QR factors."""
+    if not columns.shape[1]:
+        return np.eye(0), []
+    step = max(_CHUNK, 4 * columns.shape[1])
+    parts = [np.linalg.qr(columns[i : i + step], "r") for i in range(0, len(columns), step)]
+    small = np.vstack(parts) / lengths
+    kept = list(range(columns.shape[1]))
+    while kept:
+        factor = np.linalg.qr(small[:, kept], "r")
+        weak = np.flatnonzero(np.abs(np.diag(factor)) < _COLLINEAR)
+        if not len(weak) and len(factor) == len(kept):
+            return factor * np.sign(np.diag(factor))[:, None] * lengths[kept], kept
+        del kept[weak[0] if len(weak) else len(factor)]
+    return np.eye(0), []
+
+
+def _refuse_collinear(name: str, labels: Sequence[str], x: Array, absorbed: Array) -> None:
+    lengths = _lengths(x)
+    kept = _independent(absorbed, lengths)[1]
+    if len(kept) == len(labels):
+        return
+    k = min(set(range(len(labels))) - set(kept))
+    scaled = absorbed / lengths
+    if np.linalg.norm(scaled[:, k]) < _COLLINEAR:
+        cause = "does not vary within the absorbed effects" if x[:, k].any() else "is always zero"
+    else:
+        weights = np.linalg.lstsq(scaled[:, :k], scaled[:, k])[0]
+        cause = "is collinear with " + listed(np.array(labels[:k])[np.abs(weights) > 1e-6], 10)
+    raise InputError(f"The {name} term {labels[k]} {cause}. Take it out of the formula.")

@@ -1,0 +1,170 @@
+"""Excluded instruments, with the builders that can be called inside `instruments`."""
+
+import ast
+import itertools
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpecblp.arrays import Array, Indices
+from mpecblp.data.formulas import MAX_TERMS, expand_list
+from mpecblp.data.table import Table
+from mpecblp.data.terms import evaluate
+from mpecblp.errors import InputError
+from mpecblp.spec.declarations import Demand, Products
+from mpecblp.spec.expressions import Expression, parse
+
+Named = Iterator[tuple[str, Array]]
+
+
+@dataclass(frozen=True)
+class _Call:
+    """One builder's call, with the data that it works on."""
+
+    expression: Expression
+    arguments: list[ast.expr]
+    table: Table
+    products: Products
+    nest: str | None
+
+    def terms(self, arguments: Sequence[ast.expr] | None = None) -> Named:
+        chosen = self.arguments if arguments is None else arguments
+        if not chosen:
+            raise self.expression.fail("it needs at least one column")
+        for node in chosen:
+            values = evaluate(self.expression, self.table, node)
+            if not np.isfinite(values).all():
+                place = self.table.where(~np.isfinite(values))
+                raise self.expression.fail(f"it is undefined or infinite in {place}")
+            yield ast.unparse(node), values
+
+    def groups(self, *columns: str) -> Indices:
+        return self.table.ids(*self.products.market, *columns).codes
+
+    def declared(self, column: str | None, argument: str) -> str:
+        if column is None:
+            raise self.expression.fail(f"it needs `{argument}` to be declared")
+        return column
+
+    def firms(self) -> Indices:
+        return self.groups(self.declared(self.products.firm, "firm"))
+
+
+def _sum(values: Array, groups: Indices) -> Array:
+    return np.bincount(groups, values).astype(float)[groups]
+
+
+def _sum_others(call: _Call) -> Named:
+    return ((name, _sum(x, call.groups()) - x) for name, x in call.terms())
+
+
+def _sum_own_firm(call: _Call) -> Named:
+    return ((name, _sum(x, call.firms()) - x) for name, x in call.terms())
+
+
+def _sum_rivals(call: _Call) -> Named:
+    return ((name, _sum(x, call.groups()) - _sum(x, call.firms())) for name, x in call.terms())
+
+
+def _sum_nest(call: _Call) -> Named:
+    nests = call.groups(call.declared(call.nest, "nest"))
+    return ((name, _sum(x, nests) - x) for name, x in call.terms())
+
+
+def _squared_distances(x: Array, groups: Indices) -> Array:
+    """Σ_k (x_k − x_j)² within each group, from the group's moments."""
+    count = np.bincount(groups)[groups]
+    centred = x - _sum(x, groups) / count
+    return _sum(centred**2, groups) + count * centred**2
+
+
+def _neighbours(x: Array, groups: Indices, radius: float) -> Array:
+    """How many others in the group lie strictly within `radius`, by sorting and not by pairs."""
+    if not radius:
+        return np.zeros(len(x))
+    ordered = np.sort(groups + 1j * x)  # complex numbers sort by group, then by value
+    above = np.searchsorted(ordered, groups + 1j * (x + radius), "left")
+    return (above - np.searchsorted(ordered, groups + 1j * (x - radius), "right") - 1).astype(float)
+
+
+def _differentiation(call: _Call, name: str, measure: Callable[[Indices], Array]) -> Named:
+    everyone = measure(call.groups())
+    if call.products.firm is None:
+        yield name, everyone
+    else:
+        own = measure(call.firms())
+        yield f"{name}, own firm", own
+        yield f"{name}, rivals", everyone - own
+
+
+def _gh_quadratic(call: _Call) -> Named:
+    for name, x in call.terms():
+        yield from _differentiation(call, name, lambda groups, x=x: _squared_distances(x, groups))  # type: ignore[misc]
+
+
+def _gh_local(call: _Call) -> Named:
+    markets = call.groups()
+    pairs = max((np.bincount(markets)[markets] - 1).sum(), 1)
+    for name, x in call.terms():
+        radius = math.sqrt(_squared_distances(x, markets).sum() / pairs)
+        yield from _differentiation(call, name, lambda g, x=x, r=radius: _neighbours(x, g, r))  # type: ignore[misc]
+
+
+def _hausman(call: _Call) -> Named:
+    """The mean for the same product in the other markets that share the further columns."""
+    within = [node.id for node in call.arguments[1:] if isinstance(node, ast.Name)]
+    if len(within) < len(call.arguments) - 1:
+        raise call.expression.fail("the arguments after the first must be columns")
+    groups = call.table.ids(call.declared(call.products.product, "product"), *within).codes
+    others = np.bincount(groups)[groups] - 1
+    if not others.all():
+        place = call.table.where(others == 0)
+        raise call.expression.fail(f"the product in {place} is sold in no other such market")
+    for name, x in call.terms(call.arguments[:1]):
+        yield ", ".join([name, *within]), (_sum(x, groups) - x) / others
+
+
+def _polynomial(call: _Call) -> Named:
+    """Every product of the terms of degree two up to the first argument."""
+    match call.arguments:
+        case [ast.Constant(value=int() as degree), *rest] if 2 <= degree <= 10:
+            terms = list(call.terms(rest))
+        case _:
+            raise call.expression.fail("its first argument must be the degree, from 2 to 10")
+    if math.comb(len(terms) + degree, degree) > MAX_TERMS:
+        raise call.expression.fail(f"it expands to more than {MAX_TERMS:,} terms")
+    for order in range(2, degree + 1):
+        for chosen in itertools.combinations_with_replacement(terms, order):
+            yield "*".join(name for name, _ in chosen), np.prod([x for _, x in chosen], axis=0)
+
+
+_BUILDERS: dict[str, Callable[[_Call], Named]] = {
+    "sum_others": _sum_others,
+    "sum_own_firm": _sum_own_firm,
+    "sum_rivals": _sum_rivals,
+    "sum_nest": _sum_nest,
+    "gh_local": _gh_local,
+    "gh_quadratic": _gh_quadratic,
+    "hausman": _hausman,
+    "polynomial": _polynomial,
+}
+
+
+def instrument_columns(
+    entries: Sequence[str], table: Table, products: Products, demand: Demand, constant: bool
+) -> Named:
+    """The label and values of each instrument that the entries ask for."""
+    for entry in entries:
+        name = re.split(r"\s*\(", entry.strip())[0]
+        if name not in _BUILDERS or table.has(entry):
+            for term in expand_list([entry], table, constant):
+                yield term.label, term.values(table)
+            continue
+        expression = parse(entry)
+        if not isinstance(expression.tree, ast.Call):
+            raise InputError(f"{name}(...) must stand alone as an instrument, unlike {entry!r}.")
+        call = _Call(expression, expression.tree.args, table, products, demand.nest)
+        yield from ((f"{name}({label})", values) for label, values in _BUILDERS[name](call))

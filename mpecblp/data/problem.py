@@ -1,0 +1,206 @@
+"""A declaration and its data, checked and frozen into arrays."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mpecblp.arrays import Array, Indices, Mask
+from mpecblp.data.absorb import Absorber
+from mpecblp.data.design import Design
+from mpecblp.data.equation import Equation, build_equation
+from mpecblp.data.instruments import instrument_columns
+from mpecblp.data.markets import Markets
+from mpecblp.data.ownership import Ownership
+from mpecblp.data.population import Population, build_population
+from mpecblp.data.shares import checked_shares, read_shares
+from mpecblp.data.table import MissingValuesError, Table
+from mpecblp.data.terms import CONSTANT, locate, matrix
+from mpecblp.errors import InputError, listed, warn
+from mpecblp.spec.declarations import Agents, Declaration, Demand, Products, Supply
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Every array has one row a product, in the order of `markets.table`."""
+
+    markets: Markets
+    shares: Array
+    equations: tuple[Equation, ...]  # demand, then supply if there is one
+
+    @property
+    def design(self) -> Design:
+        return self.markets.design
+
+    @property
+    def table(self) -> Table:
+        return self.markets.table
+
+    @cached_property
+    def clusters(self) -> Indices:
+        cluster = self.design.products.cluster
+        return (self.table.ids(cluster) if cluster else self.markets.ids).codes
+
+    @cached_property
+    def outside(self) -> Array:
+        """The outside good's share, by market."""
+        return self.markets.population.mass - self.markets.totals(self.shares)
+
+    @cached_property
+    def logit_delta(self) -> Array:
+        return np.log(self.shares / self.outside[self.markets.ids.codes])
+
+    @cached_property
+    def within_nests(self) -> Array:
+        """Rows × ρ: the log share within the nest, in the column of the ρ that applies."""
+        if (nest := self.design.demand.nest) is None:
+            return np.empty((len(self.shares), 0))
+        groups = self.table.ids(*self.design.products.market, nest).codes
+        within = np.log(self.shares / np.bincount(groups, self.shares)[groups])
+        terms = [d.term for d in self.design.directions if d.kind == "rho"]
+        return matrix(terms, self.table) * within[:, None]
+
+    def ownership(self, purpose: str) -> Ownership:
+        firm = self.design.require_firm(purpose)
+        return Ownership(self.markets, firm, self.design.products.ownership)
+
+
+def build_problem(declared: Declaration, table: Table, agents: Table | None) -> Problem:
+    """Check everything that can be checked before solving."""
+    kept = table
+    while True:
+        try:
+            problem = _build(declared, kept, table, agents)
+        except MissingValuesError as error:
+            if error.source is not table.source:
+                raise InputError(f"{error} Fill them in, or remove those agents.") from None
+            if declared.products.missing != "drop":
+                raise InputError(f'{error} Fill them in, or give missing="drop".') from None
+            kept = kept.take(np.flatnonzero(~np.isin(kept.rows, error.rows)))
+            if not len(kept):
+                raise InputError(f"{error} No complete row is left.") from None
+            continue
+        if len(kept) < len(table):
+            place = table.where(~np.isin(table.rows, kept.rows))
+            warn(
+                f"Dropped {len(table) - len(kept):,} of {len(table):,} rows of {table.name} for "
+                f"missing values: {place}. The outside shares are as they were."
+            )
+        return problem
+
+
+def arrange(declared: Declaration, table: Table, agents: Table | None) -> tuple[Design, Population]:
+    """Resolve the terms, check the ids and find each market's agents."""
+    products = declared.products
+    markets = table.ids(*products.market)
+    for column in (products.firm, products.cluster, declared.demand.nest):
+        if column is not None:
+            table.ids(column)
+    if products.price is not None:
+        table.numbers(products.price)
+    refuse_duplicates(products, table)
+    design = Design(products, declared.demand, declared.supply, table, agents)
+    if declared.supply is not None:
+        design.require_price("A supply side")
+        design.require_firm("A supply side")
+    given = (declared.agents, agents) if design.is_random else (Agents(), None)
+    return design, build_population(
+        *given, markets, products.market, design.dimensions, design.demographics
+    )
+
+
+def refuse_duplicates(products: Products, table: Table) -> None:
+    if products.product is None:
+        return
+    markets, names = table.ids(*products.market), table.ids(products.product)
+    pairs = markets.codes * len(names) + names.codes
+    ordered = np.sort(pairs)
+    if len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
+        market, name = divmod(repeated[0], len(names))
+        raise InputError(
+            f"Product {names.labels[name]} appears more than once in market "
+            f"{markets.labels[market]}: see {table.where(pairs == repeated[0])} of {table.name}. "
+            "Remove the duplicates, or add the column that tells them apart to `market`."
+        )
+
+
+def _build(declared: Declaration, table: Table, whole: Table, agents: Table | None) -> Problem:
+    design, population = arrange(declared, table, agents)
+    if len(table) < len(whole):
+        population = _without_dropped(population, declared.products, table, whole)
+    return assemble(Markets(design, table, population))
+
+
+def assemble(markets: Markets) -> Problem:
+    design = markets.design
+    shares = checked_shares(markets)
+    markets.characteristics(markets.view(), markets.table)
+    equations = [_equation(markets, design.demand, _endogenous(design, markets.table))]
+    if design.supply is not None:
+        equations.append(_equation(markets, design.supply, np.zeros(len(design.costs), bool)))
+    problem = Problem(markets, shares, tuple(equations))
+    if design.products.ownership is not None:
+        problem.ownership("`ownership`")
+    return problem
+
+
+def _without_dropped(
+    population: Population, products: Products, kept: Table, whole: Table
+) -> Population:
+    """Take the buyers of dropped products out of the market, so that the outside share stays."""
+    lost = np.zeros(len(population.counts))
+    markets = kept.ids(*products.market)
+    dropped = whole.take(np.flatnonzero(~np.isin(whole.rows, kept.rows)))
+    while len(dropped):
+        try:
+            ids = dropped.ids(*products.market)
+        except MissingValuesError as error:  # a row without a market is in no market's total
+            dropped = dropped.take(np.flatnonzero(~np.isin(dropped.rows, error.rows)))
+            continue
+        codes = markets.find(ids)[ids.codes]
+        shares = np.nan_to_num(read_shares(products, dropped))
+        np.add.at(lost, codes[codes >= 0], shares[codes >= 0])
+        break
+    return dataclasses.replace(population, coverage=1 - lost / population.mass)
+
+
+def _endogenous(design: Design, table: Table) -> Mask:
+    if design.demand.endogenous is None:
+        return np.array(design.priced, dtype=bool)
+    chosen = np.zeros(len(design.linear), dtype=bool)
+    everything = [term.label for term in design.linear] + [d.term.label for d in design.directions]
+    for entry in design.demand.endogenous:
+        is_pattern = entry.endswith("*") and not table.has(entry)
+        for name in table.matching(entry) if is_pattern else [entry]:
+            found = [table.has(name) and term.uses(table, name) for term in design.linear]
+            chosen |= np.array(found, dtype=bool)
+            if not any(found) and (k := locate(name, everything, "`endogenous`")) < len(chosen):
+                chosen[k] = True
+    if chosen.any() and (left := np.array(design.priced) & ~chosen).any():
+        names = listed(design.linear[k].label for k in np.flatnonzero(left))
+        warn(f"`endogenous` leaves out {names}, so the price is treated as exogenous there.")
+    return chosen
+
+
+def _equation(markets: Markets, declared: Demand | Supply, endogenous: Mask) -> Equation:
+    design, table = markets.design, markets.table
+    name, terms, parameters = "demand", design.linear, design.beta
+    if isinstance(declared, Supply):
+        name, terms, parameters = "supply", design.costs, design.gamma
+    constant = CONSTANT in terms or bool(declared.absorb)
+    excluded = list(
+        instrument_columns(declared.instruments, table, design.products, design.demand, constant)
+    )
+    if isinstance(declared, Demand):  # an exogenous term is an instrument, however it enters
+        stated = declared.endogenous or ()
+        for direction in design.lognormal_means:
+            if not direction.priced and direction.term.label not in stated:
+                excluded.insert(0, (direction.term.label, direction.term.values(table)))
+    labels = [term.label for term in terms]
+    absorb = Absorber(declared.absorb, table)
+    return build_equation(
+        name, parameters, labels, matrix(terms, table), endogenous, excluded, absorb
+    )

@@ -1,0 +1,120 @@
+"""One column of a design matrix: its values on any table, and its derivatives."""
+
+import ast
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from mpecblp.arrays import Array
+from mpecblp.data.ids import key
+from mpecblp.data.table import Table
+from mpecblp.errors import InputError, nearest
+from mpecblp.spec.expressions import Expression, parse, variables
+
+
+def compare_ids(node: ast.expr, table: Table) -> Array | None:
+    """The value of `column == "text"` or `column != "text"`, or None for any other node."""
+    match node:
+        case ast.Compare(
+            left=ast.Name(id=name),
+            ops=[ast.Eq() | ast.NotEq() as op],
+            comparators=[ast.Constant(value=str() as text)],
+        ):
+            ids = table.ids(name)
+            equal = ids.codes == ids.positions.get(key(text), -1)
+            return (equal == isinstance(op, ast.Eq)).astype(float)
+    return None
+
+
+def evaluate(expression: Expression, table: Table, node: ast.expr | None = None) -> Array:
+    """An expression in columns, with one value a row."""
+    value = expression.evaluate(table.numbers, lambda part: compare_ids(part, table), node)
+    return np.broadcast_to(value, len(table))
+
+
+@dataclass(frozen=True)
+class Term:
+    """The product of numeric `factors` and of indicators for `levels` (column, id)."""
+
+    label: str
+    factors: tuple[str, ...] = ()
+    levels: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(name for text in self.factors for name in parse(text).names()))
+
+    def involves(self, table: Table, column: str | None) -> bool:
+        if column is None:
+            return False
+        return table.position(column) in {table.position(name) for name in self.variables}
+
+    def uses(self, table: Table, column: str) -> bool:
+        """Whether the column enters as a number or as a category."""
+        categories = {table.position(name) for name, _ in self.levels}
+        return self.involves(table, column) or table.position(column) in categories
+
+    def values(self, table: Table) -> Array:
+        result = self._indicator(table)
+        for text in self.factors:
+            result *= evaluate(parse(text), table)
+        return self._finite(result, table, f"{self.label} is")
+
+    def derivative(self, table: Table, column: str, order: int = 1) -> Array:
+        """The first or second derivative with respect to a column, row by row."""
+        if not self.involves(table, column):
+            return np.zeros(len(table))
+        x = ca.MX.sym("x", len(table))
+
+        def constant(expression: Expression, node: ast.expr) -> Any:
+            moves = table.position(column) in map(table.position, variables(node))
+            return None if moves else evaluate(expression, table, node).copy()
+
+        value = ca.MX(ca.DM(self._indicator(table)))
+        for expression in map(parse, self.factors):
+            part = expression.evaluate(lambda _: x, lambda n, e=expression: constant(e, n))  # type: ignore[misc]
+            value = value * (ca.DM(part) if isinstance(part, np.ndarray) else part)
+        for _ in range(order):  # rows do not interact, so one sweep gives the whole diagonal
+            value = ca.densify(ca.gradient(ca.sum1(value), x))
+        result = ca.Function("slope", [x], [value])(table.numbers(column)).full().ravel()
+        return self._finite(result, table, f"The derivative of {self.label} is")
+
+    def _indicator(self, table: Table) -> Array:
+        result = np.ones(len(table))
+        for column, level in self.levels:
+            ids = table.ids(column)
+            result *= ids.codes == ids.positions.get(level, -1)
+        return result
+
+    def _finite(self, values: Array, table: Table, subject: str) -> Array:
+        if not np.isfinite(values).all():
+            place = table.where(~np.isfinite(values))
+            raise InputError(f"{subject} undefined or infinite in {place} of {table.name}.")
+        return values
+
+
+CONSTANT = Term("1")
+
+
+def matrix(terms: tuple[Term, ...] | list[Term], table: Table) -> Array:
+    """The terms side by side, rows × terms."""
+    result = np.empty((len(terms), len(table)))
+    for row, term in zip(result, terms, strict=True):
+        row[:] = term.values(table)
+    return result.T
+
+
+def squeezed(label: object) -> str:
+    """A label in the form by which it is looked up: spacing and backticks do not count."""
+    return "".join(str(label).replace("`", "").split())
+
+
+def locate(label: object, known: list[str] | tuple[str, ...], where: str) -> int:
+    if label in known:
+        return known.index(str(label))
+    keys = [squeezed(name) for name in known]
+    if squeezed(label) not in keys:
+        raise InputError(f"{where} names {label!r}, which the model lacks. {nearest(label, known)}")
+    return keys.index(squeezed(label))

@@ -1,0 +1,61 @@
+"""The exceptions and the warning that users see, and the wording they share."""
+
+import difflib
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType, ModuleType
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data or the declaration cannot be used. The message names the place and the remedy."""
+
+
+class ConvergenceError(RuntimeError):
+    """A search ended without a verified solution. `fit` holds its last point, if it has one."""
+
+    def __init__(self, message: str, fit: Any = None) -> None:
+        super().__init__(message)
+        self.fit = fit
+
+
+class ModelWarning(UserWarning):
+    """A result was computed, but something about it needs the user's attention."""
+
+
+def warn(message: str) -> None:
+    """Issue a `ModelWarning` that points at the user's own line."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ModelWarning, stacklevel=level)
+
+
+def listed(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def nearest(name: object, known: Iterable[object]) -> str:
+    """A sentence that suggests the known name closest to a mistyped one."""
+    names = [str(item) for item in known]
+    close = difflib.get_close_matches(str(name), names, n=1)
+    if close:
+        return f"Did you mean {close[0]!r}?"
+    return f"Choose from: {listed(names, 12)}." if names else "There is none to choose from."
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say in one line how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        raise InputError(f'This needs {package}: pip install "mpecblp[{extra}]"') from None

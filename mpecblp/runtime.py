@@ -1,0 +1,95 @@
+"""What one computation runs on: its threads, its progress line and its clock."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import shutil
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+
+_R = TypeVar("_R")
+
+
+def default_threads() -> int:
+    """The cores that this process may use, unless OMP_NUM_THREADS asks for fewer."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(cores or 1, int(asked) if asked.isdigit() else 1024))
+
+
+@functools.cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    # glibc hands freed memory back to the system until it has seen a larger block freed. Without
+    # this, every temporary array of a batch would be paged in anew.
+    np.empty(30 * 2**20, dtype=np.uint8)
+    return ThreadpoolController()
+
+
+class Progress:
+    """One line on standard error that rewrites itself. Silent unless that is a terminal."""
+
+    def __init__(self, wanted: bool = True) -> None:
+        self.visible = wanted and sys.stderr is not None and sys.stderr.isatty()
+        self.stage = ""
+        self._began = self._shown = time.monotonic()
+        self._dirty = False
+
+    def show(self, text: str) -> None:
+        if self.visible and (now := time.monotonic()) - self._shown > 0.1:
+            line = f"[{now - self._began:.0f} s] {self.stage}{text}"
+            sys.stderr.write(f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K")
+            sys.stderr.flush()
+            self._shown, self._dirty = now, True
+
+    def clear(self) -> None:
+        if self._dirty:
+            sys.stderr.write("\r\x1b[K")
+            sys.stderr.flush()
+            self._dirty = False
+
+
+class Runtime:
+    """Spreads batches of markets over threads. Sums are taken in batch order by the caller."""
+
+    def __init__(self, pool: ThreadPoolExecutor | None = None, progress: bool = False) -> None:
+        self.progress = Progress(progress)
+        self.graph_seconds = 0.0
+        self.solver_seconds = 0.0
+        self._pool = pool
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Runtime, ()  # on a worker, a task has one thread and no terminal
+
+    def map(self, function: Callable[..., _R], *columns: Iterable[Any]) -> list[_R]:
+        began = time.perf_counter()
+        tasks = list(zip(*columns, strict=True))
+        try:
+            if self._pool is None or len(tasks) < 2:
+                return [function(*task) for task in tasks]
+            return list(self._pool.map(lambda task: function(*task), tasks))
+        finally:
+            self.graph_seconds += time.perf_counter() - began
+
+
+@contextlib.contextmanager
+def running(threads: int | None = None, progress: bool = False) -> Iterator[Runtime]:
+    """A runtime whose threads are the only ones: BLAS is held to one thread inside each."""
+    threads = threads or default_threads()
+    pool = ThreadPoolExecutor(threads, "mpecblp") if threads > 1 else None
+    runtime = Runtime(pool, progress)
+    try:
+        with _blas().limit(limits=1, user_api="blas"):
+            yield runtime
+    finally:
+        runtime.progress.clear()
+        if pool is not None:
+            pool.shutdown(wait=False, cancel_futures=True)

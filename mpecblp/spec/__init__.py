@@ -1,0 +1,1 @@
+"""What the user declares: data, model, method and the model file."""

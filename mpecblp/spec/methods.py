@@ -1,0 +1,115 @@
+"""The two ways to search, and the options of a fit."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar
+
+from mpecblp.spec import checks
+from mpecblp.spec.checks import Check, Checked
+
+_COVARIANCES = checks.one_of(("unadjusted", "robust", "clustered"))
+
+
+def _solver_option(name: str, value: Any) -> str | int | float:
+    if not isinstance(value, str | int | float):
+        raise checks.wrong(name, "text or a number", value)
+    return value
+
+
+@dataclass(frozen=True, kw_only=True)
+class MPEC(Checked):
+    """Minimise g′Wg subject to the share equations.
+
+    `solver` is "ipopt" (CasADi's), "cyipopt", "pyomo" or another of CasADi's NLP solvers, and
+    `options` go to it unchanged. `form` has one unknown for each of the "products" or "agents".
+    """
+
+    solver: str = "ipopt"
+    form: str = "auto"
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    _checks: ClassVar[Mapping[str, Check]] = {
+        "solver": checks.text,
+        "form": checks.one_of(("auto", "products", "agents")),
+        "options": checks.table_of(_solver_option),
+    }
+
+
+@dataclass(frozen=True, kw_only=True)
+class NFXP(Checked):
+    """Search over the nonlinear parameters, and invert the shares at every trial point.
+
+    `inner_tol` bounds the error in log shares and `outer_tol` the scaled gradient.
+    """
+
+    inner: str = "newton"
+    inner_tol: float = 1e-13
+    outer: str = "trust-region"
+    outer_tol: float = 1e-8
+
+    _checks: ClassVar[Mapping[str, Check]] = {
+        "inner": checks.one_of(("newton", "squarem", "contraction")),
+        "inner_tol": checks.positive,
+        "outer": checks.one_of(("trust-region", "bfgs", "nelder-mead")),
+        "outer_tol": checks.positive,
+    }
+
+
+def _method(name: str, value: Any) -> MPEC | NFXP:
+    if isinstance(value, MPEC | NFXP):
+        return value
+    return MPEC() if checks.one_of(("mpec", "nfxp"))(name, value) == "mpec" else NFXP()
+
+
+def _steps(name: str, value: Any) -> int | str:
+    check = checks.one_of(("iterate",)) if isinstance(value, str) else checks.whole(1, 1000)
+    return check(name, value)
+
+
+def _restrictions(name: str, value: Any) -> tuple[Any, ...]:
+    items = value if isinstance(value, list | tuple) else [] if value is None else [value]
+    return tuple(item if callable(item) else checks.text(name, item) for item in items)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FitOptions(Checked):
+    """The arguments of `Model.fit`, which are also the keys of a model file's [fit] table."""
+
+    method: Any = "mpec"
+    steps: int | str = 2
+    weighting: Any = "robust"
+    covariance: str = "robust"
+    center: bool = True
+    initial_update: bool = False
+    dof_correction: bool = False
+    start: Mapping[str, float] = field(default_factory=dict)
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    starts: int = 1
+    seed: int = 0
+    optimal_instruments: bool | Sequence[str] = False
+    optimal_rounds: int | str | None = None
+    restrictions: Sequence[str | Callable[..., Any]] = ()
+    executor: Any = None
+    threads: int | None = None
+
+    _checks: ClassVar[Mapping[str, Check]] = {
+        **dict.fromkeys(("center", "initial_update", "dof_correction"), checks.flag),
+        **dict.fromkeys(("start", "fixed"), checks.table_of(checks.number)),
+        "method": _method,
+        **dict.fromkeys(("steps", "optimal_rounds"), _steps),
+        "weighting": lambda n, v: _COVARIANCES(n, v) if isinstance(v, str) else v,
+        "covariance": _COVARIANCES,
+        "bounds": checks.table_of(checks.interval),
+        "starts": checks.whole(1, 100_000),
+        "seed": checks.whole(0),
+        "optimal_instruments": lambda n, v: v if isinstance(v, bool) else checks.texts(n, v),
+        "restrictions": _restrictions,
+        "threads": checks.whole(1, 1024),
+    }
+
+
+def fit_options(where: str, given: Mapping[str, Any], without: Sequence[str] = ()) -> FitOptions:
+    known = [f.name for f in fields(FitOptions) if f.name not in without]
+    checks.known_keys(where, given, known)
+    return FitOptions(**given)
