@@ -1,0 +1,57 @@
+"""A square block of a Jacobian or Hessian, kept as diagonal plus low rank until it is needed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from mpecblp.graphs.cells import Derivative
+from mpecblp.graphs.matrix import Matrix, total
+
+
+@dataclass(frozen=True)
+class Block:
+    """diag(`diagonal`) + Σ mask∘(left · right′) + Σ (left · right′ + right · left′).
+
+    The first sum is over `products` (left, right, mask or None), the second over `symmetric`.
+    """
+
+    diagonal: Matrix | None
+    products: list[tuple[Matrix, Matrix, Matrix | None]] = field(default_factory=list)
+    symmetric: list[tuple[Matrix, Matrix]] = field(default_factory=list)
+
+    @staticmethod
+    def over_agents(derivative: Derivative, w: Matrix, shape: tuple[int, int]) -> Block:
+        """The weighted sum of the agents' Jacobians."""
+        diagonal = derivative.diagonal
+        return Block(
+            None if diagonal is None else diagonal.value.spread(*shape) @ w.T,
+            [
+                ((left.value * w).spread(*shape), right.value.spread(*shape), pool.mask)
+                for (right, pool), left in derivative.terms.items()
+            ],
+        )
+
+    def matrix(self) -> Matrix:
+        """The block written out; just its diagonal, as a column, if it has nothing else."""
+        parts = [
+            left @ right.T if mask is None else (left @ right.T) * mask
+            for left, right, mask in self.products
+        ]
+        for left, right in self.symmetric:
+            half = left @ right.T
+            parts.append(half + half.T)
+        if self.diagonal is None:
+            return total(parts)
+        return total(parts).plus_diagonal(self.diagonal) if parts else self.diagonal
+
+    def between(self, a: Matrix, b: Matrix) -> Matrix:
+        """a′ · block · b, without forming the block where no mask requires it."""
+        parts = [] if self.diagonal is None else [a.T @ (b * self.diagonal)]
+        for left, right, mask in self.products:
+            if mask is None:
+                parts.append((a.T @ left) @ (b.T @ right).T)
+            else:
+                parts.append(a.T @ (((left @ right.T) * mask) @ b))
+        for left, right in self.symmetric:
+            parts += [(a.T @ left) @ (b.T @ right).T, (a.T @ right) @ (b.T @ left).T]
+        return total(parts)

@@ -1,0 +1,127 @@
+"""CasADi expressions with NumPy's broadcasting, so that the graphs read like their formulas."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from mpecblp.arrays import Array
+
+
+class Matrix:
+    """A dense CasADi `MX`. Rows and columns of length one broadcast; `@` is the matrix product."""
+
+    __slots__ = ("mx", "shape")
+    __array_ufunc__ = None  # makes `array @ matrix` come here
+
+    def __init__(self, mx: Any) -> None:
+        self.mx = mx
+        self.shape: tuple[int, int] = mx.shape
+
+    @staticmethod
+    def of(value: Operand) -> Matrix:
+        return value if isinstance(value, Matrix) else Matrix(ca.MX(ca.DM(value)))
+
+    @property
+    def T(self) -> Matrix:  # noqa: N802
+        return Matrix(self.mx.T)
+
+    def spread(self, rows: int, columns: int) -> Matrix:
+        """Repeat a row or a column to the given shape."""
+        if self.shape == (rows, columns):
+            return self
+        mx = self.mx
+        if self.shape[0] != rows:
+            mx = ca.repmat(mx.T, 1, rows).T
+        if self.shape[1] != columns:
+            mx = ca.repmat(mx, 1, columns)
+        return Matrix(mx)
+
+    def _combine(self, other: Operand, operation: Callable[[Any, Any], Any]) -> Matrix:
+        if isinstance(other, int | float):
+            return Matrix(operation(self.mx, other))
+        other = Matrix.of(other)
+        if (1, 1) in (self.shape, other.shape):
+            return Matrix(operation(self.mx, other.mx))
+        shape = np.broadcast_shapes(self.shape, other.shape)
+        return Matrix(operation(self.spread(*shape).mx, other.spread(*shape).mx))
+
+    def __add__(self, other: Operand) -> Matrix:
+        return self._combine(other, operator.add)
+
+    def __sub__(self, other: Operand) -> Matrix:
+        return self._combine(other, operator.sub)
+
+    def __mul__(self, other: Operand) -> Matrix:
+        return self._combine(other, operator.mul)
+
+    def __truediv__(self, other: Operand) -> Matrix:
+        return self._combine(other, operator.truediv)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Matrix:
+        return Matrix(-self.mx)
+
+    def __matmul__(self, other: Operand) -> Matrix:
+        return Matrix(ca.mtimes(self.mx, Matrix.of(other).mx, "classic"))
+
+    def __rmatmul__(self, other: Array) -> Matrix:
+        return Matrix.of(other) @ self
+
+    def exp(self) -> Matrix:
+        return Matrix(ca.exp(self.mx))
+
+    def log(self) -> Matrix:
+        return Matrix(ca.log(self.mx))
+
+    def reciprocal(self) -> Matrix:
+        return Matrix(1 / self.mx)
+
+    def at_least(self, floor: Operand) -> Matrix:
+        return self._combine(floor, ca.fmax)
+
+    def row_sums(self) -> Matrix:
+        return Matrix(ca.repsum(self.mx, 1, self.shape[1]))
+
+    def column_sums(self) -> Matrix:
+        return self.T.row_sums().T
+
+    def row_maxima(self) -> Matrix:
+        return Matrix(_row_maxima(*self.shape)(self.mx))
+
+    def column_maxima(self) -> Matrix:
+        return self.T.row_maxima().T
+
+    def column(self, k: int) -> Matrix:
+        return self @ np.eye(self.shape[1])[:, [k]]
+
+    def plus_diagonal(self, diagonal: Matrix) -> Matrix:
+        return Matrix(_plus_diagonal(self.shape[0])(self.mx, diagonal.mx))
+
+
+Operand = Matrix | Array | float
+
+
+def total(terms: Iterable[Matrix]) -> Matrix:
+    """The sum of one or more terms."""
+    return functools.reduce(operator.add, terms)
+
+
+# CasADi has no single node for the next two, so each is a named function that lowering knows.
+@functools.lru_cache(maxsize=64)
+def _row_maxima(rows: int, columns: int) -> Any:
+    x = ca.MX.sym("x", rows, columns)
+    return ca.Function("row_maxima", [x], [functools.reduce(ca.fmax, ca.horzsplit(x))])
+
+
+@functools.lru_cache(maxsize=64)
+def _plus_diagonal(size: int) -> Any:
+    x, diagonal = ca.MX.sym("x", size, size), ca.MX.sym("diagonal", size)
+    return ca.Function("plus_diagonal", [x, diagonal], [x + ca.diag(diagonal)])

@@ -1,0 +1,186 @@
+"""The market equations with one unknown a product, for any demand model, with or without supply."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from mpecblp.graphs.block import Block
+from mpecblp.graphs.cells import ONE, Cell, add, derivatives, gradients, tangents
+from mpecblp.graphs.demand import DemandGraph
+from mpecblp.graphs.form import Form
+from mpecblp.graphs.matrix import Matrix, total
+
+
+class ProductForm(DemandGraph, Form):
+    """log(s/s₀) = log(S/S₀); then the pricing conditions and the definition of elasticities."""
+
+    @property
+    def unknowns(self) -> tuple[str, ...]:
+        return self.structure.unknowns
+
+    @cached_property
+    def slope(self) -> Cell:
+        return Cell(self.input("x_slope", "JK") @ self.tastes.b)  # the price's β is part of θ
+
+    @cached_property
+    def elasticity(self) -> Cell:
+        return Cell(self.input("elasticity", "J1"))
+
+    @cached_property
+    def _integrands(self) -> list[Cell]:
+        """Each equation before its sum over agents; the later ones relative to the share."""
+        found = [self.choice.probabilities]
+        per_share = Cell(self.input("share", "J1").reciprocal())
+        if "markup" in self.unknowns:
+            found.append(self.marginal_profit * per_share)
+        if "elasticity" in self.unknowns:
+            response = Cell(self.input("price", "J1")) * self.own_response
+            found.append((self.elasticity * found[0] - response) * per_share)
+        return found
+
+    def _leaf(self, a: int) -> Cell:
+        return self.utility if a == 0 else getattr(self, self.unknowns[a])
+
+    def residual(self, a: int) -> Matrix:
+        return self.integral(self._integrands[a]) if a else self.share_residual(True)
+
+    @cached_property
+    def _outside_share(self) -> Matrix:
+        return self.choice.outside.value @ self.w.T
+
+    def _against_data(self, shares: Matrix, outside: Matrix, odds: bool) -> Matrix:
+        ratio = shares / self.input("share", "J1")
+        return (ratio * (self.input("outside_share", "11") / outside) if odds else ratio).log()
+
+    def share_residual(self, odds: bool) -> Matrix:
+        return self._against_data(self.shares, self._outside_share, odds)
+
+    def damping(self) -> Matrix:
+        one = Matrix.of(1.0)
+        return one - self.rho.value if self.structure.nests else one
+
+    @cached_property
+    def _cost(self) -> tuple[Matrix, Matrix, Matrix | None]:
+        """The cost outcome f(p − η), and its first two derivatives in η."""
+        cost = self.input("price", "J1") - self.markup.value
+        if self.structure.costs == "linear":
+            return cost, Matrix.of(-1.0), None
+        # Below a floor the logarithm continues as its Taylor quadratic, so that a trial point
+        # with a negative cost is a very bad point and not an undefined one.
+        above = cost.at_least(self.input("cost_floor", "J1"))
+        gap, inverse = cost / above - 1.0, above.reciprocal()
+        return above.log() + gap - gap * gap * 0.5, (gap - 1.0) * inverse, -inverse * inverse
+
+    def outcome(self, e: int) -> Matrix:
+        return self._cost[0] if e else self.input("delta", "J1")
+
+    def outcome_left(self, e: int, z: Matrix) -> Matrix:
+        return (z * self._cost[1]).T if e else z.T
+
+    def outcome_tangent(self, e: int) -> Matrix:
+        return self.tangent(1) * self._cost[1] if e else self.tangent(0)
+
+    @cached_property
+    def _seeds(self) -> list[dict[Cell, Cell]]:
+        """For each direction, how a unit of its coefficient moves the leaves."""
+        found = []
+        for k, kind in enumerate(self.structure.kinds):
+            seeds = {}
+            if kind == "rho":
+                seeds[self.rho] = Cell(self.input("x_rho", "JK").column(k))
+            elif kind != "slope":
+                seeds[self.utility] = Cell(self.x.column(k))
+            if self.structure.priced[k] and len(self.unknowns) > 1:
+                seeds[self.slope] = Cell(self.input("x_slope", "JK").column(k))
+            found.append(seeds)
+        return found
+
+    @cached_property
+    def _weighted(self) -> Matrix:
+        return self.tastes.v * self.w
+
+    def _by_theta(self, changes: Sequence[Cell | None]) -> Matrix:
+        """Turn a cell's change in each direction into its integral's derivative in θ."""
+        return total(
+            (change.value @ self._weighted.T) * chosen[None]
+            for change, chosen in zip(changes, self.tastes.select, strict=True)
+            if change is not None
+        )
+
+    def _share_jacobians(self) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+        """∂s/∂δ, ∂s/∂θ, ∂s₀/∂δ and ∂s₀/∂θ."""
+        cells = [self.choice.probabilities, self.choice.outside]
+        inside, outside = zip(*(tangents(cells, seeds) for seeds in self._seeds), strict=True)
+        return (
+            self.jacobian_of(cells[0], {self.utility: ONE}),
+            self._by_theta(inside),
+            -(cells[0].value @ (cells[1].value * self.w).T).T,
+            self._by_theta(outside),
+        )
+
+    @cached_property
+    def _log_jacobians(self) -> list[Matrix]:
+        totals = (self.shares, self.shares, self._outside_share, self._outside_share)
+        pairs = enumerate(zip(self._share_jacobians(), totals, strict=True))
+        return [self.keep(f"log_jacobian{i}", part / size) for i, (part, size) in pairs]
+
+    def logarithms(self) -> list[tuple[Matrix, Matrix, Matrix]]:
+        weights, by = self.multiplier(0), self._log_jacobians
+        return [(weights, by[0], by[1]), (-weights.column_sums(), by[2], by[3])]
+
+    def jacobian(self, a: int, b: int) -> Matrix | None:
+        if a == 0:
+            return None if b else self._log_jacobians[0] - self._log_jacobians[2]
+        block = self.block(derivatives([self._integrands[a]], {self._leaf(b): ONE}, self.market)[0])
+        return None if block is None else block.matrix()
+
+    def jacobian_theta(self, a: int) -> Matrix:
+        if a == 0:
+            return self._log_jacobians[1] - self._log_jacobians[3]
+        return self._by_theta([tangents([self._integrands[a]], s)[0] for s in self._seeds])
+
+    @cached_property
+    def _gradients(self) -> dict[Cell, Cell]:
+        """The derivative of each agent's Lagrangian with respect to each leaf."""
+        scales = [self.multiplier(a) for a in range(len(self.unknowns))]
+        scales[0] = scales[0] / self.shares
+        lagrangian = add(Cell(s) * x for s, x in zip(scales, self._integrands, strict=True))
+        lagrangian -= Cell(self.multiplier(0) / self._outside_share) * self.choice.outside
+        leaves = [self._leaf(a) for a in range(len(self.unknowns))]
+        leaves += [leaf for seeds in self._seeds for leaf in seeds if leaf not in leaves]
+        found = zip(leaves, gradients(lagrangian, leaves), strict=True)
+        return {leaf: gradient for leaf, gradient in found if gradient is not None}
+
+    @cached_property
+    def _gradient_changes(self) -> list[dict[Cell, Cell | None]]:
+        outputs = list(self._gradients.values())
+        return [dict(zip(self._gradients, tangents(outputs, s), strict=True)) for s in self._seeds]
+
+    def bend(self, a: int, b: int) -> Block | None:
+        if a == b == 1 and self.structure.costs and self._cost[2] is not None:
+            return Block(self.pull(1) * self._cost[2])  # the equations are linear in η
+        gradient = self._gradients[self._leaf(a)]
+        return self.block(derivatives([gradient], {self._leaf(b): ONE}, self.market)[0])
+
+    def bend_theta(self, a: int) -> Matrix:
+        return self._by_theta([changes[self._leaf(a)] for changes in self._gradient_changes])
+
+    def _by_direction(self, by_leaf: dict[Cell, Cell | None]) -> Matrix:
+        """Derivatives with respect to the leaves, as derivatives in the K coefficients."""
+        loadings = {self.utility: "x"}
+        if self.structure.nests:
+            loadings[self.rho] = "x_rho"
+        if len(self.unknowns) > 1:
+            loadings[self.slope] = "x_slope"
+        return total(
+            self.input(name, "JK").T @ cell.value.spread(*self.shape)
+            for leaf, name in loadings.items()
+            if (cell := by_leaf.get(leaf)) is not None
+        )
+
+    def bend_corner(self) -> Matrix:
+        return self.tastes.second_order(
+            lambda k: self._by_direction(self._gradient_changes[k]),
+            self._by_direction({**self._gradients}),
+            self._weighted,
+            self.w,
+        )

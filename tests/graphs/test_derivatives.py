@@ -1,0 +1,145 @@
+"""The matrix-form derivatives against CasADi's automatic differentiation and interpreter."""
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from mpecblp.data.structure import Structure
+from mpecblp.graphs.agent_form import AgentForm
+from mpecblp.graphs.logit_form import LogitForm
+from mpecblp.graphs.product_form import ProductForm
+
+T, J, I, F, M = 2, 6, 9, 3, 4
+PLAIN = Structure((0, 1, 1, 2), ("normal",) * 3, (False, True, False))
+SINGLE = Structure((0,), ("normal",), (False,))
+LOGNORMAL = Structure((0, 1, 1, 1), ("normal", "-lognormal"), (False, True))
+NESTED = Structure((0, 1, 2, 3), ("normal", "lognormal", "rho", "rho"), (False,) * 4, nests=2)
+EVERYTHING = ("delta", "markup", "elasticity")
+SUPPLY = Structure(
+    (0, 1, 2, 2), ("slope", "normal", "-lognormal"), (True, False, True), 0, EVERYTHING, "log"
+)
+NESTED_SUPPLY = Structure(
+    (0, 1, 2), ("slope", "normal", "rho"), (True, True, False), 2, EVERYTHING, "linear"
+)
+CASES = [(form, s) for form in (LogitForm, AgentForm) for s in (PLAIN, SINGLE, LOGNORMAL)]
+CASES += [(ProductForm, s) for s in (PLAIN, NESTED, SUPPLY, NESTED_SUPPLY)]
+
+
+def random_values(form):
+    s, rng = form.structure, np.random.default_rng(0)
+    kinds, P, K = np.array(s.kinds), len(s.direction), len(s.kinds)
+    n = J if form.axis == "J" else I
+    varies = ~np.isin(kinds, ["rho", "slope"])
+    nests = np.eye(2)[np.tile(np.arange(J) % 2, (T, 1))]
+    x_rho = np.zeros((T, J, K))
+    x_rho[..., kinds == "rho"] = nests if (kinds == "rho").sum() == 2 else 1.0
+    firms = np.eye(F)[rng.integers(F, size=(T, J))]
+    values = {
+        "theta": rng.uniform(0.2, 0.7, (P, 1)),
+        "draws": np.where(varies[list(s.direction), None], rng.normal(size=(T, P, I)), 1.0),
+        "weights": rng.uniform(0.05, 0.2, (T, 1, I)),
+        "x": rng.normal(size=(T, J, K)) * varies,
+        "x_slope": rng.normal(size=(T, J, K)) * s.priced,
+        "x_rho": x_rho,
+        "nests": nests,
+        "firms": firms,
+        "profit_weights": firms @ np.where(np.eye(F), 1, rng.uniform(size=(F, F))),
+        "share": rng.uniform(0.02, 0.1, (T, J, 1)),
+        "outside_share": np.full((T, 1, 1), 0.3),
+        "price": rng.uniform(0.5, 2, (T, J, 1)),
+        "cost_floor": np.full((T, J, 1), 0.7),
+    }
+    for a, name in enumerate(form.unknowns):
+        values[name] = rng.uniform(size=(T, n, 1))
+        values[f"multiplier{a}"] = rng.normal(size=(T, n, 1))
+        values[f"tangent{a}"] = rng.normal(size=(T, n, P))
+        values[f"pull{a}"] = rng.normal(size=(T, J, 1))
+        values[f"z{a}"] = rng.normal(size=(T, J, M))
+    return values
+
+
+def automatic(form, values):
+    """Jacobians of the equations and outcomes, and the Lagrangian's Hessian, in market 0."""
+    graph = type(form)(form.structure, {"J": J, "I": I, "F": F})
+    blocks, outcomes = range(len(form.unknowns)), range(2 if form.structure.costs else 1)
+    c = ca.vertcat(*(graph.residual(a).mx for a in blocks))
+    r = ca.vertcat(*(graph.outcome(e).mx for e in outcomes))
+    lagrangian = ca.dot(c, ca.vertcat(*(graph.multiplier(a).mx for a in blocks)))
+    lagrangian += ca.dot(r, ca.vertcat(*(graph.pull(e).mx for e in outcomes)))
+    x = ca.vertcat(*(graph.inputs[name].mx for name in (*form.unknowns, "theta")))
+    outputs = [ca.jacobian(c, x), ca.jacobian(r, x), ca.hessian(lagrangian, x)[0]]
+    function = ca.Function("ad", [m.mx for m in graph.inputs.values()], outputs)
+    arguments = [values[name] if name == "theta" else values[name][0] for name in graph.inputs]
+    return [result.full() for result in function.call(arguments)]
+
+
+@pytest.mark.parametrize(("kind", "structure"), CASES)
+def test_derivatives_agree_with_automatic_differentiation(kind, structure):
+    form = kind(structure)
+    values = random_values(form)
+    jacobian, outcome, hessian = automatic(form, values)
+    n = J if form.axis == "J" else I
+    spans = [slice(a * n, a * n + n) for a in range(len(form.unknowns))]
+    theta = slice(spans[-1].stop, None)
+
+    def check(key, expected):
+        found = 0.0 if form.node(key) is None else form.run(values, key)[0][0]
+        if key[0] in ("jacobian", "hessian") and np.shape(found) == (n, 1):
+            found = np.diag(found[:, 0])
+        np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-10, err_msg=str(key))
+
+    for a, rows in enumerate(spans):
+        check(("jacobian_theta", a), jacobian[rows, theta])
+        check(("hessian_theta", a), hessian[rows, theta])
+        for b, columns in enumerate(spans):
+            check(("jacobian", a, b), jacobian[rows, columns])
+            if b <= a:
+                check(("hessian", a, b), hessian[rows, columns])
+    check(("hessian_corner",), hessian[theta, theta])
+    P = len(structure.direction)
+    tangent = np.vstack([*(values[f"tangent{a}"][0] for a in range(len(spans))), np.eye(P)])
+    log_term = 0  # zero along true solutions, but these tangents are random
+    form.logs = lambda i, k: form.logarithms()[i][k]
+    for i in range(len(form.logarithms())):
+        weights, by_y, by_theta = (
+            m[0] for m in form.run(values, *(("logs", i, k) for k in range(3)))
+        )
+        along = by_y @ tangent[:n] + by_theta
+        log_term += along.T @ (weights * along)
+    check(("reduced_hessian",), tangent.T @ hessian @ tangent + log_term)
+    for e, rows in enumerate(np.split(outcome, len(outcome) // J)):
+        check(("moment_jacobian", e), values[f"z{e}"][0].T @ rows[:, spans[e]])
+        check(("moment_jacobian_theta", e), values[f"z{e}"][0].T @ rows[:, theta])
+        check(("outcome_tangent", e), rows @ tangent)
+
+
+@pytest.mark.parametrize(("kind", "structure"), CASES)
+def test_lowered_graphs_agree_with_the_interpreter(kind, structure, monkeypatch):
+    form = kind(structure)
+    values = random_values(form)
+    keys = (("residual", 0), ("damping",), ("jacobian", 0, 0), ("hessian", 0, 0))
+    keys += (("hessian_theta", 0), ("reduced_hessian",), ("outcome_gradient", 0))
+    expected = form.interpret(values, keys)
+    before = {name: value.copy() for name, value in values.items()}
+    monkeypatch.setattr(form, "interpret", None)  # every node must have been lowered
+    for key, reference in zip(keys, expected, strict=True):
+        found = np.broadcast_to(form.run(values, key)[0], reference.shape)
+        np.testing.assert_allclose(found, reference, rtol=1e-11, atol=1e-11)
+    for name, value in before.items():
+        np.testing.assert_array_equal(values[name], value)
+
+
+def test_a_node_without_a_kernel_falls_back_to_the_interpreter(monkeypatch):
+    values = random_values(LogitForm(PLAIN))
+    expected = LogitForm(PLAIN).run(dict(values), "shares")[0]
+    monkeypatch.delitem(__import__("mpecblp").graphs.lowering._ELEMENTWISE, ca.OP_EXP)
+    np.testing.assert_allclose(LogitForm(PLAIN).run(values, "shares")[0], expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize(("kind", "structure"), [(LogitForm, PLAIN), (ProductForm, NESTED)])
+def test_huge_utilities_do_not_overflow(kind, structure):
+    form = kind(structure)
+    values = random_values(form)
+    values["delta"] += 5000
+    inside = form.run(values, "shares")[0].sum(axis=(1, 2))
+    np.testing.assert_allclose(inside, values["weights"].sum(axis=(1, 2)), rtol=1e-10)
