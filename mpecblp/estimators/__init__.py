@@ -1,0 +1,1 @@
+"""MPEC, NFXP and the likelihood estimators."""

@@ -1,0 +1,191 @@
+"""Turn the user's restrictions into CasADi expressions in parameters and economic quantities."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from mpecblp.arrays import Indices
+from mpecblp.data.problem import Problem
+from mpecblp.data.terms import compare_ids, evaluate, locate, squeezed
+from mpecblp.errors import InputError, nearest
+from mpecblp.spec.expressions import Expression, check_size, parse
+
+QUANTITIES = ("own_elasticity", "markup", "cost")
+_LABEL = re.compile(r"\b(?:beta|sigma|pi|rho|gamma)\s*\[(?:[^\[\]]|\[[^\[\]]*\])*\]")
+_WHERE = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')|\bwhere\b""")
+
+
+class Quantities:
+    """What a restriction written as a function receives.
+
+    `q["sigma[x1]"]` is a parameter. `own_elasticity`, `markup` (the Lerner index) and `cost` are
+    CasADi vectors in the order of the product rows.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._table = problem.markets.given
+        self._params = ca.MX.sym("params", len(problem.design.labels))
+        self._unknowns = {
+            name: ca.MX.sym(name, len(self._table)) for name in ("markup", "elasticity")
+        }
+        self._means: list[tuple[Any, Any]] = []
+
+    def __getitem__(self, label: str) -> Any:
+        return self._params[locate(label, self._problem.design.labels, "A restriction")]
+
+    def _prices(self) -> Any:
+        return ca.DM(self._table.numbers(self._problem.design.require_price("This restriction")))
+
+    @property
+    def own_elasticity(self) -> Any:
+        return self._unknowns["elasticity"]
+
+    @property
+    def markup(self) -> Any:
+        return self._unknowns["markup"] / self._prices()
+
+    @property
+    def cost(self) -> Any:
+        return self._prices() - self._unknowns["markup"]
+
+    def mean(self, values: Any, where: Any = None) -> Any:
+        """The mean over all rows, or over those where the mask `where` is true."""
+        values = ca.MX(ca.DM(values) if isinstance(values, np.ndarray) else values)
+        if where is not None:
+            values = self._subset(values, np.flatnonzero(np.asarray(where)))
+        # A variable of its own keeps a nonlinear function of a mean from filling the Hessian.
+        self._means.append((ca.MX.sym("mean"), ca.sum1(values) / values.numel()))
+        return self._means[-1][0]
+
+    def _subset(self, values: Any, rows: Indices) -> Any:
+        if not len(rows):
+            raise InputError("A restriction's `where` holds for no row.")
+        return values if values.is_scalar() else values[rows.tolist()]
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """floor ≤ value ≤ ceiling, elementwise."""
+
+    text: str
+    value: Any
+    floor: float
+    ceiling: float
+
+
+class Restrictions:
+    """All restrictions, as expressions in `symbols`: parameters, unknowns by row, then means."""
+
+    def __init__(self, given: Sequence[str | Callable[..., Any]], problem: Problem) -> None:
+        self.given, self._problem = tuple(given), problem
+        q = Quantities(problem)
+        self.items = [
+            item
+            for i, entry in enumerate(given)
+            for item in (
+                _from_text(entry, q) if isinstance(entry, str) else _from_function(entry, q, i)
+            )
+        ]
+        self.means = q._means
+        everything = ca.vertcat(*(item.value for item in self.items), *(d for _, d in self.means))
+        used = {name: x for name, x in q._unknowns.items() if ca.depends_on(everything, x)}
+        self.quantities = tuple(used)
+        self.symbols = [q._params, *used.values(), *(symbol for symbol, _ in self.means)]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Restrictions, (self.given, self._problem)
+
+    @property
+    def equalities(self) -> int:
+        return sum(item.value.numel() for item in self.items if item.floor == item.ceiling)
+
+
+def lost_restriction(_: Quantities) -> None:
+    """Stands for a restriction that a fit obeys but cannot impose again."""
+    raise InputError(
+        "This needs the fit's restrictions again, and one was a Pyomo constraint or a function "
+        "that a saved file cannot hold. Fit again with `restrictions`."
+    )
+
+
+def _restriction(text: str, difference: Any, op: ast.cmpop) -> Restriction:
+    if not isinstance(difference, ca.MX) or not ca.symvar(difference):
+        raise InputError(f"The restriction {text!r} does not depend on any parameter.")
+    floor = -np.inf if isinstance(op, ast.Lt | ast.LtE) else 0.0
+    ceiling = np.inf if isinstance(op, ast.Gt | ast.GtE) else 0.0
+    return Restriction(text, ca.densify(ca.vec(difference)), floor, ceiling)
+
+
+def _from_function(function: Callable[..., Any], q: Quantities, position: int) -> list[Restriction]:
+    name = getattr(function, "__name__", "<lambda>")
+    name = f"function {position + 1}" if name == "<lambda>" else name
+    returned = function(q)
+    found = list(returned) if isinstance(returned, list | tuple) else [returned]
+    operators = {ca.OP_EQ: ast.Eq(), ca.OP_LE: ast.LtE(), ca.OP_LT: ast.LtE()}
+    items = []
+    for i, comparison in enumerate(found):
+        if not isinstance(comparison, ca.MX) or comparison.op() not in operators:
+            raise InputError(f"The restriction {name} must return comparisons by ==, <= or >=.")
+        text = name if len(found) == 1 else f"{name}[{i}]"
+        items.append(
+            _restriction(text, comparison.dep(0) - comparison.dep(1), operators[comparison.op()])
+        )
+    return items
+
+
+def _from_text(text: str, q: Quantities) -> list[Restriction]:
+    check_size(text)
+    source = _LABEL.sub(lambda match: f"`{match.group().replace('`', '')}`", text)
+    source = _WHERE.sub(lambda match: match.group(1) or ",", source)
+    try:
+        expression = Expression(text, parse(f"restriction({source})").tree)
+    except InputError as error:
+        raise InputError(f"Cannot use {text[:80]!r}: {str(error).rpartition(': ')[2]}") from None
+    match expression.tree:
+        case ast.Call(args=[ast.Compare() as comparison, *where]) if len(where) < 2:
+            pass
+        case _:
+            raise expression.fail("a restriction compares two sides by ==, <= or >=")
+    rows = np.flatnonzero(evaluate(expression, q._table, where[0])) if where else None
+    sides = [_value(expression, side, q) for side in (comparison.left, *comparison.comparators)]
+    items = []
+    for left, op, right in zip(sides, comparison.ops, sides[1:], strict=False):
+        if isinstance(op, ast.NotEq):
+            raise expression.fail("a restriction compares two sides by ==, <= or >=")
+        difference = left - right if rows is None else q._subset(left - right, rows)
+        items.append(_restriction(text, difference, op))
+    return items
+
+
+def _value(expression: Expression, node: ast.expr, q: Quantities) -> Any:
+    labels = q._problem.design.labels
+
+    def variable(name: str) -> Any:
+        if name in QUANTITIES:
+            return getattr(q, name)
+        if _LABEL.fullmatch(name) or squeezed(name) in labels:
+            return q[name]
+        if not q._table.has(name):
+            hint = nearest(name, [*QUANTITIES, *labels, *q._table.columns])
+            raise expression.fail(f"{name!r} is no parameter, quantity or column. {hint}")
+        return q._table.numbers(name)
+
+    def special(part: ast.expr) -> Any:
+        match part:
+            case ast.Call(func=ast.Name(id="mean"), args=[values, *where]) if len(where) < 2:
+                mask = evaluate(expression, q._table, where[0]) if where else None
+                return q.mean(_value(expression, values, q), mask)
+        return compare_ids(part, q._table)
+
+    value = expression.evaluate(variable, special, node)
+    if not isinstance(value, ca.MX) and not np.isfinite(value).all():
+        raise expression.fail("a part of it is undefined or infinite")
+    return value if isinstance(value, ca.MX) else ca.MX(ca.DM(value))

@@ -1,0 +1,100 @@
+"""The parameters' bounds, and the scale on which the searches measure them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mpecblp.arrays import Array, Mask
+from mpecblp.data.design import ONES, Design
+from mpecblp.data.structure import LOGNORMAL_SIGN
+from mpecblp.data.terms import locate
+from mpecblp.errors import InputError
+from mpecblp.estimators.system import System
+
+RHO_LIMIT = 0.999
+_RHO_SCALE = 4.0  # a unit step moves ρ by a quarter
+_V = TypeVar("_V")
+
+
+def by_position(design: Design, given: Mapping[Any, _V], argument: str) -> dict[int, _V]:
+    return {locate(label, design.labels, f"`{argument}`"): value for label, value in given.items()}
+
+
+@dataclass(frozen=True)
+class Space:
+    """A change d in the parameters moves utilities by about √(u′ · metric · u), u = scale∘d."""
+
+    lower: Array
+    upper: Array
+    scale: Array
+    metric: Array
+
+    @property
+    def free(self) -> Mask:
+        return self.lower < self.upper
+
+    def clip(self, params: Array) -> Array:
+        return np.clip(params, self.lower, self.upper)
+
+    def at_bound(self, params: Array) -> Mask:
+        gap = np.minimum(params - self.lower, self.upper - params) * self.scale
+        return self.free & (gap < 1e-7)
+
+
+def build_space(
+    system: System, fixed: Mapping[str, float], bounds: Mapping[str, tuple[float, float]]
+) -> Space:
+    design = system.problem.design
+    limits = np.tile([-np.inf, np.inf], (len(design.labels), 1))
+    if not system.closed_form:  # a linear IV estimate of ρ is reported wherever it falls
+        limits[design.rho] = 0.0, RHO_LIMIT
+    given = by_position(design, bounds, "bounds")
+    for k, (low, high) in given.items():
+        if k in design.rho and not system.closed_form:
+            low, high = min(low, RHO_LIMIT), min(high, RHO_LIMIT)
+        limits[k] = low, high
+    for k, value in by_position(design, fixed, "fixed").items():
+        if k in given and not given[k][0] <= value <= given[k][1]:
+            raise InputError(f"{design.labels[k]} is fixed at {value}, outside its `bounds`.")
+        if k in design.rho and value >= 1:
+            raise InputError(f"{design.labels[k]} must be below 1, not {value}.")
+        limits[k] = value
+    return Space(limits[:, 0], limits[:, 1], *_geometry(system))
+
+
+def _geometry(system: System) -> tuple[Array, Array]:
+    problem, design = system.problem, system.problem.design
+    gram = np.eye(len(design.labels))
+    for equation in problem.equations:
+        gram[equation.parameters, equation.parameters] = (equation.x**2).mean(axis=0)
+    gram[design.rho, design.rho] = _RHO_SCALE**2
+    loadings = [x for x in design.loadings if design.directions[x.direction].kind != "rho"]
+    if loadings:
+        view, population = problem.markets.view(), problem.markets.population
+        x = problem.markets.characteristics(view, problem.table)
+        for k, direction in enumerate(design.directions):
+            if direction.kind in LOGNORMAL_SIGN:  # its parameters are in logs, free of units
+                x[:, k] *= 2 / max(np.sqrt((x[:, k] ** 2).mean()), 1e-300)
+        weights = np.abs(population.weights) / np.abs(population.weights).sum()
+        draws = population.draws.T @ (population.draws * weights[:, None])
+        p, k, r = np.array([(x.parameter, x.direction, x.draw) for x in loadings]).T
+        gram[np.ix_(p, p)] = (x.T @ x / len(x))[np.ix_(k, k)] * draws[np.ix_(r, r)]
+    scale = np.sqrt(np.diag(gram))
+    if not scale.all():
+        label = design.labels[int(np.argmin(scale))]
+        raise InputError(f"{label} multiplies something that is always zero. Take it out.")
+    return scale, gram / np.outer(scale, scale) + 1e-8 * np.eye(len(scale))
+
+
+def mean_draw(system: System, draw: int) -> float:
+    """The population mean of a node or demographic."""
+    population = system.problem.markets.population
+    return (
+        1.0
+        if draw == ONES
+        else float(np.average(population.draws[:, draw], weights=population.weights))
+    )

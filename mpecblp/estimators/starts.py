@@ -1,0 +1,132 @@
+"""Starting values, from linear regressions that need no share inversion."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mpecblp.arrays import Array
+from mpecblp.data.design import ONES
+from mpecblp.data.problem import Problem
+from mpecblp.data.structure import LOGNORMAL_SIGN
+from mpecblp.errors import InputError
+from mpecblp.estimators.space import Space, by_position, mean_draw
+from mpecblp.estimators.system import System
+
+# In units of utility. σ = 0 is stationary under symmetric draws, so no start is put there.
+_SPREAD = (0.3, 2.0)
+_LOG_SPREAD = 0.3
+_ELASTICITY = -3.0  # assumed where logit demand is too inelastic for positive costs
+
+
+def _two_stage(problem: Problem, extra: Array) -> Array:
+    """2SLS of logit δ on the linear terms, the within-nest shares and `extra`, in that order."""
+    demand = problem.equations[0]
+    x = np.hstack([demand.z.T @ part for part in (demand.x, problem.within_nests, extra)])
+    lengths = np.maximum(np.linalg.norm(x, axis=0), 1e-300)
+    lengths[lengths < 1e-9 * lengths.max(initial=0)] = np.inf  # absorbed, so of no help
+    return np.linalg.lstsq(x / lengths, demand.z.T @ problem.logit_delta, 1e-8)[0] / lengths
+
+
+def starting_values(system: System, space: Space, given: Mapping[str, float]) -> Array:
+    """The user's start, with the rest filled in."""
+    design = system.problem.design
+    chosen = by_position(design, given, "start")
+    for k, value in chosen.items():
+        if space.free[k] and not space.lower[k] <= value <= space.upper[k]:
+            limits = f"[{space.lower[k]:g}, {space.upper[k]:g}]"
+            raise InputError(
+                f"{design.labels[k]} starts at {value:g}, outside its bounds {limits}."
+            )
+    params = np.zeros(len(design.labels))
+    if any(space.free[k] and k not in chosen for k in system.theta):
+        params = _automatic(system, space)
+    params[list(chosen)] = list(chosen.values())
+    return space.clip(params)
+
+
+def _automatic(system: System, space: Space) -> Array:
+    """Means from logit, and variances from Salanié and Wolak's regression (FRAC)."""
+    problem, design, markets = system.problem, system.problem.design, system.problem.markets
+    x = markets.characteristics(markets.view(), markets.table)
+    params = np.zeros(len(design.labels))
+    means = _mean_carriers(system)
+    logit = _two_stage(problem, x[:, list(means)])
+    beta, rho, carried = np.split(logit, np.cumsum([len(design.beta), len(design.rho)]))
+    params[design.beta], params[design.rho] = beta, np.clip(rho, 0.1, 0.8)
+    coefficients = dict(zip(means, carried, strict=True))
+    if len(system.unknowns) > 1:
+        _make_elastic(problem, params, coefficients)
+    for k, (parameter, draw) in means.items():
+        if (kind := design.directions[k].kind) in LOGNORMAL_SIGN:
+            least = 0.1 / np.sqrt((x[:, k] ** 2).mean())
+            params[parameter] = np.log(max(LOGNORMAL_SIGN[kind] * coefficients[k], least))
+        else:
+            params[parameter] = coefficients[k] / mean_draw(system, draw)
+    random = x[:, : design.dimensions]
+    inside = problem.shares / markets.population.mass[markets.ids.codes]
+    averages = np.array([markets.totals(inside * column)[markets.ids.codes] for column in random.T])
+    frac = random * (random / 2 - averages.reshape(random.T.shape).T)
+    variances = _two_stage(problem, np.hstack([x[:, list(means)], frac]))[len(logit) :]
+    for loading in design.loadings:
+        if loading.direction == loading.draw:  # the diagonal of Σ
+            k, scale = loading.direction, space.scale[loading.parameter]
+            spread = np.clip(np.sqrt(max(variances[k], 0)) * scale, *_SPREAD) / scale
+            if design.directions[k].kind != "normal":
+                spread = _LOG_SPREAD
+            elif design.directions[k].priced and len(system.unknowns) > 1:
+                spread = min(spread, _SPREAD[0] / scale)  # markups need everyone to dislike price
+            params[loading.parameter] = spread
+    return params
+
+
+def _mean_carriers(system: System) -> dict[int, tuple[int, int]]:
+    """For each coefficient with no linear β, the (parameter, draw) that can carry its mean."""
+    design, found = system.problem.design, {}
+    linear = {term.label for term in design.linear}
+    for loading in design.loadings:
+        direction = design.directions[loading.direction]
+        if direction.kind == "rho" or direction.term.label in linear:
+            continue
+        if loading.draw == ONES:
+            found[loading.direction] = loading.parameter, ONES
+        elif direction.priced and direction.kind == "normal" and loading.draw >= design.dimensions:
+            values = system.problem.markets.population.draws[:, loading.draw]
+            if values.min() * values.max() > 0:  # such as 1/income
+                found.setdefault(loading.direction, (loading.parameter, loading.draw))
+    return found
+
+
+def _make_elastic(problem: Problem, params: Array, coefficients: dict[int, float]) -> None:
+    """Scale the price coefficients until logit demand is elastic enough for positive costs."""
+    design, table = problem.design, problem.table
+    price = design.require_price("Pricing")
+    linear = [
+        (p, t)
+        for p, t, priced in zip(design.beta, design.linear, design.priced, strict=True)
+        if priced
+    ]
+    carried = [k for k in coefficients if design.directions[k].priced]
+    terms = [term for _, term in linear] + [design.directions[k].term for k in carried]
+    if not terms:
+        return
+    effects = np.array([(t.derivative(table, price) * table.numbers(price)).mean() for t in terms])
+    values = np.array([params[p] for p, _ in linear] + [coefficients[k] for k in carried])
+    if values @ effects > _ELASTICITY:
+        values = np.where(np.arange(len(terms)) == 0, _ELASTICITY / effects[0], 0.0)
+    params[[p for p, _ in linear]] = values[: len(linear)]
+    coefficients.update(zip(carried, values[len(linear) :], strict=True))
+
+
+def scattered(system: System, space: Space, first: Array, count: int, seed: int) -> list[Array]:
+    """`first`, then random starts around it. Start k depends on the seed and k alone."""
+    design, found = system.problem.design, [first]
+    for k in range(1, count):
+        rng = np.random.default_rng([seed, k])
+        params = first * rng.uniform(0, 2, len(first)) + rng.normal(size=len(first)) / space.scale
+        means = design.beta + [x.parameter for x in design.loadings if x.draw == ONES]
+        means += [parameter for parameter, _ in _mean_carriers(system).values()]
+        params[means] = first[means] * rng.uniform(0.7, 1.5, len(means))
+        params[design.rho] = rng.uniform(0, 0.9, len(design.rho))
+        params = np.where(params < space.lower, 2 * space.lower - params, params)  # reflect
+        found.append(space.clip(np.where(params > space.upper, 2 * space.upper - params, params)))
+    return found

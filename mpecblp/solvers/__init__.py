@@ -1,0 +1,1 @@
+"""Numerical optimisers. Nothing here knows any economics."""

@@ -1,0 +1,155 @@
+"""A trust-region Newton method for a few variables with bounds.
+
+SciPy's exact trust-region method takes no bounds, and its constrained one cannot be told to use a
+cheap Hessian far from the solution or to measure steps in a metric of the caller's.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from mpecblp.arrays import Array, Mask
+
+MAX_ITERATIONS = 500
+_SETTLED = 1e-14  # the gain left to a Newton step, relative to the objective
+_NOISE = 1e-10  # a relative change in the objective that rounding could hide
+
+
+class Point(Protocol):
+    @property
+    def x(self) -> Array: ...
+    @property
+    def value(self) -> float: ...
+    @property
+    def gradient(self) -> Array: ...
+    @property
+    def rough_hessian(self) -> Array: ...
+    @property
+    def hessian(self) -> Array: ...
+
+
+_P = TypeVar("_P", bound=Point)
+
+
+@dataclass(frozen=True)
+class Search(Generic[_P]):
+    point: _P
+    success: bool
+    status: str
+    iterations: int
+
+
+def unblocked(x: Array, gradient: Array, lower: Array, upper: Array) -> Mask:
+    """The variables that no bound holds back."""
+    return ~(((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)))
+
+
+class Quadratic:
+    """The model g′d + d′Hd/2, for steps d whose length is √(d′ · metric · d)."""
+
+    def __init__(self, gradient: Array, hessian: Array, metric: Array) -> None:
+        whiten = np.linalg.inv(np.linalg.cholesky(metric))
+        self.curvatures, vectors = np.linalg.eigh(whiten @ hessian @ whiten.T)
+        self._axes = whiten.T @ vectors
+        self._slope = self._axes.T @ gradient
+        self._size = max(np.abs(self.curvatures).max(), np.abs(self._slope).max(), 1e-300)
+
+    def damping(self, radius: float) -> float:
+        """The least multiple of the metric to add to H for a Newton step within the radius."""
+        lowest, tiny = self.curvatures[0], 1e-14 * self._size
+        shift = max(-lowest, 0.0) + tiny * (lowest < tiny)
+        for _ in range(100):  # Newton's method on 1/length, which nears the radius from outside
+            step = self._slope / (self.curvatures + shift)
+            length = np.linalg.norm(step)
+            if length <= radius * 1.01:
+                break
+            shift += (length / radius - 1) * length**2 / (step**2 / (self.curvatures + shift)).sum()
+        return float(shift)
+
+    def damped_step(self, shift: float) -> Array:
+        return -self._axes @ (self._slope / (self.curvatures + shift))
+
+    def best_step(self, radius: float) -> Array:
+        """The minimiser within the radius. From a saddle it leaves along the negative curvature."""
+        shift = self.damping(radius)
+        spare = radius**2 - ((self._slope / (self.curvatures + shift)) ** 2).sum()
+        if self.curvatures[0] > -1e-9 * self._size or spare <= 0:
+            return self.damped_step(shift)
+        downhill = self._axes[:, 0]
+        return self.damped_step(shift) + np.copysign(np.sqrt(spare), downhill.sum()) * downhill
+
+
+def _box_step(
+    point: Point, hessian: Array, metric: Array, radius: float, lower: Array, upper: Array
+) -> Array:
+    x, gradient = point.x, point.gradient
+    free = unblocked(x, gradient, lower, upper)
+    while True:
+        step, block = np.zeros(len(x)), np.ix_(free, free)
+        if not free.any():
+            return step
+        step[free] = Quadratic(gradient[free], hessian[block], metric[block]).best_step(radius)
+        outward = ~unblocked(x, -step, lower, upper)
+        if not outward.any():
+            break
+        free &= ~outward
+    clipped = np.clip(x + step, lower, upper) - x
+    fraction = np.divide(clipped, step, out=np.ones(len(x)), where=step != 0).min()
+    return min(clipped, fraction * step, key=lambda s: gradient @ s + s @ hessian @ s / 2)
+
+
+def minimize(
+    evaluate: Callable[[Array, _P], _P | None],
+    point: _P,
+    bounds: tuple[Array, Array],
+    metric: Array,
+    tolerance: float,
+    watch: Callable[[_P], None],
+    radius: float = 1.0,
+) -> Search[_P]:
+    """`evaluate(x, near)` returns None where the objective is undefined.
+
+    The rough Hessian serves while each step cuts the objective by a fifth; then the exact one.
+    """
+    exact = False
+
+    def steepness(at: _P) -> float:
+        return float(np.abs(at.gradient[unblocked(at.x, at.gradient, *bounds)]).max(initial=0))
+
+    for iteration in range(MAX_ITERATIONS):
+        watch(point)
+        flat, scale = steepness(point) <= tolerance, max(1.0, abs(point.value))
+        hessian = point.hessian if exact or flat else point.rough_hessian
+        step = _box_step(point, hessian, metric, radius, *bounds)
+        gain = -(point.gradient @ step + step @ hessian @ step / 2)
+        length = np.sqrt(step @ metric @ step)
+        saddle = step @ hessian @ step < -_NOISE * scale
+        # A long step that gains nothing is along a ridge, where the data do not identify x.
+        settled = (gain < _SETTLED * scale and length < 0.9 * radius) or (
+            gain < _NOISE * scale and length > 0.1
+        )
+        if (flat and not saddle) or (exact and settled):
+            return Search(point, True, "converged", iteration)
+        target = point.x + step
+        for bound in bounds:
+            target = np.where(np.abs(target - bound) <= 1e-14 * (1 + np.abs(target)), bound, target)
+        trial = evaluate(target, point)
+        if trial is None:
+            ratio = -1.0
+        elif gain < _NOISE * scale and trial.value < point.value + _NOISE * scale:
+            ratio = 0.5 if steepness(trial) < steepness(point) else -1.0
+        else:
+            ratio = (point.value - trial.value) / gain if gain > 0 else -1.0
+        if ratio < 0.25:
+            radius = length / 3 if exact or trial is None or gain > _NOISE * scale else radius
+        elif ratio > 0.75:
+            radius = max(radius, 3 * length)
+        if trial is not None and ratio > 1e-4:
+            exact, point = trial.value > 0.8 * point.value, trial
+        else:
+            exact = exact or gain < 0.2 * abs(point.value) or gain < _NOISE * scale
+        if radius < 1e-11:
+            return Search(point, False, "no step lowers the objective", iteration + 1)
+    return Search(point, False, "the iteration limit was reached", MAX_ITERATIONS)
