@@ -1,0 +1,1 @@
+"""Elasticities, markups, equilibrium prices, counterfactuals and simulation."""

@@ -1,0 +1,101 @@
+"""The simulated data of the published Monte Carlo studies."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mpecblp.analysis.simulation import simulate
+from mpecblp.spec.declarations import Agents, Demand, Products
+
+_CORRELATIONS = ((1.0, -0.8, 0.3), (-0.8, 1.0, 0.3), (0.3, 0.3, 1.0))
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """A model's parts, ready for `Model`, with the parameters that made its data."""
+
+    products: Products
+    demand: Demand
+    agents: Agents
+    truth: dict[str, float]
+
+
+def _products(frame: pd.DataFrame) -> Products:
+    return Products(frame, market="market", share="share", price="price", product="product")
+
+
+def _panel(markets: int, products: int) -> dict[str, np.ndarray]:
+    return {
+        "market": np.repeat(np.arange(markets), products),
+        "product": np.tile(np.arange(products), markets),
+    }
+
+
+def dube_fox_su(
+    markets: int = 50,
+    products: int = 25,
+    agents: int = 1000,
+    intercept: float = -1.0,
+    price_equation: int = 1,
+    seed: int = 0,
+    replication: int = 0,
+    rho: float | None = None,
+) -> Simulated:
+    """The static design of Dubé, Fox and Su (2012), with 42 moments.
+
+    `seed` draws the characteristics and the agents, and `replication` everything else. With `rho`
+    the products are also put in three nests, which the article does not do.
+    """
+    fixed, rng = np.random.default_rng(seed), np.random.default_rng([seed, replication, 1])
+    x = np.tile(
+        fixed.standard_normal((products, 3)) @ np.linalg.cholesky(_CORRELATIONS).T, (markets, 1)
+    )
+    nodes = pd.DataFrame(fixed.standard_normal((agents, 5))).add_prefix("nu")
+    n, total = len(x), x.sum(axis=1)
+    xi = rng.standard_normal(n)
+    if price_equation == 1:
+        shifter = rng.standard_normal(n) + 1.1 * total
+        price = np.abs(0.5 * xi + shifter)
+    else:
+        cost = rng.uniform(0, 5, n)
+        price, shifter = 3 + 1.5 * xi + cost + total, np.abs(cost + 1.1 * total)
+    z = rng.random((n, 6)) + shifter[:, None] / 4
+    powers = [
+        z,
+        x**2,
+        x**3,
+        z**2,
+        z**3,
+        x.prod(axis=1),
+        z.prod(axis=1),
+        x[:, :1] * z,
+        x[:, 1:2] * z,
+    ]
+    frame = pd.DataFrame(np.column_stack(powers), copy=False).add_prefix("z")
+    frame = frame.assign(
+        **_panel(markets, products), price=price, x1=x[:, 0], x2=x[:, 1], x3=x[:, 2], xi=xi
+    )
+    terms = ["1", "x1", "x2", "x3", "price"]
+    truth = {f"beta[{t}]": b for t, b in zip(terms, (intercept, 1.5, 1.5, 0.5, -3.0), strict=True)}
+    truth |= {f"sigma[{t}]": v**0.5 for t, v in zip(terms, (0.5, 0.5, 0.5, 0.5, 0.2), strict=True)}
+    nest = None
+    if rho is not None:
+        nest, truth["rho"], frame["nest"] = "nest", rho, frame["product"] % 3
+        by_nest = frame.assign(shifter=shifter).groupby(["market", "nest"])
+        for k, column in enumerate(("shifter", "x1", "x2")):
+            frame[f"z{38 + k}"] = by_nest[column].transform("sum") - by_nest.obj[column]
+    demand = Demand("x1 + x2 + x3 + price", instruments="z*", random=terms, nest=nest)
+    population = Agents(nodes, nodes="nu*")
+    data = simulate(_products(frame), demand, population, params=truth, xi="xi")
+    return Simulated(_products(data), demand, population, truth)
+
+
+@functools.cache
+def example(name: str) -> pd.DataFrame | None:
+    """The tables behind "example:dube_fox_su_products" and "example:dube_fox_su_agents"."""
+    if name not in ("example:dube_fox_su_products", "example:dube_fox_su_agents"):
+        return None
+    design = dube_fox_su()
+    return (design.products if name.endswith("products") else design.agents).data

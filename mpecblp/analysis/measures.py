@@ -1,0 +1,129 @@
+"""Labelled economic quantities of a demand system: what a fit and a counterfactual both offer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpecblp.analysis.state import DemandState
+from mpecblp.arrays import Array
+from mpecblp.data.markets import Batch
+from mpecblp.errors import InputError, listed, warn
+
+
+def diversions(derivatives: Array) -> Array:
+    """Row j: where j's lost sales go. The diagonal holds the part that goes to the outside good."""
+    ratios = -derivatives.T / np.diag(derivatives)[:, None]
+    np.fill_diagonal(ratios, -ratios.sum(axis=1))
+    return ratios
+
+
+class Measures(ABC):
+    """Series by row follow the order and index of the product data. Money is per potential buyer."""
+
+    @property
+    @abstractmethod
+    def _state(self) -> DemandState: ...
+
+    @abstractmethod
+    def _costs_and_margins(self) -> tuple[Array, Array]:
+        """Marginal costs, and what the seller keeps of a sale after costs and taxes."""
+
+    def _square(self, one: Batch, values: Array) -> pd.DataFrame:
+        labels = self._state.markets.product_labels(one.rows)
+        return pd.DataFrame(values, index=labels, columns=labels)
+
+    def _elasticities(self, wrt: str | None) -> Callable[[Batch], pd.DataFrame]:
+        state = self._state
+        column = state.variable(wrt)
+        response, x = state.response(column), state.table.numbers(column)
+        return lambda one: self._square(
+            one, state.derivatives(one, response) * x[one.rows] / state.shares[one.rows, None]
+        )
+
+    def _diversions(self, wrt: str | None) -> Callable[[Batch], pd.DataFrame]:
+        response = self._state.response(self._state.variable(wrt))
+        return lambda one: self._square(one, diversions(self._state.derivatives(one, response)))
+
+    def _median(self, table: Callable[[Batch], pd.DataFrame]) -> pd.DataFrame:
+        markets = self._state.markets
+        if (product := markets.design.products.product) is None:
+            raise InputError(
+                "A median over markets matches products by name: give Products(product=...)."
+            )
+        tables = [
+            table(b.single(k)).stack() for b in markets.batches for k in range(len(b.markets))
+        ]
+        labels = markets.table.ids(product).labels.rename(product)
+        medians = pd.concat(tables).groupby(level=[0, 1], sort=False).median().rename_axis([0, 1])
+        return medians.unstack().reindex(index=labels, columns=labels)
+
+    def elasticities(self, market: Any = None, *, wrt: str | None = None) -> pd.DataFrame:
+        """Row j, column k: the % change in j's share for 1% on k's price, or on its `wrt`."""
+        return self._elasticities(wrt)(self._state.markets.find(market))
+
+    def own_elasticities(self, *, wrt: str | None = None) -> pd.Series:
+        return self._state.markets.by_row(self._state.own_elasticities(wrt), "own_elasticity")
+
+    def median_elasticities(self, *, wrt: str | None = None) -> pd.DataFrame:
+        """Each entry's median over the markets that have both products."""
+        return self._median(self._elasticities(wrt))
+
+    def aggregate_elasticities(self, *, wrt: str | None = None) -> pd.Series:
+        """By market, the % change in total sales for 1% on every product's price, or its `wrt`."""
+        state = self._state
+        column = state.variable(wrt)
+        change = state.by_row(state.response(column), "outside_derivatives")[0]
+        totals = state.markets.totals
+        found = -totals(change * state.table.numbers(column)) / totals(state.shares)
+        return state.markets.by_market(found, "aggregate_elasticity")
+
+    def diversion_ratios(self, market: Any = None, *, wrt: str | None = None) -> pd.DataFrame:
+        """Row j, column k: the part of j's lost sales that k gains; on the diagonal, the outside good."""
+        return self._diversions(wrt)(self._state.markets.find(market))
+
+    def median_diversion_ratios(self, *, wrt: str | None = None) -> pd.DataFrame:
+        return self._median(self._diversions(wrt))
+
+    def _checked_costs(self) -> tuple[Array, Array]:
+        costs, margins = self._costs_and_margins()
+        if (negative := costs < 0).any():
+            markets = self._state.markets
+            names = listed(markets.ids.labels[np.unique(markets.ids.codes[negative])])
+            warn(
+                f"{negative.sum():,} of {len(costs):,} marginal costs are negative, in market "
+                f"{names}. Demand is too inelastic there for Bertrand pricing."
+            )
+        return costs, margins
+
+    def costs(self) -> pd.Series:
+        """Marginal costs."""
+        return self._state.markets.by_row(self._checked_costs()[0], "cost")
+
+    def markups(self) -> pd.Series:
+        """The Lerner index, (price − cost)/price, net of any tax."""
+        return self._state.markets.by_row(self._checked_costs()[1] / self._state.prices, "markup")
+
+    def profits(self) -> pd.Series:
+        """Margin times share."""
+        return self._state.markets.by_row(self._checked_costs()[1] * self._state.shares, "profit")
+
+    def hhi(self) -> pd.Series:
+        """The Herfindahl–Hirschman index of firms' shares of sales, from 0 to 10,000."""
+        state, products = self._state, self._state.design.products
+        firms = state.table.ids(*products.market, state.design.require_firm("The HHI")).codes
+        within = state.shares / state.markets.totals(state.shares)[state.markets.ids.codes]
+        squares = state.markets.totals(within * np.bincount(firms, within)[firms])
+        return state.markets.by_market(10_000 * squares, "hhi")
+
+    def consumer_surplus(self) -> pd.Series:
+        """By market, in the units of the price, up to a constant that changes cancel."""
+        if (surplus := self._state.surplus()) is None:
+            raise InputError(
+                "Consumer surplus needs each agent to have one marginal utility of money, so the "
+                "price must enter linearly and not interact with product characteristics."
+            )
+        self._state.warn_of_rising_demand("Their surplus has the wrong sign.")
+        return self._state.markets.by_market(surplus, "consumer_surplus")

@@ -1,0 +1,94 @@
+"""Data from a declared model and its true parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpecblp.analysis.equilibrium import Pricing, solve_prices
+from mpecblp.analysis.scenario import complete, per_row
+from mpecblp.analysis.state import DemandState
+from mpecblp.data.markets import Markets
+from mpecblp.data.problem import arrange
+from mpecblp.data.readers import read_declared
+from mpecblp.data.terms import matrix
+from mpecblp.errors import InputError, listed
+from mpecblp.estimators.space import by_position
+from mpecblp.spec import checks
+from mpecblp.spec.declarations import Agents, Declaration, Demand, Products, Supply
+
+
+def simulate(
+    products: Products,
+    demand: Demand,
+    agents: Agents | None = None,
+    supply: Supply | None = None,
+    *,
+    params: Mapping[str, float],
+    xi: Any = None,
+    omega: Any = None,
+    costs: Any = None,
+    xi_sd: float = 1.0,
+    omega_sd: float = 1.0,
+    correlation: float = 0.0,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """A copy of the product data with the shares, or quantities, that the model implies.
+
+    With `supply` or `costs`, prices are set in Bertrand equilibrium; otherwise they are the
+    data's. `xi` and `omega` are columns or arrays, and include any absorbed effect; if not given
+    they are drawn as normals. They are returned in columns of those names, if the names are free.
+    """
+    declared = Declaration.of(products, demand, agents, supply)
+    table, agent_table = read_declared(declared)
+    equilibrium = supply is not None or costs is not None
+    if equilibrium and products.price is not None and not table.has(products.price):
+        table = table.with_column(products.price, 1.0)
+    design, population = arrange(declared, table, agent_table)
+    markets = Markets(design, table, population)
+    given = by_position(design, checks.table_of(checks.number)("params", params), "params")
+    if missing := [label for k, label in enumerate(design.labels) if k not in given]:
+        raise InputError(f"`params` has no value for {listed(missing, 20)}.")
+    true = np.array([given[k] for k in range(len(given))])
+    if not ((true[design.rho] >= 0) & (true[design.rho] < 1)).all():
+        raise InputError("ρ must lie in [0, 1).")
+    if abs(checks.number("correlation", correlation)) > 1:
+        raise checks.wrong("correlation", "between −1 and 1", correlation)
+
+    rng, rows = np.random.default_rng(checks.whole(0)("seed", seed)), markets.table
+    first, second = rng.standard_normal((2, len(rows)))[:, rows.rows]
+    second = correlation * first + np.sqrt(1 - correlation**2) * second
+    shocks = {
+        "xi": checks.number("xi_sd", xi_sd) * first,
+        "omega": checks.number("omega_sd", omega_sd) * second,
+    }
+    for name, value in (("xi", xi), ("omega", omega)):
+        if value is not None:
+            shocks[name] = complete(per_row(value, name, rows), name, rows)
+    delta = matrix(design.linear, rows) @ true[design.beta] + shocks["xi"]
+    state = DemandState(markets, true, delta, products.ownership)
+    found = {}
+    if equilibrium:
+        if costs is not None:
+            cost = complete(per_row(costs, "costs", rows), "costs", rows)
+        else:
+            cost = matrix(design.costs, rows) @ true[design.gamma] + shocks["omega"]
+            cost = np.exp(cost) if supply and supply.costs == "log" else cost
+        untaxed = np.zeros(len(rows))
+        start = np.where(cost > 0, cost, state.prices)
+        state = solve_prices(state.at_prices(start), Pricing(cost, untaxed, untaxed, untaxed > 0))
+        found[state.price] = state.prices
+    if products.quantity is not None:
+        found[products.quantity] = state.shares * per_row(products.market_size, "market_size", rows)
+    else:
+        found[products.share or "shares"] = state.shares
+    frame = table.source.frame.copy()
+    drawn = {
+        name: shocks[name] for name in ("xi", "omega")[: 1 + bool(supply)] if not table.has(name)
+    }
+    for name, values in (drawn | found).items():
+        frame[frame.columns[table.position(name)] if table.has(name) else name] = values[
+            markets.input_order
+        ]
+    return frame

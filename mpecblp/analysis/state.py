@@ -1,0 +1,168 @@
+"""Demand in every market at given parameters and mean utilities."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mpecblp.arrays import Array
+from mpecblp.data.markets import Batch, Markets
+from mpecblp.data.ownership import Ownership
+from mpecblp.data.terms import matrix
+from mpecblp.errors import InputError, listed, warn
+from mpecblp.graphs.demand import DemandGraph
+from mpecblp.graphs.graph import Values
+
+_DENSE = 400  # above this many products, markups are first sought without a J × J matrix
+
+
+class DemandState:
+    """Arrays by row are in the order of `markets.table`."""
+
+    def __init__(
+        self, markets: Markets, params: Array, delta: Array, weights: Mapping[Any, Any] | None
+    ) -> None:
+        self.markets, self.params, self.delta, self.profit_weights = markets, params, delta, weights
+        self.design, self.table = markets.design, markets.table
+        if (params[self.design.rho] == 1).any():
+            raise InputError("Nested logit is undefined at ρ = 1.")
+        self.view = markets.view()
+        self.graph = DemandGraph.of(self.view.structure)
+        theta = self.view.theta(params)
+        self._inputs = [
+            data | {"theta": theta} for data in markets.inputs(self.view, {"delta": delta})
+        ]
+
+    def at_prices(self, prices: Array) -> DemandState:
+        """The same products and unobserved qualities at other prices."""
+        table = self.table.replacing(self.price, prices)
+        priced = [t for t, p in zip(self.design.linear, self.design.priced, strict=True) if p]
+        beta = self.params[self.design.beta][self.design.priced]
+        delta = self.delta + (matrix(priced, table) - matrix(priced, self.table)) @ beta
+        moved = DemandState(self.markets.with_table(table), self.params, delta, self.profit_weights)
+        if "owners" in self.__dict__:
+            moved.owners = self.owners
+        return moved
+
+    @property
+    def price(self) -> str:
+        return self.design.require_price("This")
+
+    @property
+    def prices(self) -> Array:
+        return self.table.numbers(self.price)
+
+    @cached_property
+    def owners(self) -> Ownership:
+        return Ownership(self.markets, self.design.require_firm("This"), self.profit_weights)
+
+    def variable(self, wrt: str | None) -> str:
+        """The column that a derivative is taken in: the price unless another is named."""
+        if wrt is None:
+            return self.design.require_price("Without `wrt`, this")
+        terms = self.design.linear + [direction.term for direction in self.design.directions]
+        if not any(term.involves(self.table, wrt) for term in terms):
+            raise InputError(f"No term of demand depends on {wrt!r} as a number.")
+        return wrt
+
+    def response(self, column: str, order: int = 1) -> dict[str, Array]:
+        """The graph's inputs, by row, for how utility responds to a column."""
+        name, linear = ("slope", "bend")[order - 1], np.zeros(len(self.table))
+        for term, beta in zip(self.design.linear, self.params[self.design.beta], strict=True):
+            if term.involves(self.table, column):
+                linear += beta * term.derivative(self.table, column, order)
+        random = self.markets.slopes(self.view, self.table, column, order)
+        return {f"x_{name}": random, f"linear_{name}": linear}
+
+    def batches(
+        self, columns: Mapping[str, Array], owned: bool = False
+    ) -> Iterator[tuple[Batch, Values]]:
+        for batch, inputs in zip(self.markets.batches, self._inputs, strict=True):
+            stacked = {name: batch.stack(values) for name, values in columns.items()}
+            yield batch, inputs | stacked | (self.owners.inputs(batch) if owned else {})
+
+    def market(self, one: Batch, columns: Mapping[str, Array], owned: bool = False) -> Values:
+        """The graph's inputs for a batch of one market."""
+        k = next(k for k, b in enumerate(self.markets.batches) if b.rows.stop >= one.rows.stop)
+        t = (one.rows.start - self.markets.batches[k].rows.start) // one.products
+        values = {n: v if n == "theta" else v[t : t + 1] for n, v in self._inputs[k].items()}
+        stacked = {name: one.stack(column) for name, column in columns.items()}
+        return values | stacked | (self.owners.inputs(one) if owned else {})
+
+    def by_row(self, columns: Mapping[str, Array], *nodes: str, owned: bool = False) -> list[Array]:
+        found = [self.graph.run(values, *nodes) for _, values in self.batches(columns, owned)]
+        return [
+            np.concatenate([part.ravel() for part in parts]) for parts in zip(*found, strict=True)
+        ]
+
+    @cached_property
+    def shares(self) -> Array:
+        return self.by_row({}, "shares")[0]
+
+    def own_elasticities(self, wrt: str | None = None) -> Array:
+        column = self.variable(wrt)
+        own = self.by_row(self.response(column), "own_derivatives")[0]
+        return own * self.table.numbers(column) / self.shares
+
+    def derivatives(self, one: Batch, response: Mapping[str, Array]) -> Array:
+        """∂s_j/∂x_k in one market."""
+        return self.graph.run(self.market(one, response), "share_derivatives")[0][0]
+
+    @cached_property
+    def margins(self) -> Array:
+        """Price less cost: the solution of the pricing conditions, which are linear in it."""
+        found = np.empty(len(self.table))
+        columns = self.response(self.price) | {"markup": np.zeros(len(self.table))}
+        for batch, values in self.batches(columns, owned=True):
+            solution = self._iterated(values) if batch.products > _DENSE else None
+            if solution is None:
+                shares, jacobian = self.graph.run(values, "shares", "pricing_by_markup")
+                try:
+                    solution = -np.linalg.solve(jacobian, shares)
+                except np.linalg.LinAlgError:
+                    names = listed(self.markets.ids.labels[batch.markets])
+                    raise InputError(
+                        f"Demand does not respond to price in one of the markets {names}."
+                    ) from None
+            found[batch.rows] = solution.ravel()
+        return found
+
+    def _iterated(self, values: Values) -> Array | None:
+        values = dict(values)
+        diagonal = self.graph.run(values, "pricing_diagonal")[0]
+        for _ in range(300):
+            step = self.graph.run(values, "pricing_conditions")[0] / diagonal
+            values["markup"] = values["markup"] - step
+            if (np.abs(step) <= 1e-14 * np.abs(values["markup"])).all():
+                return values["markup"]
+        return None
+
+    def liking_price(self) -> Array:
+        """By market, the part of the agents' weight whose utility rises with some price."""
+        found = np.zeros(len(self.markets))
+        for batch, values in self.batches(self.response(self.price)):
+            rising = (self.graph.run(values, "agent_slopes")[0] >= 0).any(axis=1, keepdims=True)
+            found[batch.markets] = (values["weights"] * rising).sum(axis=(1, 2))
+        return found / self.markets.population.mass
+
+    def surplus(self) -> Array | None:
+        """By market, Σ w·(inclusive value)/(−∂V/∂p); None where that slope varies by product."""
+        found = np.zeros(len(self.markets))
+        for batch, values in self.batches(self.response(self.price)):
+            slopes, inclusive = self.graph.run(values, "agent_slopes", "inclusive_values")
+            if (np.abs(slopes - slopes[:, :1]) > 1e-10 * np.abs(slopes)).any():
+                return None
+            found[batch.markets] = -(values["weights"] * inclusive / slopes[:, :1]).sum(axis=(1, 2))
+        return found
+
+    def warn_of_rising_demand(self, consequence: str) -> None:
+        if (mass := self.liking_price()).any():
+            worst = int(mass.argmax())
+            warn(
+                f"Some agents like higher prices in {np.count_nonzero(mass):,} of {len(mass):,} "
+                f"markets, most in market {self.markets.ids.labels[worst]} ({mass[worst]:.2%} of "
+                f'the weight). {consequence} A "-lognormal" price coefficient rules such agents out.'
+            )

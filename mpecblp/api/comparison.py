@@ -1,0 +1,86 @@
+"""MPEC beside NFXP with each of its inner loops."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpecblp.api import fitting
+from mpecblp.api.fit import Fit
+from mpecblp.api.fitting import Prepared
+from mpecblp.graphs.graph import MarketGraph
+from mpecblp.reporting import plots
+from mpecblp.reporting.sheet import Sheet, cell
+from mpecblp.solvers.choice import load_libraries
+from mpecblp.spec.methods import MPEC, NFXP, FitOptions
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """`fits` by method, with one row of `table` for each."""
+
+    fits: dict[str, Fit]
+    table: pd.DataFrame
+
+    def plot(self) -> Any:
+        """A figure of each search's progress over time."""
+        return plots.convergence(
+            {name: fit.diagnostics["trace"] for name, fit in self.fits.items()}, True
+        )
+
+    def summary(self) -> Sheet:
+        patterns = {"objective": "{:.8g}", "lipschitz": "{:.5f}", "seconds": "{:.3f}"}
+        rows = []
+        for name, column in self.table.items():
+            pattern = patterns.get(name, "{:.1e}")
+            rows.append(
+                [name.replace("_", " "), *(cell(value, pattern) for value in column.tolist())]
+            )
+        note = "The gap is to the lowest objective. Times include every inversion of the shares."
+        return Sheet(["", *self.table.index], rows, notes=[note])
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def lipschitz(fit: Fit) -> float:
+    """The contraction mapping's local rate at the fit: the largest sup norm of its Jacobian."""
+    return float(fit._state.by_row({}, "contraction_rate")[0].max())
+
+
+def compare(prepared: Prepared, options: FitOptions, mpec: MPEC, nfxp: NFXP) -> Comparison:
+    methods: dict[str, MPEC | NFXP] = {"mpec": mpec}
+    methods |= {
+        f"nfxp-{inner}": dataclasses.replace(nfxp, inner=inner)
+        for inner in ("newton", "squarem", "contraction")
+    }
+    load_libraries()
+    fits = {}
+    for name, method in methods.items():
+        MarketGraph.of.cache_clear()  # so that each method builds, and pays for, its own graphs
+        fits[name] = Fit(fitting.fit(prepared, dataclasses.replace(options, method=method)))
+    best = min(fits.values(), key=lambda fit: (not fit.converged, fit.objective))
+    rows = {}
+    for name, fit in fits.items():
+        notes, by_contraction = fit.diagnostics, name in ("nfxp-squarem", "nfxp-contraction")
+        rows[name] = {
+            "converged": fit.converged,
+            "objective": fit.objective,
+            "parameter_gap": float(np.abs(fit.params - best.params).max()),
+            "share_residual": notes["share_residual"],
+            "iterations": notes["iterations"],
+            "evaluations": notes["evaluations"],
+            "inversions": notes["inversions"],
+            "contraction_steps": notes["inner_steps"] * by_contraction,
+            "newton_steps": notes["inner_steps"] * (not by_contraction),
+            "lipschitz": lipschitz(fit),
+            "seconds": notes["seconds"],
+        }
+    return Comparison(fits, pd.DataFrame.from_dict(rows, orient="index"))

@@ -1,0 +1,245 @@
+"""The result of an estimation."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpecblp.analysis.counterfactual import Counterfactual
+from mpecblp.analysis.equilibrium import pass_through
+from mpecblp.analysis.measures import Measures, diversions
+from mpecblp.analysis.scenario import Changes, Scenario, merged
+from mpecblp.analysis.state import DemandState
+from mpecblp.api import storage
+from mpecblp.api.inference import Inference
+from mpecblp.api.report import report_page
+from mpecblp.arrays import Array
+from mpecblp.data.readers import read_table
+from mpecblp.errors import InputError
+from mpecblp.estimators.weighting import declared_weight
+from mpecblp.files import PathLike, write_atomically
+from mpecblp.reporting.estimates import Estimates
+from mpecblp.reporting.sheet import Cell, Number, Sheet
+
+
+class Fit(Inference, Measures, Estimates):
+    """Estimates, and all that follows from them. `Model.fit` and `load` make one."""
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(
+            self._estimate.params, self._problem.design.labels, name="estimate", copy=True
+        )
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        labels = self._problem.design.labels
+        return pd.DataFrame(self._estimate.cov, labels, labels, copy=True)
+
+    @property
+    def objective(self) -> float:
+        """N·ḡ′Wḡ, which is ξ′Z(Z′Z)⁻¹Z′ξ in step one."""
+        return self._estimate.objective
+
+    @property
+    def converged(self) -> bool:
+        """Whether the share equations and the first- and second-order conditions were verified."""
+        return self._estimate.converged
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        markets = self._problem.markets
+        sizes = {"rows": len(markets.table), "markets": len(markets)}
+        sizes |= {
+            "agents": int(markets.population.counts.max()),
+            "moments": len(self._estimate.moments),
+        }
+        return sizes | copy.deepcopy(self._estimate.diagnostics)
+
+    @property
+    def weighting_matrix(self) -> pd.DataFrame:
+        """The last step's W, by instrument. It can be passed back as `weighting`."""
+        return declared_weight(self._problem, self._estimate.weight)
+
+    @property
+    def optima(self) -> pd.DataFrame:
+        """The distinct optima of the first GMM step, best first, and the starts that reached each."""
+        only = {"objective": self._estimate.diagnostics["step_objectives"][0], "starts": 1}
+        single = len(self._estimate.diagnostics["step_objectives"]) == 1
+        only["params"] = self._estimate.params if single else np.full(len(self.params), np.nan)
+        found = self._estimate.diagnostics.get("optima", [only])
+        rows = [[optimum["objective"], optimum["starts"], *optimum["params"]] for optimum in found]
+        return pd.DataFrame(rows, columns=["objective", "starts", *self._problem.design.labels])
+
+    @property
+    def restrictions(self) -> pd.DataFrame:
+        """Whether each restriction binds, its multiplier and its slack."""
+        columns = ["restriction", "binding", "rows_binding", "multiplier", "slack"]
+        return pd.DataFrame(self._estimate.diagnostics["restrictions"], columns=columns).set_index(
+            "restriction"
+        )
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the product rows and columns that were used, to change for a counterfactual."""
+        return self._problem.markets.given.understood()
+
+    @property
+    def delta(self) -> pd.Series:
+        """Mean utilities."""
+        return self._problem.markets.by_row(self._estimate.delta, "delta")
+
+    @property
+    def xi(self) -> pd.Series:
+        """Unobserved quality, net of the absorbed effects."""
+        return self._problem.markets.by_row(self._estimate.errors[0], "xi")
+
+    @property
+    def omega(self) -> pd.Series:
+        """The error of the cost equation, net of its absorbed effects."""
+        if self._problem.design.supply is None:
+            raise InputError("ω belongs to a supply side, and this model has none.")
+        return self._problem.markets.by_row(self._estimate.errors[1], "omega")
+
+    @cached_property
+    def _state(self) -> DemandState:
+        estimate, markets = self._estimate, self._problem.markets
+        return DemandState(
+            markets, estimate.params, estimate.delta, markets.design.products.ownership
+        )
+
+    def _costs_and_margins(self) -> tuple[Array, Array]:
+        return self._state.prices - self._state.margins, self._state.margins
+
+    def pass_through(self, market: Any = None) -> pd.DataFrame:
+        """Row j, column k: the change in j's price for a unit rise in k's marginal cost."""
+        return self._square(self._problem.markets.find(market), pass_through(self._state, market))
+
+    def upward_pricing_pressure(self, merge: Any) -> pd.Series:
+        """The margin that each product's lost sale would recover at its firm's merger partners."""
+        state, markets = self._state, self._problem.markets
+        firm = state.design.require_firm("A merger")
+        joined = (
+            markets.with_table(merged(markets.table, firm, Changes(merge=merge).merge))
+            .table.ids(firm)
+            .codes
+        )
+        response, found = state.response(state.price), np.zeros(len(joined))
+        for one in (
+            batch.single(k) for batch in markets.batches for k in range(len(batch.markets))
+        ):
+            owners, after = state.owners.inputs(one), joined[one.rows]
+            gained = (after[:, None] == after) * (
+                1 - owners["profit_weights"][0] @ owners["firms"][0].T
+            )
+            found[one.rows] = (
+                diversions(state.derivatives(one, response)) * gained
+            ) @ state.margins[one.rows]
+        return markets.by_row(found, "upward_pricing_pressure")
+
+    def counterfactual(
+        self,
+        data: Any = None,
+        *,
+        merge: Any = (),
+        ownership: Any = None,
+        costs: Any = None,
+        cost_factor: Any = 1.0,
+        unit_tax: Any = 0.0,
+        ad_valorem_tax: Any = 0.0,
+        fixed_prices: Any = False,
+        xi: Any = None,
+    ) -> Counterfactual:
+        """Equilibrium after a change, with ξ, the absorbed effects and the agents kept.
+
+        `data` is a changed copy of the product data: other owners, characteristics or rows.
+        `merge` lists firms that become one. The options from `costs` on take a number, a column
+        of the data, or a value for each row.
+        """
+        changes = Changes(
+            merge=merge,
+            ownership=ownership,
+            costs=costs,
+            cost_factor=cost_factor,
+            unit_tax=unit_tax,
+            ad_valorem_tax=ad_valorem_tax,
+            fixed_prices=fixed_prices,
+            xi=xi,
+        )
+        products = self._problem.design.products
+        table = (
+            None
+            if data is None
+            else read_table(data, "the changed data", products.read, products.market)
+        )
+        return Counterfactual(self._state, Scenario(self._problem, table, changes), self.bootstrap)
+
+    def summary(self, level: float = 0.95) -> Sheet:
+        """The table of estimates. It prints, and has `to_latex`, `to_markdown` and `to_csv`."""
+        design, notes = self._problem.design, self.diagnostics
+        name = ("random-coefficients " if design.is_random else "") + (
+            "nested logit" if design.rho else "logit"
+        )
+        how = (
+            "in closed form" if notes["form"] == "closed form" else f"by {notes['method'].upper()}"
+        )
+        steps, agents = (
+            len(notes["step_objectives"]),
+            f", {notes['agents']:,} agents" * design.is_random,
+        )
+        instruments = "optimal instruments" if "optimal_rounds" in notes else "moments"
+        title = [
+            f"{name.capitalize()}{' with supply' * bool(design.supply)}, "
+            + (
+                "at given parameters"
+                if notes["method"] == "evaluate"
+                else f"GMM in {steps} step{'s' * (steps > 1)} {how}"
+            ),
+            f"{notes['rows']:,} rows, {notes['markets']:,} markets{agents}, {notes['moments']} {instruments}; "
+            f"{self._options.covariance} errors",
+        ]
+        lines = [f"Objective = {self.objective:.6f}; {self.hansen_test()}"]
+        if self.converged:
+            lines.append(
+                f"Converged: share residual {notes['share_residual']:.0e}, projected gradient {notes['projected_gradient']:.0e}"
+            )
+        elif notes["method"] != "evaluate":
+            title.append(f"NOT CONVERGED: {'; '.join(notes['faults'])}")
+        for key, text in (("weakly_identified", "Weakly identified"), ("at_bound", "At a bound")):
+            lines += [f"{text}: {', '.join(notes[key])}"] if notes.get(key) else []
+        if "optima" in notes:
+            counts = [optimum["starts"] for optimum in notes["optima"]] or [0]
+            lines.append(
+                f"Starts: {counts[0]} reached this optimum, {sum(counts[1:])} another, {notes['failed_starts']} none"
+            )
+        for item in notes["restrictions"]:
+            state = f"binds, multiplier {item['multiplier']:.4g}" if item["binding"] else "is slack"
+            lines.append(f"Restriction {item['restriction']} {state}")
+        more = self.taste_covariance()._rows(level) if design.demand.correlated else []
+        return self._sheet(level, title, lines, more)
+
+    def _statistics(self) -> dict[str, Cell]:
+        found: dict[str, Cell] = {
+            "Observations": Number(len(self._problem.shares), "{:,}"),
+            "Markets": Number(len(self._problem.markets), "{:,}"),
+            "Objective": Number(self.objective, "{:.4f}"),
+            "Hansen's J, p": Number(self.hansen_test().pvalue, "{:.3f}"),
+        }
+        return found if self.converged else found | {"Converged": "no"}
+
+    def report(self, path: PathLike) -> None:
+        """Write one self-contained HTML page of estimates, diagnostics and plots."""
+        write_atomically(path, report_page(self, self._problem.markets))
+
+    def save(self, path: PathLike) -> None:
+        """Write one file, from which `load` gives back this fit without the original data."""
+        storage.save(self._fitted, path)
+
+
+def load(path: PathLike) -> Fit:
+    """Read a fit that `Fit.save` wrote, in this release or any earlier one."""
+    return Fit(storage.load(path))

@@ -1,0 +1,88 @@
+"""Hand a model to Pyomo, and take its solution back as a fit."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from mpecblp.api import fitting
+from mpecblp.api.fitting import Fitted, Prepared
+from mpecblp.arrays import Array
+from mpecblp.errors import ConvergenceError, InputError, require
+from mpecblp.estimators import weighting
+from mpecblp.estimators.estimator import Estimator
+from mpecblp.estimators.gmm import Run
+from mpecblp.estimators.objective import Objective
+from mpecblp.estimators.pyomo_model import build_pyomo, check_covered
+from mpecblp.estimators.pyomo_search import read_solution, warmed_up
+from mpecblp.estimators.restrictions import lost_restriction
+from mpecblp.estimators.starts import starting_values
+from mpecblp.runtime import running
+from mpecblp.solvers.nl_solver import solve_pyomo
+from mpecblp.spec.methods import MPEC, FitOptions
+
+
+@dataclass(frozen=True)
+class _Origin:
+    """What a Pyomo model must carry to come back."""
+
+    prepared: Prepared
+    options: FitOptions
+    weight: Array
+    kind: str
+    earlier: list[float]  # the objectives of the steps before it
+
+    def __deepcopy__(self, _: Any) -> "_Origin":
+        return self  # a clone of the Pyomo model belongs to the same `Model`
+
+
+def to_pyomo(prepared: Prepared, options: FitOptions) -> Any:
+    problem = prepared.problem
+    require("pyomo.environ", "pyomo")
+    check_covered(problem)
+    options = dataclasses.replace(options, method="nfxp")
+    with running(options.threads) as runtime:
+        estimator = Estimator(problem, options, runtime)
+        estimator.check_identified(estimator.space)
+        params = starting_values(estimator.system, estimator.space, options.start)
+        weight, kind, earlier = weighting.two_stage_weight(problem), "2SLS", []
+        if options.steps != 1 or options.initial_update or not isinstance(options.weighting, str):
+            estimate = fitting.fit(prepared, options).estimate  # its last weight is the one wanted
+            if not estimate.converged:
+                raise ConvergenceError(
+                    f"The weight could not be found: {estimate.diagnostics['faults'][0]}."
+                )
+            params, weight, notes = estimate.params, estimate.weight, estimate.diagnostics
+            kind, earlier = notes["weight"], notes["step_objectives"][:-1]
+        program = build_pyomo(warmed_up(estimator.first_point(params, weight))[0])
+    program.mpecblp_origin = _Origin(prepared, options, weight, kind, earlier)
+    return program
+
+
+def from_pyomo(prepared: Prepared, program: Any, solve: bool) -> Fitted:
+    origin = getattr(program, "mpecblp_origin", None)
+    if not isinstance(origin, _Origin) or origin.prepared is not prepared:
+        raise InputError("`from_pyomo` takes a model made by this same model's `to_pyomo`.")
+    outcome = solve_pyomo(program, {}) if solve else None
+    theta = dict(program.theta.items())
+    changes = {
+        "method": MPEC(solver="pyomo"),
+        "fixed": {label: v.value for label, v in theta.items() if v.fixed},
+        "bounds": {label: (v.lb, v.ub) for label, v in theta.items() if not v.fixed},
+    }
+    options = dataclasses.replace(origin.options, **changes)
+    with running(options.threads) as runtime:
+        estimator = Estimator(prepared.problem, options, runtime)
+        result = read_solution(program, Objective(estimator.system, estimator.space, origin.weight))
+        run = Run.of(estimator, result, origin.weight, origin.kind)
+        run.record["step_objectives"][:0] = origin.earlier
+        estimate = fitting.conclude(run)
+    estimate.diagnostics["trace"] = []
+    if outcome is not None:
+        estimate.diagnostics.update(
+            status=outcome.status, iterations=outcome.iterations, solver_converged=outcome.success
+        )
+    fitting.review(estimator, estimate)
+    added = (lost_restriction,) * bool(result.restrictions)
+    return Fitted(
+        prepared, prepared.problem, dataclasses.replace(options, restrictions=added), estimate
+    )

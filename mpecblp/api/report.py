@@ -1,0 +1,88 @@
+"""The sections of a fit's HTML report."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mpecblp.data.markets import Markets
+from mpecblp.errors import InputError, ModelWarning
+from mpecblp.reporting import plots
+from mpecblp.reporting.page import page
+from mpecblp.reporting.sheet import Sheet
+
+if TYPE_CHECKING:
+    from mpecblp.api.fit import Fit
+
+_MEDIAN_ENTRIES = 2_000_000  # beyond this many, the heat map shows one market and not the median
+
+
+def _diagnostics(fit: Fit) -> Sheet:
+    notes = fit.diagnostics
+    if eigenvalues := notes["hessian_eigenvalues"]:
+        notes["reduced_hessian_eigenvalues"] = f"{eigenvalues[0]:.4g} to {eigenvalues[-1]:.4g}"
+    shown = {
+        k: f"{v:.4g}" if isinstance(v, float) else str(v)
+        for k, v in notes.items()
+        if not isinstance(v, list)
+    }
+    return Sheet(
+        ["Diagnostic", "Value"], [[name.replace("_", " "), value] for name, value in shown.items()]
+    )
+
+
+def _heat_map(fit: Fit, markets: Markets) -> list[Any]:
+    sizes, product = np.bincount(markets.ids.codes), markets.design.products.product
+    if (
+        product
+        and len(markets.table.ids(product)) <= 60
+        and (sizes**2).sum() < _MEDIAN_ENTRIES
+        and len(sizes) < 2000
+    ):
+        return [
+            "Price elasticities: medians over markets.",
+            plots.heat_map(fit.median_elasticities()),
+        ]
+    market = markets.ids.labels[int(np.argsort(sizes, kind="stable")[len(sizes) // 2])]
+    table = fit.elasticities(market)
+    largest = np.sort(np.argsort(-fit._state.shares[markets.find(market).rows])[:200])
+    part = f", for its {len(largest)} largest products" * (len(largest) < len(table))
+    return [
+        f"Price elasticities in market {market}{part}.",
+        plots.heat_map(table.iloc[largest, largest]),
+    ]
+
+
+def _distributions(fit: Fit, markets: Markets) -> list[Any]:
+    samples = {"Own-price elasticity": fit.own_elasticities()}
+    if markets.design.products.firm is None:
+        return [plots.histograms(samples), "Markups need Products(firm=...)."]
+    return [plots.histograms(samples | {"Lerner index": fit.markups()})]
+
+
+def _explained(make: Callable[[], list[Any]]) -> list[Any]:
+    """A section with the warnings that it raised, or the reason why it cannot be made."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", ModelWarning)
+        try:
+            return [*make(), *(str(warning.message) for warning in caught)]
+        except InputError as error:
+            return [str(error)]
+
+
+def report_page(fit: Fit, markets: Markets) -> str:
+    trace, first_stage = fit.diagnostics["trace"], fit.first_stage()
+    search = plots.convergence({"": trace}, False) if len(trace) > 1 else "No search was needed."
+    strength = [Sheet.of(first_stage, "{:.4g}", ["First stage"])] if len(first_stage) else []
+    sections = [
+        ("Estimates", [fit.summary()]),
+        ("Diagnostics", [_diagnostics(fit), *strength]),
+        ("Convergence", [search]),
+        ("Elasticities", _explained(lambda: _heat_map(fit, markets))),
+        ("Own elasticities and markups", _explained(lambda: _distributions(fit, markets))),
+    ]
+    return page("Demand estimation report", sections)

@@ -1,0 +1,139 @@
+"""What a saved fit holds: the declaration, the columns used, the agents and the estimate.
+
+Rows are stored in the user's order, so that the file does not depend on how markets are batched.
+"""
+
+import dataclasses
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpecblp.api.fitting import Fitted, Prepared
+from mpecblp.data.design import Design
+from mpecblp.data.markets import Markets
+from mpecblp.data.population import Population
+from mpecblp.data.problem import assemble
+from mpecblp.data.table import Source, Table
+from mpecblp.errors import ModelWarning
+from mpecblp.estimators.restrictions import lost_restriction
+from mpecblp.estimators.weighting import declared_weight
+from mpecblp.files import PathLike
+from mpecblp.inference.estimate import Estimate
+from mpecblp.reporting.archive import damaged, read_archive, write_archive
+from mpecblp.spec.declarations import Agents, Declaration, Demand, Products, Supply
+from mpecblp.spec.methods import MPEC, NFXP, FitOptions
+
+
+def _fields(item: Any, *without: str) -> dict[str, Any]:
+    return {
+        f.name: getattr(item, f.name) for f in dataclasses.fields(item) if f.name not in without
+    }
+
+
+def _stored_table(table: Table) -> dict[str, Any]:
+    columns = {
+        name: {
+            "numbers": numbers,
+            "ids": ids and (ids.codes, ids.labels),
+            "categorical": table.is_categorical(name),
+        }
+        for name, numbers, ids in table.used()
+    }
+    return {"name": table.name, "index": table.index, "columns": columns}
+
+
+def _spelled(columns: list[pd.Series], position: int) -> pd.Series:
+    return columns[position]
+
+
+def _restored_table(stored: dict[str, Any]) -> Table:
+    values, spelled = {}, []
+    for name, column in stored["columns"].items():
+        ids = column["ids"] and column["ids"][1][column["ids"][0]]
+        spelled.append(pd.Series(column["numbers"] if ids is None else ids))
+        values[name] = spelled[-1] if column["numbers"] is None else pd.Series(column["numbers"])
+        if column["categorical"]:
+            values[name] = spelled[-1].astype("category")
+    frame = pd.DataFrame(values, index=range(len(stored["index"]))).set_axis(stored["index"])
+    table = Table(Source(stored["name"], frame, spelled=partial(_spelled, spelled)))
+    for name, column in stored["columns"].items():  # so that saving again keeps every column
+        if column["numbers"] is not None:
+            table.numbers_with_gaps(name)
+        if column["ids"] is not None:
+            table.ids(name)
+    return table
+
+
+def save(fitted: Fitted, path: PathLike) -> None:
+    prepared, options, estimate = fitted.prepared, fitted.options, fitted.estimate
+    declared, markets = prepared.declared, prepared.problem.markets
+    order = markets.input_order
+    settings = _fields(options, "executor", "threads")
+    settings["method"] = (type(options.method).__name__, _fields(options.method))
+    settings["restrictions"] = [r if isinstance(r, str) else None for r in options.restrictions]
+    settings["weighting"] = options.weighting if isinstance(options.weighting, str) else None
+    optimal = [(e.z[order], e.instruments, e.factor) for e in fitted.problem.equations]
+    agents = prepared.agents
+    content = {
+        "products": _fields(declared.products, "data", "read"),
+        "demand": _fields(declared.demand),
+        "agents": _fields(declared.agents, "data", "read"),
+        "supply": declared.supply and _fields(declared.supply),
+        "product_table": _stored_table(markets.given),
+        "agent_table": agents and _stored_table(agents),
+        "population": _fields(markets.population),
+        "options": settings,
+        "labels": markets.design.labels,
+        "estimate": _fields(estimate)
+        | {"delta": estimate.delta[order], "errors": estimate.errors[:, order]},
+        "optimal_instruments": None if fitted.problem is prepared.problem else optimal,
+    }
+    write_archive(path, content)
+
+
+def load(path: PathLike) -> Fitted:
+    content = read_archive(path)
+    try:
+        with warnings.catch_warnings():  # they were given when the fit was made
+            warnings.simplefilter("ignore", ModelWarning)
+            return _restored(content)
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise damaged(path, error) from error
+
+
+def _restored(content: dict[str, Any]) -> Fitted:
+    table = _restored_table(content["product_table"])
+    agents = content["agent_table"] and _restored_table(content["agent_table"])
+    declared = Declaration(
+        Products(table.source.frame, **content["products"]),
+        Demand(**content["demand"]),
+        Agents(agents and agents.source.frame, **content["agents"]),
+        content["supply"] and Supply(**content["supply"]),
+    )
+    design = Design(declared.products, declared.demand, declared.supply, table, agents)
+    if design.labels != content["labels"]:
+        raise ValueError("its parameters do not match its model")
+    markets = Markets(design, table, Population(**content["population"]))
+    problem = first = assemble(markets)
+    rows = np.argsort(markets.input_order)
+    if content["optimal_instruments"]:
+        pairs = zip(first.equations, content["optimal_instruments"], strict=True)
+        changed = (
+            dataclasses.replace(e, z=z[rows], instruments=names, factor=f)
+            for e, (z, names, f) in pairs
+        )
+        problem = dataclasses.replace(first, equations=tuple(changed))
+    stored = content["estimate"]
+    estimate = Estimate(
+        **stored | {"delta": stored["delta"][rows], "errors": stored["errors"][:, rows]}
+    )
+    settings = dict(content["options"])
+    kind, arguments = settings["method"]
+    settings["method"] = {"MPEC": MPEC, "NFXP": NFXP}[kind](**arguments)
+    settings["restrictions"] = [text or lost_restriction for text in settings["restrictions"]]
+    if settings["weighting"] is None:
+        settings["weighting"] = declared_weight(problem, estimate.weight)
+    return Fitted(Prepared(declared, first, agents), problem, FitOptions(**settings), estimate)

@@ -1,0 +1,84 @@
+"""The GMM sandwich, and warnings for where it cannot be trusted."""
+
+import numpy as np
+
+from mpecblp.arrays import Array
+from mpecblp.errors import listed, warn
+from mpecblp.estimators.continuation import null_space
+from mpecblp.estimators.space import Space
+
+NEARLY_SINGULAR = 1e-5  # smallest over largest singular value of the scaled moment Jacobian
+_SINGULAR = 1e-13
+
+
+def open_directions(space: Space, binding: Array | None) -> Array:
+    """A basis for the parameter changes that keep fixed parameters and binding restrictions."""
+    rows = np.zeros((0, len(space.free))) if binding is None else binding / space.scale
+    within = null_space(rows[:, space.free])
+    within[np.linalg.norm(within, axis=1) < 1e-9] = 0.0  # pinned, just as if it were fixed
+    basis = np.zeros((len(space.free), within.shape[1]))
+    basis[space.free] = within
+    return basis / space.scale[:, None]
+
+
+def influence(jacobian: Array, weight: Array, directions: Array) -> Array:
+    """(G′WG)⁻¹G′W within `directions`, with rows of NaN for parameters with no information."""
+    if not directions.shape[1] or len(weight) < directions.shape[1]:
+        return np.full(jacobian.T.shape, np.nan if directions.shape[1] else 0.0)
+    root = np.linalg.cholesky(weight).T
+    left, values, right = np.linalg.svd(root @ jacobian @ directions, full_matrices=False)
+    informed = values > _SINGULAR * values[0]
+    found = directions @ (right[informed].T / values[informed]) @ left[:, informed].T @ root
+    lengths = np.linalg.norm(directions, axis=1)
+    found[np.abs(directions @ right[~informed].T).max(axis=1, initial=0) > 1e-4 * lengths] = np.nan
+    return found
+
+
+def sandwich(jacobian: Array, weight: Array, moment_cov: Array, directions: Array) -> Array:
+    if len(weight) < directions.shape[1]:
+        return np.full((len(directions),) * 2, np.nan)
+    bread = influence(jacobian, weight, directions)
+    cov = bread @ moment_cov @ bread.T
+    return (cov + cov.T) / 2
+
+
+def weakly_identified(jacobian: Array, weight: Array, space: Space, directions: Array) -> Array:
+    """The parameters that take part in a direction along which the moments barely change."""
+    if not directions.shape[1]:
+        return np.zeros(len(directions), dtype=bool)
+    # Steps are measured in utility, so that correlated demographics alone raise no alarm.
+    scaled = directions * space.scale[:, None]
+    unit = scaled @ np.linalg.inv(np.linalg.cholesky(scaled.T @ space.metric @ scaled)).T
+    _, values, right = np.linalg.svd(np.linalg.cholesky(weight).T @ (jacobian / space.scale) @ unit)
+    values = np.pad(values, (0, len(right) - len(values)))
+    weak = np.abs(unit @ right[values < NEARLY_SINGULAR * values[0]].T)
+    twins = np.linalg.eigh(scaled.T @ space.metric @ scaled)  # terms that repeat each other
+    weak = np.hstack([weak, np.abs(scaled @ twins[1][:, twins[0] < 2e-8])])
+    return np.asarray((weak > 0.1 * weak.max(axis=0)).any(axis=1))
+
+
+def warn_of_weakness(labels: list[str], weak: Array) -> None:
+    if weak.any():
+        warn(
+            "The moment Jacobian is nearly rank deficient: the instruments say almost nothing "
+            f"about {listed(np.array(labels)[weak], 10)}, alone or in some combination. Do not "
+            "rely on those estimates or their standard errors. Add instruments or fix a "
+            "parameter; for a σ near zero, use fit.profile_interval."
+        )
+
+
+def warn_of_limits(labels: list[str], params: Array, space: Space, rho: list[int]) -> None:
+    if (pressed := space.at_bound(params)).any():
+        warn(
+            f"At a bound: {listed(np.array(labels)[pressed], 10)}. Standard errors are computed as "
+            "if there were no bound. There the estimate is not normally distributed, so z, p and "
+            "the interval do not hold, and the other parameters' errors are only approximate."
+        )
+    for k in rho:
+        if not 0 <= params[k] < 1:
+            warn(
+                f"{labels[k]} is estimated at {params[k]:.4g}, outside [0, 1), where nested logit "
+                "is not consistent with utility maximisation. Its standard errors are those of the "
+                "linear IV regression and remain valid as such, but elasticities and "
+                "counterfactuals have no economic meaning. Check the nests and the instruments."
+            )

@@ -1,0 +1,100 @@
+"""The absorbed effects, and Nevo's (2000) minimum-distance regression of them on characteristics."""
+
+import numpy as np
+import pandas as pd
+
+from mpecblp.arrays import Array
+from mpecblp.data.formulas import expand_formula
+from mpecblp.data.problem import Problem
+from mpecblp.data.terms import matrix
+from mpecblp.errors import InputError, nearest
+from mpecblp.inference.covariance import influence
+from mpecblp.inference.estimate import Estimate
+
+MAX_LEVELS = 4000  # the covariance of the effects is dense
+
+
+def absorbed_effects(problem: Problem, estimate: Estimate) -> dict[str, pd.Series]:
+    design, absorb = problem.design, problem.equations[0].absorb
+    if not absorb.effects:
+        raise InputError("Demand absorbs no fixed effect.")
+    linear = matrix(design.linear, problem.table) @ estimate.params[design.beta]
+    found = absorb.solve(estimate.delta - linear - estimate.errors[0])
+    return {
+        name: pd.Series(values, absorb.effects[name].labels, name=name)
+        for name, values in found.items()
+    }
+
+
+def _effect_covariance(
+    problem: Problem, estimate: Estimate, effect: str, slopes: Array, kind: str
+) -> Array:
+    """What GMM with dummies would give. `slopes` is ∂ξ/∂parameters before absorbing."""
+    from scipy import sparse
+
+    effects, n = problem.equations[0].absorb.effects, len(problem.shares)
+    if (levels := sum(map(len, effects.values()))) > MAX_LEVELS:
+        raise InputError(
+            f"The effects have {levels:,} levels; minimum distance takes {MAX_LEVELS:,}."
+        )
+    blocks = {
+        name: sparse.csr_array((np.ones(n), (np.arange(n), ids.codes)))
+        for name, ids in effects.items()
+    }
+    dummies = sparse.hstack(list(blocks.values())).tocsr()
+    # The chosen effect's own level plus the mean of the others does not depend on normalisation.
+    count = len(effects[effect])
+    rows = [
+        np.eye(count) if name == effect else np.tile(block.mean(axis=0), (count, 1))
+        for name, block in blocks.items()
+    ]
+    direct = np.hstack(rows) @ np.linalg.pinv(
+        (dummies.T @ dummies).toarray(), 1e-12, hermitian=True
+    )
+    through = (
+        -direct
+        @ (dummies.T @ slopes)
+        @ influence(estimate.jacobian, estimate.weight, estimate.directions)
+    )
+    parts = [(dummies, 0), *((sparse.csr_array(e.z), i) for i, e in enumerate(problem.equations))]
+    if kind == "unadjusted":
+        cov = estimate.errors @ estimate.errors.T / n
+        middle = np.block([[(a.T @ b).toarray() * cov[i, j] for b, j in parts] for a, i in parts])
+    else:
+        scores = sparse.hstack([part * estimate.errors[i][:, None] for part, i in parts]).tocsr()
+        if kind == "clustered":
+            scores = sparse.csr_array((np.ones(n), (problem.clusters, np.arange(n)))) @ scores
+        middle = (scores.T @ scores).toarray()
+    both = np.hstack([direct, through])
+    return both @ middle @ both.T
+
+
+def minimum_distance(
+    problem: Problem, estimate: Estimate, formula: str, effect: str | None, slopes: Array, kind: str
+) -> tuple[pd.Series, Array]:
+    """The GLS coefficients of the effects on the formula's terms, and their covariance."""
+    found = absorbed_effects(problem, estimate)
+    effect = effect or next(iter(found))
+    if effect not in found:
+        raise InputError(f"Demand does not absorb {effect!r}. {nearest(effect, found)}")
+    ids = problem.equations[0].absorb.effects
+    others = sum(found[name].to_numpy()[ids[name].codes].mean() for name in found if name != effect)
+    terms = expand_formula(formula, problem.table)
+    by_row = matrix(terms, problem.table)
+    x = by_row[np.unique(ids[effect].codes, return_index=True)[1]]
+    for term, column, level in zip(terms, by_row.T, x.T, strict=True):
+        if not np.allclose(column, level[ids[effect].codes], rtol=1e-7, atol=0):
+            raise InputError(
+                f"{term.label} varies within {effect}, so it belongs in the linear formula."
+            )
+    values, vectors = np.linalg.eigh(_effect_covariance(problem, estimate, effect, slopes, kind))
+    if not values[0] > 1e-12 * values[-1]:
+        raise InputError(
+            f"The covariance of the {effect} effects is singular: a level has too few rows or clusters."
+        )
+    root = (vectors / np.sqrt(values)).T
+    if np.linalg.matrix_rank(root @ x) < len(terms):
+        raise InputError(f"The terms of {formula!r} are collinear across {effect}.")
+    cov = np.linalg.inv((root @ x).T @ (root @ x))
+    beta = cov @ (root @ x).T @ root @ (found[effect].to_numpy() + others)
+    return pd.Series(beta, [f"beta[{term.label}]" for term in terms]), cov

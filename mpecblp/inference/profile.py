@@ -1,0 +1,179 @@
+"""Confidence intervals by inverting the distance test."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpecblp.data.problem import Problem
+from mpecblp.errors import ConvergenceError, InputError, warn
+from mpecblp.estimators.continuation import Continuation
+from mpecblp.estimators.estimator import Estimator
+from mpecblp.figures import axes
+from mpecblp.inference.estimate import Estimate
+from mpecblp.runtime import Runtime
+from mpecblp.spec.methods import MPEC, FitOptions
+
+_MAX_STEPS = 25
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The values of a quantity that the distance test does not reject, around its estimate."""
+
+    quantity: str
+    estimate: float
+    lower: float
+    upper: float
+    level: float
+    wald: tuple[float, float]
+    curve: pd.Series = dataclasses.field(repr=False)  # the statistic, by the value imposed
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the statistic and the two intervals, and return the figure."""
+        from scipy.special import chdtri
+
+        ax = ax or axes()[0]
+        critical = chdtri(1, 1 - self.level)
+        ax.plot(self.curve.index, self.curve, marker="o", markersize=3, label="Distance statistic")
+        grid = np.linspace(*self.wald, 101)
+        half = (self.wald[1] - self.wald[0]) / 2
+        ax.plot(grid, critical * ((grid - self.estimate) / half) ** 2, "--", label="Wald statistic")
+        ax.axhline(critical, color="grey", linewidth=1, label=f"{self.level:.0%} critical value")
+        ax.set_xlabel(self.quantity, parse_math=False)
+        ax.set_ylim(0, 2 * critical)
+        ax.legend()
+        return ax.figure
+
+
+def with_restrictions(options: FitOptions, extra: tuple[Any, ...]) -> FitOptions:
+    """The options with more restrictions, and a method that can impose them."""
+    method = options.method
+    usable = isinstance(method, MPEC) and method.solver != "pyomo"
+    method = dataclasses.replace(method, form="auto") if usable else MPEC()
+    return dataclasses.replace(options, method=method, restrictions=(*options.restrictions, *extra))
+
+
+def followed(
+    problem: Problem,
+    options: FitOptions,
+    estimate: Estimate,
+    extra: tuple[Any, ...],
+    runtime: Runtime,
+) -> Continuation:
+    """The estimate in a program that has `extra` restrictions last, none of them yet in force."""
+    estimator = Estimator(problem, with_restrictions(options, extra), runtime)
+    path = Continuation(estimator.program, estimator.solver, estimate.weight)
+    path.place(estimator.first_point(estimate.params, estimate.weight), estimate.params)
+    return path
+
+
+def profile(
+    problem: Problem,
+    options: FitOptions,
+    estimate: Estimate,
+    quantity: str,
+    level: float,
+    runtime: Runtime,
+) -> Profile:
+    """The rise in the objective is divided by the ratio of the quantity's sandwich variance to its
+    variance were W efficient. That makes it χ²(1) under the fit's own W, whichever that is."""
+    from scipy.special import ndtri
+
+    path = followed(problem, options, estimate, (f"{quantity} == 0",), runtime)
+    if path.program.restricted.items[-1].value.numel() != 1:
+        raise InputError(f"{quantity!r} has a value for each product. Profile its mean(...).")
+    centre, slope = float(path.here.values[-1]), path.slopes_by_parameter()[-1]
+    along = slope @ estimate.directions
+    jacobian = estimate.jacobian @ estimate.directions
+    naive = (
+        along @ np.linalg.pinv(jacobian.T @ estimate.weight @ jacobian, 0, hermitian=True) @ along
+    )
+    used = slope != 0
+    variance = slope[used] @ estimate.cov[np.ix_(used, used)] @ slope[used]
+    if not naive > 0:
+        raise InputError(f"{quantity!r} is fixed, so it has no interval.")
+    ratio = variance / naive
+    if not np.isfinite(ratio):  # no information at first order: take the moments' mean ratio
+        ratio = np.trace(estimate.weight @ estimate.moment_cov) / len(estimate.weight)
+    root, error = float(ndtri(0.5 + level / 2)), float(np.sqrt(variance))
+    # Where the Wald error is vast, begin with a step that moves utilities by about one.
+    step = float(
+        np.fmin(
+            root * error / 3,
+            np.abs(path.here.slopes[-1]).sum() * max(1, np.abs(path.here.point.x).max()) / 3,
+        )
+    )
+    walk = _Walk(path, centre, estimate.objective, float(ratio))
+    ends = [walk.to_edge(sign * step, root, quantity) for sign in (-1, 1)]
+    curve = pd.Series(walk.seen, name="distance").sort_index().rename_axis(quantity)
+    if curve.min() < -1e-4:
+        warn(
+            f"The objective is lower at {quantity} = {curve.idxmin():.6g}: the fit is only a local minimum."
+        )
+    return Profile(
+        quantity,
+        centre,
+        ends[0],
+        ends[1],
+        level,
+        (centre - root * error, centre + root * error),
+        curve,
+    )
+
+
+class _Walk:
+    """Moves the imposed value out from the estimate, each solve starting at the one before."""
+
+    def __init__(self, path: Continuation, centre: float, minimum: float, ratio: float) -> None:
+        self.path, self.centre, self.minimum, self.ratio = path, centre, minimum, ratio
+        self.seen = {centre: 0.0}
+        self._home = path.here, path.outcome
+
+    def _root_statistic(self, value: float) -> float:
+        floor, ceiling = self.path.limits()
+        floor[-1] = ceiling[-1] = value
+        if not self.path.move(floor, ceiling):
+            raise ConvergenceError(f"no solution was found at {value:.6g}")
+        self.seen[value] = (self.path.here.point.value - self.minimum) / self.ratio
+        return float(np.sqrt(max(self.seen[value], 0.0)))
+
+    def _wall(self, direction: float) -> float:
+        """How far a single parameter can go before its bound; other quantities have no such limit."""
+        here = self._home[0]
+        if np.count_nonzero(here.slopes[-1]) != 1 or not self.path.program.restricted.linear:
+            return float(np.copysign(np.inf, direction))
+        k = int(np.flatnonzero(here.slopes[-1])[0])
+        ends = [
+            self.centre + here.slopes[-1, k] * (b[k] - here.point.x[k])
+            for b in self.path.objective.bounds
+        ]
+        return float(max(ends) if direction > 0 else min(ends))
+
+    def to_edge(self, step: float, root: float, quantity: str) -> float:
+        from scipy.optimize import brentq
+
+        self.path.here, self.path.outcome = self._home
+        inside, wall, tolerance = self.centre, self._wall(step), 1e-9 * abs(step)
+        try:
+            for count in range(_MAX_STEPS):
+                value = inside + step if abs(step) < abs(wall - inside) else wall
+                if self._root_statistic(value) > root:
+                    return float(
+                        brentq(
+                            lambda c: self._root_statistic(c) - root, inside, value, xtol=tolerance
+                        )
+                    )
+                if value == wall:
+                    return wall
+                inside, step = value, step * (1.5 if count > 2 else 1)
+        except ConvergenceError as error:
+            warn(
+                f"The profile of {quantity} is not rejected up to {inside:.6g}, and {error}; that end is NaN."
+            )
+            return np.nan
+        return float(np.copysign(np.inf, step))

@@ -1,0 +1,71 @@
+"""The plots of a fit."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpecblp.figures import axes
+
+Trace = Sequence[Sequence[float]]
+_LABELLED = 40  # products beyond which a heat map has no room for names
+
+
+def convergence(traces: Mapping[str, Trace], by_time: bool) -> Any:
+    """Each search's distance from its final objective, and its error in the shares."""
+    gap, error = axes(2)
+    for name, trace in traces.items():
+        seconds, values, residuals = np.array(trace, dtype=float).reshape(-1, 3).T
+        x = seconds if by_time else np.arange(len(values))
+        style = {"marker": "o", "markersize": 3, "label": name}
+        gap.plot(x, np.maximum(np.abs(values - values[-1:]), 1e-13), **style)
+        error.plot(x, np.maximum(residuals, 1e-16), **style)
+    for panel, title in (
+        (gap, "Distance from the final objective"),
+        (error, "Largest error in log shares"),
+    ):
+        panel.set(title=title, xlabel="Seconds" if by_time else "Iteration", yscale="log")
+        if by_time:
+            panel.set_xscale("log")
+        else:
+            panel.xaxis.get_major_locator().set_params(integer=True)
+    if len(traces) > 1:
+        gap.legend(fontsize="small")
+    return gap.figure
+
+
+def heat_map(elasticities: pd.DataFrame) -> Any:
+    """Own elasticities dwarf the others, so the colours are logarithmic away from zero."""
+    from matplotlib.colors import SymLogNorm
+
+    (panel,) = axes(size=(7.5, 6.2))
+    values = np.abs(elasticities.to_numpy())
+    largest = max(np.nanmax(values), 1e-12)
+    knee = min(max(np.nanmedian(values), largest * 1e-4), largest)
+    image = panel.imshow(
+        elasticities, cmap="RdBu", norm=SymLogNorm(knee, vmin=-largest, vmax=largest)
+    )
+    panel.figure.colorbar(image, shrink=0.8, label="Elasticity")
+    panel.set(xlabel="Price of", ylabel="Share of")
+    if len(elasticities) <= _LABELLED:
+        names, style = (
+            [str(name)[:24] for name in elasticities.index],
+            {"fontsize": 8, "parse_math": False},
+        )
+        panel.set_xticks(range(len(names)), names, rotation=90, **style)
+        panel.set_yticks(range(len(names)), names, **style)
+    return panel.figure
+
+
+def histograms(samples: Mapping[str, pd.Series]) -> Any:
+    panels = axes(len(samples))
+    for panel, (title, values) in zip(panels, samples.items(), strict=True):
+        values = values[np.isfinite(values)]
+        spread = values.max() - values.min() > 1e-9 * values.abs().max()
+        panel.hist(
+            values, bins=40, range=None if spread else (values.min() - 0.5, values.max() + 0.5)
+        )
+        panel.axvline(values.median(), color="black", linewidth=1)
+        panel.set(title=f"{title} (median {values.median():.3g})", ylabel="Products")
+    return panels[0].figure

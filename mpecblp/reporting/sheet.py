@@ -1,0 +1,200 @@
+"""A table of text and numbers, and its forms. Users' text stays text in every one."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from mpecblp.files import PathLike, write_atomically
+
+
+@dataclass(frozen=True)
+class Number:
+    """A number with the way that it is shown. CSV keeps the whole value."""
+
+    value: float
+    pattern: str = "{:.6g}"
+
+    def __str__(self) -> str:
+        return "" if math.isnan(self.value) else self.pattern.format(self.value)
+
+
+Cell = str | Number
+_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # after \\ these two would be read as its options
+    "*": "{*}",
+    "`": r"\textasciigrave{}",
+    "×": r"$\times$",
+    "σ": r"$\sigma$",
+    "−": "$-$",
+}
+
+
+def cell(value: object, pattern: str) -> Cell:
+    """Any value as a cell; `pattern` is for floats."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int | float):
+        return Number(value, "{:,}" if isinstance(value, int) else pattern)
+    return "" if value is None or value is pd.NA else str(value)
+
+
+def _line(cell: Cell) -> str:
+    return " ".join(str(cell).splitlines())
+
+
+def _latex(cell: Cell) -> str:
+    text = "".join(_LATEX.get(character, character) for character in _line(cell))
+    return (
+        re.sub(r"(?<!e)-", "$-$", text) if isinstance(cell, Number) else text.replace("--", "-{}-")
+    )
+
+
+def _markdown(cell: Cell) -> str:
+    if isinstance(cell, Number):
+        return str(cell)
+    return html.escape(re.sub(r"([\\`*_\[\]|~$])", r"\\\1", _line(cell)), quote=False)
+
+
+def _csv(cell: Cell) -> str:
+    if isinstance(cell, Number):
+        return "" if math.isnan(cell.value) else repr(float(cell.value)).removesuffix(".0")
+    return (
+        f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+    )  # or it is a formula
+
+
+@dataclass(frozen=True, repr=False)
+class Sheet:
+    """Prints as text, shows as HTML in a notebook, and converts with `to_latex` and its like.
+
+    Each conversion returns the text, and also writes it if given a path.
+    """
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    footer: Sequence[Sequence[Cell]] = ()
+    title: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+    @staticmethod
+    def of(
+        frame: pd.DataFrame,
+        pattern: str = "{:.6g}",
+        title: Sequence[str] = (),
+        notes: Sequence[str] = (),
+    ) -> Sheet:
+        names = [str(name or "") for name in frame.index.names]
+        labels = [
+            label if isinstance(label, tuple) and len(names) > 1 else (label,)
+            for label in frame.index
+        ]
+        columns = [column.tolist() for _, column in frame.items()]
+        rows = [
+            [*map(str, label), *(cell(value, pattern) for value in row)]
+            for label, *row in zip(labels, *columns, strict=True)
+        ]
+        header = [" ".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame.columns]
+        return Sheet([*names, *header], rows, (), title, notes)
+
+    def _right(self) -> list[bool]:
+        rows = [*self.rows, *self.footer]
+        return [any(isinstance(row[k], Number) for row in rows) for k in range(len(self.header))]
+
+    def __repr__(self) -> str:
+        lines = [[_line(cell) for cell in row] for row in (self.header, *self.rows, *self.footer)]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        layout = list(zip(widths, self._right(), strict=True))
+        text = [
+            "  ".join(
+                c.rjust(w) if right else c.ljust(w)
+                for c, (w, right) in zip(line, layout, strict=True)
+            ).rstrip()
+            for line in lines
+        ]
+        rule, end = "-" * (sum(widths) + 2 * len(widths) - 2), len(self.rows) + 1
+        footer = [*text[end:], rule] if self.footer else []
+        return "\n".join(
+            [*self.title, rule, text[0], rule, *text[1:end], rule, *footer, *self.notes]
+        )
+
+    def _repr_html_(self) -> str:
+        def row(cells: Sequence[Cell], tag: str) -> str:
+            sides = ("right" if right else "left" for right in self._right())
+            parts = (
+                f'<{tag} style="text-align:{s}">{html.escape(str(c))}</{tag}>'
+                for c, s in zip(cells, sides, strict=True)
+            )
+            return f"<tr>{''.join(parts)}</tr>"
+
+        def lines(texts: Sequence[str]) -> str:
+            return f"<p>{'<br>'.join(map(html.escape, texts))}</p>" if texts else ""
+
+        body, footer = (
+            "".join(row(cells, "td") for cells in part) for part in (self.rows, self.footer)
+        )
+        table = f"<table><thead>{row(self.header, 'th')}</thead><tbody>{body}</tbody><tfoot>{footer}</tfoot></table>"
+        # The classes keep a notebook's MathJax from reading two dollar signs as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{lines(self.title)}{table}{lines(self.notes)}</div>'
+
+    def to_latex(self, path: PathLike | None = None) -> str:
+        """A `tabular` that needs no package."""
+
+        def block(rows: Sequence[Sequence[Cell]]) -> list[str]:
+            return (
+                [*(" & ".join(map(_latex, row)) + r" \\" for row in rows), r"\hline"]
+                if rows
+                else []
+            )
+
+        sides = "".join("r" if right else "l" for right in self._right())
+        lines = [
+            rf"\begin{{tabular}}{{{sides}}}",
+            r"\hline",
+            *block([self.header]),
+            *block(self.rows),
+            *block(self.footer),
+        ]
+        lines += [
+            r"\end{tabular}",
+            *(rf"\par{{\footnotesize {_latex(note)}}}" for note in self.notes),
+        ]
+        return _delivered("\n".join(lines) + "\n", path)
+
+    def to_markdown(self, path: PathLike | None = None) -> str:
+        rule = ["---:" if right else "---" for right in self._right()]
+        rows = [
+            [_markdown(cell) for cell in row] for row in (self.header, *self.rows, *self.footer)
+        ]
+        lines = [f"| {' | '.join(row)} |" for row in (rows[0], rule, *rows[1:])]
+        return _delivered(
+            "\n".join([*lines, *(f"\n{_markdown(note)}" for note in self.notes)]) + "\n", path
+        )
+
+    def to_csv(self, path: PathLike | None = None) -> str:
+        """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+        buffer = io.StringIO()
+        rows = (self.header, *self.rows, *self.footer)
+        csv.writer(buffer, lineterminator="\n").writerows(
+            [_csv(cell) for cell in row] for row in rows
+        )
+        return _delivered(buffer.getvalue(), path)
+
+
+def _delivered(text: str, path: PathLike | None) -> str:
+    if path is not None:
+        write_atomically(path, text)
+    return text
