@@ -1,6 +1,11 @@
 """Figures that need no display and leave pyplot's global state alone."""
 
+import io
+from pathlib import Path
 from typing import Any
+
+from mpecblp.errors import InputError
+from mpecblp.files import write_atomically
 
 
 def axes(columns: int = 1, rows: int = 1, size: tuple[float, float] = (5.0, 3.4)) -> list[Any]:
@@ -12,3 +17,12 @@ def axes(columns: int = 1, rows: int = 1, size: tuple[float, float] = (5.0, 3.4)
     for panel in panels:
         panel.spines[["top", "right"]].set_visible(False)
     return panels
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    """Write the figure whole, in the format that the path's suffix names."""
+    kind, buffer = path.suffix.lstrip(".").lower() or "png", io.BytesIO()
+    if kind not in ("png", "pdf", "svg"):
+        raise InputError(f"A plot is written as .png, .pdf or .svg, not as {path}.")
+    figure.savefig(buffer, format=kind, dpi=110)
+    write_atomically(path, buffer.getvalue())

@@ -82,7 +82,14 @@ def dube_fox_su(
     truth |= {f"sigma[{t}]": v**0.5 for t, v in zip(terms, (0.5, 0.5, 0.5, 0.5, 0.2), strict=True)}
     nest = None
     if rho is not None:
-        nest, truth["rho"], frame["nest"] = "nest", rho, frame["product"] % 3
+        shrink = min(2 * (1 - rho), 1.0)  # or nearly every share within a nest would be 0 or 1
+        truth = {label: v * (1 if label.endswith("[1]") else shrink) for label, v in truth.items()}
+        nest, truth["rho"], frame["nest"], frame["xi"] = (
+            "nest",
+            rho,
+            frame["product"] % 3,
+            xi * shrink,
+        )
         by_nest = frame.assign(shifter=shifter).groupby(["market", "nest"])
         for k, column in enumerate(("shifter", "x1", "x2")):
             frame[f"z{38 + k}"] = by_nest[column].transform("sum") - by_nest.obj[column]

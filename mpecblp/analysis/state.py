@@ -14,7 +14,7 @@ from mpecblp.data.ownership import Ownership
 from mpecblp.data.terms import matrix
 from mpecblp.errors import InputError, listed, warn
 from mpecblp.graphs.demand import DemandGraph
-from mpecblp.graphs.graph import Values
+from mpecblp.graphs.graph import Values, select
 
 _DENSE = 400  # above this many products, markups are first sought without a J × J matrix
 
@@ -88,7 +88,7 @@ class DemandState:
         """The graph's inputs for a batch of one market."""
         k = next(k for k, b in enumerate(self.markets.batches) if b.rows.stop >= one.rows.stop)
         t = (one.rows.start - self.markets.batches[k].rows.start) // one.products
-        values = {n: v if n == "theta" else v[t : t + 1] for n, v in self._inputs[k].items()}
+        values = select(self._inputs[k], slice(t, t + 1))
         stacked = {name: one.stack(column) for name, column in columns.items()}
         return values | stacked | (self.owners.inputs(one) if owned else {})
 

@@ -93,6 +93,17 @@ def _optimal_rounds(
         estimate = conclude(run)
         if run.faults or (rounds == "iterate" and settled):
             break
+    if options.optimal_refresh and estimate.converged:
+        improved = with_optimal_instruments(problem, estimate, options.optimal_instruments, runtime)
+        estimator = Estimator(improved, later, runtime)
+        weight = weighting.two_stage_weight(improved)
+        if not exact:
+            weight = weighting.efficient_weight(
+                improved, list(estimate.errors), kind, options.center
+            )
+        solution = estimator.first_point(estimate.params, weight).solution
+        again = Run.of(estimator, dataclasses.replace(run.result, solution=solution), weight, kind)
+        estimate = dataclasses.replace(estimate, cov=conclude(again).cov)
     return run, estimate
 
 

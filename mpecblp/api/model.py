@@ -86,6 +86,7 @@ class Model:
         seed: int = 0,
         optimal_instruments: bool | Sequence[str] = False,
         optimal_rounds: int | str | None = None,
+        optimal_refresh: bool = False,
         restrictions: Sequence[str | Callable[..., Any]] | None = None,
         executor: Any = None,
         threads: int | None = None,
@@ -103,6 +104,7 @@ class Model:
         starts, seed: search from this many starts in the first step, and keep the best.
         optimal_instruments: True, or the terms that predict the endogenous variables.
         optimal_rounds: how often they are rebuilt: 1, or "iterate" if `steps` is.
+        optimal_refresh: rebuild them once more for the standard errors, as Stata's blp does.
         restrictions: such as "sigma[x1] == sigma[x2]" or "mean(own_elasticity) == -4".
         executor: a Dask client or a number of local workers, for `starts` or for one NFXP search.
         threads: by default every core, or OMP_NUM_THREADS.

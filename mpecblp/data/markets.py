@@ -18,7 +18,7 @@ from mpecblp.data.population import Population
 from mpecblp.data.table import Table
 from mpecblp.errors import InputError, nearest
 
-BATCH_CELLS = 100_000  # products × agents in one call, so that its arrays stay in cache
+BATCH_CELLS = 250_000  # products × agents in one call, so that its arrays stay in cache
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,9 @@ class Markets:
         for group in np.split(sequence, np.flatnonzero(changes) + 1):
             products, agents = int(sizes[group[0]]), int(population.counts[group].max())
             cells = products * max(agents, min(products, 100))
-            for part in np.array_split(group, -(-len(group) // max(BATCH_CELLS // cells, 1))):
+            count = -(-len(group) // max(BATCH_CELLS // cells, 1))
+            count += count % 2 * (1 < count < len(group))  # an even number shares out better
+            for part in np.array_split(group, count):
                 stop = start + products * len(part)
                 self.batches.append(Batch(part, slice(start, stop), products, agents))
                 start = stop

@@ -39,14 +39,17 @@ class Population:
         return np.add.reduceat(np.append(self.weights, 0.0), edges)[::2] * self.coverage
 
     def stack(self, markets: Indices, size: int, columns: Sequence[int]) -> tuple[Array, Array]:
-        """Weights (T × 1 × I) and draws (T × P × I), padded with weightless copies of an agent."""
+        """Weights (T × 1 × I) and draws (T × P × I), padded with weightless copies of an agent.
+
+        Draws that every market shares have no first axis.
+        """
         starts, counts = self.starts[markets, None], self.counts[markets, None]
         if (starts == starts[0]).all():
             starts, counts = starts[:1], counts[:1]
         rows = starts + np.minimum(np.arange(size), counts - 1)
         weights = self.weights[rows] * (np.arange(size) < counts) * self.coverage[markets, None]
         draws = np.stack([self.draws[rows, column] for column in columns], axis=1)
-        return weights[:, None], np.broadcast_to(draws, (len(markets), *draws.shape[1:]))
+        return weights[:, None], draws[0] if len(draws) == 1 else draws
 
 
 def build_population(

@@ -89,6 +89,7 @@ def run_gmm(estimator: Estimator, start: Array, steps: int | str, starts: int, c
         result = estimator.search(point)
         record["step_objectives"].append(result.value)
         counts.update({name: n for name, n in result.report.items() if type(n) is int})
+        record.setdefault("start_scaled_by", result.report.get("start_scaled_by", 1.0))
         trace += result.trace
         faults = [
             f"{fault} in GMM step {step}" if last > 1 else fault for fault in result.verdict.faults

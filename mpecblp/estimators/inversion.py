@@ -9,9 +9,11 @@ import numpy as np
 
 from mpecblp.arrays import Array, Mask
 from mpecblp.graphs.form import Form
-from mpecblp.graphs.graph import Values
+from mpecblp.graphs.graph import Values, select
 
 MAX_NEWTON_STEPS = 400
+MAX_WARM_STEPS = 80  # from a nearby solution; a shorter step in θ is then the better remedy
+_SLOW = 0.35  # a step that cuts the residual by less than this calls for a new Jacobian
 MAX_CONTRACTION_STEPS = 100_000
 _NEARBY = 30.0  # how far unknowns may move before the kept probabilities are computed anew
 _EPSILON = np.finfo(float).eps
@@ -40,37 +42,44 @@ def inverses(matrices: Array) -> Array:
 
 
 class ShareEquations:
-    """c(y) at fixed θ, for unknowns of shape T × n × 1. See `Form.share_residual` for `odds`."""
+    """c(y) at fixed θ, for unknowns of shape T × n × 1. See `Form.nearby_residual` for `odds`."""
 
     def __init__(self, form: Form, data: Values, odds: bool) -> None:
-        self.odds, self.cheap = odds, form.node(("nearby_residual", odds)) is not None
-        self.form, self.data, self.name = form, data, form.unknowns[0]
+        self.form, self.data, self.odds, self.name = form, data, odds, form.unknowns[0]
         self.evaluations = self.jacobians = 0
+        form.node(("nearby_residual", odds))  # declares the anchors
         self.damping = form.run(dict(data), ("damping",))[0]
+        self.reach = _NEARBY * float(np.abs(self.damping).min())
         self._anchor: Values | None = None
+
+    def _anchored(self, y: Array) -> Values:
+        if self._anchor is None or not np.abs(y - self._anchor[self.name]).max() < self.reach:
+            self._anchor = {**self.data, self.name: y}
+            self.form.run(self._anchor, *(("kept", name) for name in self.form.anchors))
+        self._anchor["shift"] = y - self._anchor[self.name]
+        return self._anchor
 
     def residual(self, y: Array) -> Array:
         self.evaluations += 1
-        if not self.cheap:
-            self._anchor = {**self.data, self.name: y}
-            return self.form.run(self._anchor, ("share_residual", self.odds))[0]
-        if self._anchor is None or not np.abs(y - self._anchor[self.name]).max() < _NEARBY:
-            self._anchor = {**self.data, self.name: y}
-        self._anchor["shift"] = y - self._anchor[self.name]
-        return self.form.run(self._anchor, ("nearby_residual", self.odds))[0]
+        return self.form.run(self._anchored(y), ("nearby_residual", self.odds))[0]
 
-    def at(self, y: Array) -> Values:
-        """The values at y, with whatever the last residual kept if it was computed there."""
-        if self._anchor is not None and np.array_equal(self._anchor[self.name], y):
-            return dict(self._anchor)
-        return {**self.data, self.name: y}
+    def at(self, y: Array, markets: Mask | None = None) -> Values:
+        """The graph's values at y, for all markets or some."""
+        anchor, values = self._anchored(y), {**self.data, self.name: y}
+        if markets is not None and not markets.all():
+            anchor, values = select(anchor, markets), select(values, markets)
+        names = self.form.anchors
+        moved = anchor["shift"].any()
+        found = (
+            self.form.run(anchor, *(("nearby", n) for n in names))
+            if moved
+            else map(anchor.get, names)
+        )
+        return values | dict(zip(names, found, strict=True))
 
     def jacobian(self, y: Array, markets: Mask) -> Array:
         self.jacobians += 1
-        values = self.at(y)
-        if not markets.all():
-            values = {k: v if k == "theta" else v[markets] for k, v in values.items()}
-        return self.form.run(values, ("jacobian", 0, 0))[0]
+        return self.form.run(self.at(y, markets), ("jacobian", 0, 0))[0]
 
     def rounding(self, y: Array) -> Array:
         """The smallest residual that floating point can be relied on to reach."""
@@ -94,8 +103,19 @@ def _lifted(equations: ShareEquations, y: Array) -> tuple[Array, Array]:
     return y, c
 
 
+def _learn(inverse: Array, step: Array, change: Array, markets: Mask) -> None:
+    """Broyden's update, in place, so that each inverse maps the change in c to the step."""
+    if markets.any():
+        implied, across = inverse @ change, step.swapaxes(1, 2)
+        scale = across @ implied
+        markets = markets & (scale > 0.1 * (across @ step))
+        inverse += np.where(markets, (step - implied) / scale, 0) * np.where(
+            markets, across @ inverse, 0
+        )
+
+
 def newton(equations: ShareEquations, start: Start, tolerance: float) -> Array | None:
-    """Newton's method, which keeps a market's Jacobian for as long as it converges fast.
+    """Newton's method, which updates a market's Jacobian by Broyden's rule while that is enough.
 
     A market whose step fails turns cautious: adding μ/damping to its diagonal bends the step
     towards a short contraction step, which always helps, and μ shrinks with the residual.
@@ -105,9 +125,8 @@ def newton(equations: ShareEquations, start: Start, tolerance: float) -> Array |
     inverse = np.empty((markets, n, n)) if start.inverse is None else start.inverse.copy()
     stale = np.full(norm.shape, start.inverse is None)
     cautious, active = np.zeros(norm.shape, dtype=bool), np.ones(norm.shape, dtype=bool)
-    radius = np.full(norm.shape, 10.0)
-    slow = 0.25 if equations.cheap else 0.03
-    for _ in range(MAX_NEWTON_STEPS):
+    radius = np.full(norm.shape, equations.reach / 3)
+    for _ in range(MAX_NEWTON_STEPS if start.inverse is None else MAX_WARM_STEPS):
         floor = equations.rounding(y)
         active &= norm > np.maximum(tolerance, floor)
         if not active.any() or np.isinf(norm).any():
@@ -131,7 +150,8 @@ def newton(equations: ShareEquations, start: Start, tolerance: float) -> Array |
             failed, np.minimum(radius, length) / 4, radius * (1 + (fresh & (length > radius / 4)))
         )
         cautious |= failed
-        stale = ~better | (ratio > slow)
+        stale = ~better | (ratio > _SLOW)
+        _learn(inverse, trial - y, trial_c - c, better & (trial_norm > 1000 * floor))
         y, c = np.where(better, trial, y), np.where(better, trial_c, c)
         norm = np.where(better, trial_norm, norm)
         active &= (ratio < 0.5) | (norm > floor * np.where(fresh, 1000, 10))  # rounding rules

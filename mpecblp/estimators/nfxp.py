@@ -9,6 +9,7 @@ import numpy as np
 
 from mpecblp.arrays import Array
 from mpecblp.estimators.objective import Point
+from mpecblp.estimators.starts import drawn_in
 from mpecblp.estimators.system import TIGHT
 from mpecblp.estimators.verification import Result, verify
 from mpecblp.solvers import trust_region
@@ -28,11 +29,12 @@ def search_nfxp(start: Point, method: NFXP) -> Result:
             f"iteration {len(trace)}, objective {point.value:.8g}"
         )
 
-    evaluate = partial(objective.moved, inner=method)
+    evaluate, factor = partial(objective.moved, inner=method), 1.0
     if not objective.searched.any():
         watch(start)
         search = Search(start, True, "closed form", 0)
     elif method.outer == "trust-region":
+        start, factor = drawn_in(start, method)
         limits = objective.bounds, objective.metric, method.outer_tol
         search = trust_region.minimize(evaluate, start, *limits, watch)
     else:
@@ -43,6 +45,7 @@ def search_nfxp(start: Point, method: NFXP) -> Result:
         point = objective.at(point.params, point.solution) or point
     report = {"status": search.status, "solver_converged": search.success}
     report |= {"iterations": search.iterations, "solver_objective": search.point.value}
+    report["start_scaled_by"] = factor
     return Result(point.params, point.value, point.solution, verify(point, reached), report, trace)
 
 
@@ -75,6 +78,10 @@ def _by_scipy(
         settings |= {"fun": both, "jac": True, "method": "L-BFGS-B", "options": options}
     else:
         settings |= {"fun": both, "jac": True, "method": "BFGS", "options": {"gtol": tolerance}}
+    if method.outer == "bfgs-numerical":
+        settings |= {"fun": lambda x: both(x)[0], "jac": "3-point"}
     watch(start)
     found = optimize.minimize(x0=start.x, **settings)
-    return Search(evaluate(found.x, latest) or latest, found.success, found.message, found.nit)
+    # L-BFGS-B also claims success when the objective stalls, which is not the test asked for.
+    success = bool(found.success) and "REDUCTION" not in found.message
+    return Search(evaluate(found.x, latest) or latest, success, found.message, int(found.nit))

@@ -51,6 +51,13 @@ class Objective:
         )
         return Point(self, solution, params, residual - self._basis @ fitted, slope)
 
+    def ceiling(self, params: Array) -> Array:
+        """How high x may go in one step: 1 − ρ divides utility, so it may at most halve."""
+        highest, rho = np.full(len(params), np.inf), self.system.problem.design.rho
+        if not self.system.closed_form:
+            highest[rho] = (1 + params[rho]) / 2
+        return highest[self.searched] * self.scale
+
     def unexplained(self, moments: Array) -> Array:
         """The part of W^½ · moments that the concentrated parameters cannot offset."""
         weighted = self.root @ moments
@@ -76,6 +83,10 @@ class Point:
         for bound in self.objective.bounds:  # undo the rounding of the scale
             x = np.where(np.abs(x - bound) <= 1e-14 * np.abs(x), bound, x)
         return x
+
+    @property
+    def ceiling(self) -> Array:
+        return self.objective.ceiling(self.params)
 
     @property
     def value(self) -> float:

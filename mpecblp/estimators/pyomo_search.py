@@ -12,6 +12,7 @@ from mpecblp.errors import ConvergenceError, InputError, require
 from mpecblp.estimators.continuation import FEASIBLE, null_space, restriction_record
 from mpecblp.estimators.objective import Objective, Point
 from mpecblp.estimators.pyomo_model import build_pyomo, check_covered, own_variables, set_values
+from mpecblp.estimators.starts import drawn_in
 from mpecblp.estimators.verification import Result, held, judge
 from mpecblp.solvers import trust_region
 from mpecblp.solvers.nl_solver import solve_pyomo
@@ -40,7 +41,7 @@ def warmed_up(start: Point) -> tuple[Point, int]:
     if objective.searched.any():
         with contextlib.suppress(StopIteration):
             trust_region.minimize(
-                objective.moved, start, objective.bounds, objective.metric, 1e-6, watch
+                objective.moved, drawn_in(start)[0], objective.bounds, objective.metric, 1e-6, watch
             )
     return (seen[-1], len(seen) - 1) if seen else (start, 0)
 

@@ -1,9 +1,10 @@
 """Run the MPEC program so that it converges from poor starts.
 
 IPOPT accepts any step that lowers the objective or the infeasibility, and from a poor start it
-trades one for the other until it is far from feasible. Two things prevent that, and both are
+trades one for the other until it is far from feasible. Three things prevent that, and all are
 counted in the diagnostics:
 
+- A start that fits far worse than plain logit is first drawn in towards zero.
 - A trust region on θ. Where the Newton step would be too long, or the reduced Hessian is not
   positive definite, a multiple of the utility metric is added to the Hessian's θθ corner.
 - Restarts. If a solve goes astray all the same, the shares are inverted at the best θ so far.
@@ -19,11 +20,12 @@ import numpy as np
 from mpecblp.arrays import Array
 from mpecblp.estimators.mpec import GMMProgram
 from mpecblp.estimators.objective import Objective, Point
+from mpecblp.estimators.starts import drawn_in
 from mpecblp.estimators.verification import Result, verify
 from mpecblp.solvers.program import Solver
-from mpecblp.solvers.trust_region import Quadratic
+from mpecblp.solvers.trust_region import FIRST_RADIUS, Quadratic
 
-MAX_RESTARTS = 12
+MAX_RESTARTS = 20
 _ASTRAY = 8.0  # an error in log shares beyond which the linearisation says nothing
 _PATIENCE = 12  # iterations without a better point
 
@@ -36,7 +38,7 @@ class TrustRegion:
         self.damped = 0
         self.best_value, self.best_params = start.value, start.params
         self.trace: list[tuple[float, float, float]] = []
-        self.residual = 0.0
+        self.residual = self._error = 0.0
         self._waited = 0
         self._constraints = np.zeros(len(program.floor))
         self._last: tuple[float, float, float] | None = None  # value, predicted gain, step length
@@ -53,7 +55,9 @@ class TrustRegion:
             f"iteration {len(self.trace)}, objective {value:.8g}, share error {self.residual:.1g}"
         )
         program.system.runtime.progress.show(text)
-        return self.residual < _ASTRAY and self._waited < _PATIENCE
+        rho = program.parameters(x)[program.system.problem.design.rho]
+        self._error = self.residual * np.sqrt(1 - rho.max(initial=0))  # nests magnify small errors
+        return self._error < _ASTRAY and self._waited < _PATIENCE
 
     def _model(self, x: Array) -> tuple[float, Array, Array] | None:
         """The concentrated objective's value, gradient and Hessian in θ, were x made feasible."""
@@ -86,8 +90,13 @@ class TrustRegion:
         block = np.ix_(free, free)
         local = metric[np.ix_(self._searched, self._searched)][block]
         quadratic = Quadratic(gradient[free], hessian[block], local)
-        shift = max(quadratic.damping(self.radius), -1.2 * quadratic.curvatures[0])
-        step = quadratic.damped_step(shift)
+        ceiling = np.full(len(program.params), np.inf)
+        ceiling[self.objective.searched] = self.objective.ceiling(program.parameters(x))
+        headroom = (ceiling[program.system.theta][self._searched] - x[theta])[free]
+        for radius in self.radius * 0.7 ** np.arange(40):
+            shift = max(quadratic.damping(radius), -1.2 * quadratic.curvatures[0])
+            if ((step := quadratic.damped_step(shift)) <= headroom).all():
+                break
         length = float(np.sqrt(step @ local @ step))
         self._last = value, -float(gradient[free] @ step + step @ hessian[block] @ step / 2), length
         self.damped += bool(shift > 0)
@@ -98,15 +107,15 @@ class TrustRegion:
     def _review(self, x: Array, value: float) -> None:
         """Adjust the radius to how well the last step's model held."""
         self._waited += 1
-        if value < self.best_value and self.residual < 1.0:
+        if value < self.best_value and self._error < 1:
             self.best_value, self.best_params, self._waited = value, self.program.parameters(x), 0
         if self._last is None:
             return
         before, gain, length = self._last
         ratio = (before - value) / gain if gain > 0 else 1.0
-        if self.residual > 2 or ratio < 0.1:
+        if self._error > 2 or ratio < 0.1:
             self.radius = max(length / 2, self.radius / 4)
-        elif self.residual < 1 and ratio > 0.6:
+        elif self._error < 1 and ratio > 0.6:
             self.radius = max(self.radius, 2 * length)
 
 
@@ -134,7 +143,7 @@ def _lowest(objective: Objective, point: Point, candidates: list[Array]) -> Poin
 
 
 def search_mpec(start: Point, program: GMMProgram, solver: Solver) -> Result:
-    objective, point, radius = start.objective, start, 1.0
+    objective, (point, factor), radius = start.objective, drawn_in(start), FIRST_RADIUS
     program.weight = objective.weight
     counts: Counter[str] = Counter()
     trace: list[tuple[float, float, float]] = []
@@ -142,7 +151,7 @@ def search_mpec(start: Point, program: GMMProgram, solver: Solver) -> Result:
         region = TrustRegion(program, point, radius)
         x, multipliers = program.start_from(point)
         # With no multipliers the first step is Gauss–Newton's, the better one far from a solution.
-        outcome = solver.solve(x, multipliers * bool(restart), region.watch)
+        outcome = solver.solve(x, np.zeros_like(multipliers), region.watch)
         counts.update(iterations=outcome.iterations, damped_iterations=region.damped)
         trace += region.trace
         reached = objective.space.clip(program.parameters(outcome.x))
@@ -155,11 +164,12 @@ def search_mpec(start: Point, program: GMMProgram, solver: Solver) -> Result:
             moved = _off_saddle(end)
         else:
             moved = _lowest(objective, point, [region.best_params, reached])
-        radius = min(region.radius, radius) / (2 if moved is not point else 8)
+        if moved is point:
+            radius = min(region.radius, radius) / 8
         point = moved
         if outcome.exhausted or restart == MAX_RESTARTS:
             verdict = verify(point, 0.0)
             break
     report = {"status": outcome.status, "solver_converged": outcome.success}
-    report |= {**counts, "restarts": restart}
+    report |= {**counts, "restarts": restart, "start_scaled_by": factor}
     return Result(point.params, point.value, point.solution, verdict, report, trace)

@@ -74,18 +74,14 @@ def _invert(
     shard: Shard, theta: Array, near: Solved | Start | None, inner: NFXP
 ) -> tuple[Values, ShareEquations] | None:
     equations = ShareEquations(shard.form, {**shard.data, "theta": theta}, inner.inner == "newton")
-    starts = [Start(shard.cold)]
-    if isinstance(near, Start):
-        starts.insert(0, near)
-    elif near is not None:
+    start = near if isinstance(near, Start) else Start(shard.cold)
+    if isinstance(near, Solved):
         y = near.values[equations.name]
         if inner.inner == "newton":
             y = y + near.values["tangent0"] @ (theta - near.values["theta"])
-        starts.insert(0, Start(y, near.inverse[0]))
-    for start in starts:
-        if (solution := METHODS[inner.inner](equations, start, inner.inner_tol)) is not None:
-            return equations.at(solution), equations
-    return None
+        start = Start(y, near.inverse[0])
+    solution = METHODS[inner.inner](equations, start, inner.inner_tol)
+    return None if solution is None else (equations.at(solution), equations)
 
 
 def solve_shard(

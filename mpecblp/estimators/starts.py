@@ -9,8 +9,10 @@ from mpecblp.data.design import ONES
 from mpecblp.data.problem import Problem
 from mpecblp.data.structure import LOGNORMAL_SIGN
 from mpecblp.errors import InputError
+from mpecblp.estimators.objective import Point
 from mpecblp.estimators.space import Space, by_position, mean_draw
-from mpecblp.estimators.system import System
+from mpecblp.estimators.system import TIGHT, System
+from mpecblp.spec.methods import NFXP
 
 # In units of utility. σ = 0 is stationary under symmetric draws, so no start is put there.
 _SPREAD = (0.3, 2.0)
@@ -115,6 +117,30 @@ def _make_elastic(problem: Problem, params: Array, coefficients: dict[int, float
         values = np.where(np.arange(len(terms)) == 0, _ELASTICITY / effects[0], 0.0)
     params[[p for p, _ in linear]] = values[: len(linear)]
     coefficients.update(zip(carried, values[len(linear) :], strict=True))
+
+
+def drawn_in(point: Point, inner: NFXP = TIGHT) -> tuple[Point, float]:
+    """The start, with its tastes shrunk until it fits nearly as well as plain logit; and the factor.
+
+    Far out, the objective has minima of its own, in which a trust region's short steps would end.
+    """
+    objective, system, factor = point.objective, point.objective.system, 1.0
+    structure = system.view.structure
+    if set(structure.kinds) != {"normal"} or len(structure.unknowns) > 1:
+        return point, factor
+    problem = system.problem
+    held = np.where(objective.concentrated, 0.0, point.params)
+    logit = objective.unexplained(
+        problem.equations[0].z.T @ problem.logit_delta - system.linear @ held
+    )
+    while point.value > 2 * (logit @ logit) and factor > 1e-6:
+        params = point.params.copy()
+        params[system.theta] /= 4
+        trial = objective.at(objective.space.clip(params), None, inner)
+        if trial is None or trial.value >= point.value:
+            break
+        point, factor = trial, factor / 4
+    return point, factor
 
 
 def scattered(system: System, space: Space, first: Array, count: int, seed: int) -> list[Array]:

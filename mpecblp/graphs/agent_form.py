@@ -22,6 +22,7 @@ class AgentForm(Form):
     """
 
     axis = "I"
+    anchors = ("ratios", "mean_utility")
 
     @property
     def unknowns(self) -> tuple[str, ...]:
@@ -79,15 +80,22 @@ class AgentForm(Form):
         return (outside + inside * ((self.w @ outside) / self.input("outside_share", "11"))).log()
 
     def residual(self, a: int) -> Matrix:
-        return self.share_residual(True)
+        return self._unbalanced((-self._u).exp(), self._inside, True)
 
-    def share_residual(self, odds: bool) -> Matrix:
-        return self._unbalanced((-self._u).exp(), self._inside, odds)
+    @cached_property
+    def _shifted(self) -> tuple[Matrix, Matrix]:
+        """The factors by agent and by product that move F."""
+        factor = (-self.input("shift", "I1")).exp()
+        return factor, (self._f @ (factor * self.w.T)).reciprocal()
 
     def nearby_residual(self, odds: bool) -> Matrix:
-        factor = (-self.input("shift", "I1")).exp()
-        inside = self._f.T @ (self._share / (self._f @ (factor * self.w.T)))
+        factor, scale = self._shifted
+        inside = self._f.T @ (self._share * scale)
         return self._unbalanced(factor * (-self._u).exp(), factor * inside, odds)
+
+    def nearby(self, name: str) -> Matrix:
+        factor, scale = self._shifted
+        return self._f * factor.T * scale if name == "ratios" else self._inverted[1] + scale.log()
 
     def outcome(self, e: int) -> Matrix:
         return self._inverted[1]
@@ -98,7 +106,7 @@ class AgentForm(Form):
     @cached_property
     def _log_jacobian(self) -> Matrix:
         """Of log t."""
-        cross = (self._f * self._share).T @ self._f + self._p_outside * self._outside[0].T
+        cross = self._f.T.gram(self._share.T) + self._p_outside * self._outside[0].T
         return self.keep("log_jacobian0", (cross * self.w).plus_diagonal(-self._t) / self._t)
 
     def logarithms(self) -> list[tuple[Matrix, Matrix, Matrix]]:

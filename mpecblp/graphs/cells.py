@@ -31,6 +31,9 @@ class Cell:
         """Each operand, with the derivative with respect to it."""
         return self._links(self)
 
+    def __neg__(self) -> Cell:
+        return MINUS_ONE * self
+
     def __add__(self, other: Cell) -> Cell:
         return Cell(self.value + other.value, lambda _: [(self, ONE), (other, ONE)])
 
@@ -49,7 +52,7 @@ class Cell:
         return Cell(self.value.log(), lambda _: [(self, self.reciprocal())])
 
     def reciprocal(self) -> Cell:
-        return Cell(self.value.reciprocal(), lambda result: [(self, MINUS_ONE * result * result)])
+        return Cell(self.value.reciprocal(), lambda result: [(self, -result * result)])
 
 
 ONE, MINUS_ONE = Cell(Matrix.of(1.0)), Cell(Matrix.of(-1.0))

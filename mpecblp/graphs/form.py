@@ -19,6 +19,7 @@ class Form(MarketGraph, ABC):
     """
 
     axis = "J"  # the dimension of each block
+    anchors: tuple[str, ...]  # the kept nodes that hold all that the `exp` gave
 
     @property
     @abstractmethod
@@ -35,16 +36,17 @@ class Form(MarketGraph, ABC):
         """The contraction mapping is y ← y − damping ∘ c."""
 
     @abstractmethod
-    def share_residual(self, odds: bool) -> Matrix:
-        """The first residual, with `odds` against the outside good, or else the classic one.
+    def nearby_residual(self, odds: bool) -> Matrix:
+        """The first residual at y + `shift`, from the `anchors` kept at y and so without an `exp`.
 
-        Both have the same solution. The odds are linear in y under plain logit and stay well
-        conditioned as the outside share vanishes, so the derivatives are theirs.
+        With `odds` against the outside good it is `residual(0)`; without, the classic residual.
+        Both have the same solution, but the odds are linear in y under plain logit and stay well
+        conditioned as the outside share vanishes.
         """
 
-    def nearby_residual(self, odds: bool) -> Matrix | None:
-        """The same at y + `shift`, from the nodes kept at y and so without an `exp`."""
-        return None
+    @abstractmethod
+    def nearby(self, name: str) -> Matrix:
+        """One of the `anchors` at y + `shift`."""
 
     @abstractmethod
     def logarithms(self) -> list[tuple[Matrix, Matrix, Matrix]]:

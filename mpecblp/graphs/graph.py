@@ -13,17 +13,24 @@ import numpy as np
 
 from mpecblp.arrays import Array
 from mpecblp.data.structure import Structure
-from mpecblp.graphs.lowering import Plan
+from mpecblp.graphs.lowering import Node, Plan
 from mpecblp.graphs.matrix import Matrix
 from mpecblp.graphs.tastes import Tastes
 
 Key = str | tuple[Any, ...]
 """The name of an attribute, or of a method followed by its arguments."""
 Values = dict[str, Array]
-"""The inputs at one point, each of shape (markets, rows, columns), and the nodes kept there."""
+"""The inputs at one point, each of shape (markets, rows, columns), and the nodes kept there.
 
-_SHARED = frozenset({"theta"})
+A value that is the same in every market, such as θ, may lack the first axis.
+"""
+
 _BUILDING = threading.RLock()  # CasADi's symbolic layer is used by one thread at a time
+
+
+def select(values: Values, markets: Any) -> Values:
+    """The values of some of the markets."""
+    return {name: value if value.ndim == 2 else value[markets] for name, value in values.items()}
 
 
 class MarketGraph:
@@ -45,6 +52,7 @@ class MarketGraph:
         self._kept: dict[str, Matrix] = {}
         self._nodes: dict[Key, Matrix | None] = {}
         self._plans: dict[Any, tuple[Callable[[Values], list[Array]], list[str]]] = {}
+        self._parsed: dict[int, Node] = {}
         self.x = self.input("x", "JK")  # the characteristics that tastes multiply
         self.w = self.input("weights", "1I")
 
@@ -69,6 +77,9 @@ class MarketGraph:
         self._kept[name] = node
         return node
 
+    def kept(self, name: str) -> Matrix:
+        return self._kept[name]
+
     def without_kept(self, values: Values) -> Values:
         return {name: value for name, value in values.items() if name not in self._kept}
 
@@ -88,11 +99,11 @@ class MarketGraph:
 
     def run(self, values: Values, *keys: Key) -> list[Array]:
         """Evaluate the named nodes for a stack of markets. Kept nodes are added to `values`."""
-        signature = (keys, frozenset(values))
+        signature = (keys, frozenset((name, value.ndim) for name, value in values.items()))
         if signature not in self._plans:
             with _BUILDING:
                 if signature not in self._plans:
-                    self._plans[signature] = self._compile(keys, signature[1])
+                    self._plans[signature] = self._compile(keys, dict(signature[1]))
         evaluate, kept = self._plans[signature]
         with np.errstate(all="ignore"):  # callers look for values that are not finite
             results = evaluate(values)
@@ -104,25 +115,22 @@ class MarketGraph:
         return [node.mx for key in keys if (node := self.node(key)) is not None]
 
     def _compile(
-        self, keys: tuple[Key, ...], given: frozenset[str]
+        self, keys: tuple[Key, ...], given: dict[str, int]
     ) -> tuple[Callable[[Values], list[Array]], list[str]]:
         outputs = self.expressions(keys)
-        known = {hash(node.mx): name for name, node in self._kept.items() if name in given}
-        known.update({hash(node.mx): name for name, node in self.inputs.items()})
+        named = {hash(node.mx): name for name, node in (self._kept | self.inputs).items()}
+        stacked = {name: dimensions == 3 for name, dimensions in given.items()}
         try:
-            plan = Plan(outputs, known, _SHARED)
-            kept = [n for n, v in self._kept.items() if n not in given and plan.reached(v.mx)]
-            if kept:
-                plan = Plan(outputs + [self._kept[name].mx for name in kept], known, _SHARED)
+            plan = Plan(outputs, named, stacked, self._parsed)
         except NotImplementedError:  # another CasADi release may build nodes that lowering lacks
             return partial(self.interpret, keys=keys), []
         where = {
             self._standins[axis]: (name, i - 2)
-            for name in given & self._axes.keys()
+            for name in given.keys() & self._axes.keys()
             for i, axis in enumerate(self._axes[name])
             if axis in self._standins
         }
-        return lambda v: plan(v, {n: v[name].shape[i] for n, (name, i) in where.items()}), kept
+        return lambda v: plan(v, {n: v[name].shape[i] for n, (name, i) in where.items()}), plan.kept
 
     def at_size(self, values: Values) -> Any:
         """This graph built for the true size of the markets in `values`."""
@@ -140,10 +148,12 @@ class MarketGraph:
             graph = self.at_size(values)
             outputs = graph.expressions(keys)
             symbols = ca.symvar(ca.veccat(*outputs))
-            markets = len(values["weights"])
+            markets = len(values["x"])
             function = ca.Function("market", symbols, outputs).map(markets)
             arguments = [
-                values[s.name()] if s.name() in _SHARED else np.hstack(list(values[s.name()]))
+                values[s.name()]
+                if values[s.name()].ndim == 2
+                else np.hstack(list(values[s.name()]))
                 for s in symbols
             ]
             return [np.stack(np.hsplit(r.full(), markets)) for r in function.call(arguments)]

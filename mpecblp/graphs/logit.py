@@ -7,6 +7,13 @@ from mpecblp.graphs.matrix import Matrix
 
 
 @dataclass(frozen=True)
+class Shifted:
+    probabilities: Matrix
+    outside: Matrix
+    shares: Matrix  # computed without forming the probabilities
+
+
+@dataclass(frozen=True)
 class Choice:
     """What a demand model says about each agent."""
 
@@ -14,16 +21,30 @@ class Choice:
     outside: Cell  # 1 × I: the probability of buying nothing
     inclusive_value: Matrix  # 1 × I: the expected utility of the best choice
 
+    def shifted(self, shift: Matrix, w: Matrix) -> Shifted:
+        """The choice once each product's utility rises by `shift`, with no `exp` over J × I."""
+        p, outside, factor = self.probabilities.value, self.outside.value, shift.exp()
+        scale = (outside + factor.T @ p).reciprocal()
+        return Shifted(p * factor * scale, outside * scale, factor * (p @ (w * scale).T))
 
-def against_outside_good(attraction: Cell, shift: Matrix, market: Pool) -> Choice:
-    """Normalise attractions that were divided by exp(`shift`) to keep them from overflowing."""
-    outside = Cell((-shift).exp())
-    denominator = outside + market(attraction)
-    scale = denominator.reciprocal()
-    return Choice(attraction * scale, outside * scale, shift + denominator.value.log())
+
+def against_outside_good(index: Cell, attraction: Matrix, shift: Matrix, market: Pool) -> Choice:
+    """The logit of `index`, given `attraction` = exp(index − shift), which cannot overflow.
+
+    The derivatives are stated in the probabilities alone, dP = P∘(d index − Σ P d index), so that
+    they need neither the shift nor another `exp`.
+    """
+    outside = (-shift).exp()
+    denominator = outside + attraction.column_sums()
+    scale, inclusive = denominator.reciprocal(), shift + denominator.log()
+    each = Cell(attraction, lambda _: [(index, probabilities)])  # only its derivative is used
+    value = Cell(inclusive, lambda _: [(each, market)])
+    net = index - value
+    probabilities: Cell = Cell(attraction * scale, lambda p: [(net, p)])
+    return Choice(probabilities, Cell(outside * scale, lambda p: [(value, -p)]), inclusive)
 
 
 def logit(utility: Cell, market: Pool) -> Choice:
     """P_ji = exp V_ji / (1 + Σ_k exp V_ki)."""
     shift = utility.value.column_maxima().at_least(0.0)
-    return against_outside_good((utility - Cell(shift)).exp(), shift, market)
+    return against_outside_good(utility, (utility.value - shift).exp(), shift, market)

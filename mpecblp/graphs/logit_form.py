@@ -8,6 +8,7 @@ P and Q alone.
 from functools import cached_property
 
 from mpecblp.graphs.block import Block
+from mpecblp.graphs.form import Form
 from mpecblp.graphs.matrix import Matrix
 from mpecblp.graphs.product_form import ProductForm
 
@@ -29,11 +30,6 @@ class LogitForm(ProductForm):
         a_outside = self.multiplier(0).column_sums() / self._outside_share
         return self._p * (a - (a.T @ self._p - self.choice.outside.value * a_outside))
 
-    def nearby_residual(self, odds: bool) -> Matrix:
-        factor, outside = self.input("shift", "J1").exp(), self.choice.outside.value
-        weights = (self.w / (outside + factor.T @ self._p)).T
-        return self._against_data(factor * (self._p @ weights), outside @ weights, odds)
-
     def _spread_over_theta(self, cell: Matrix, mean: Matrix) -> Matrix:
         """Σ_i w_i cell_ji v_pi (x_jp − mean_pi), J × P."""
         direct = (cell @ self._weighted.T) * self.tastes.columns_by_parameter(self.x)
@@ -42,7 +38,7 @@ class LogitForm(ProductForm):
     def _share_jacobians(self) -> tuple[Matrix, Matrix, Matrix, Matrix]:
         outside = -self.choice.outside.value
         return (
-            ((self._p * -self.w) @ self._p.T).plus_diagonal(self.shares),  # diag(s) − PΩP′
+            (-self._p.gram(self.w)).plus_diagonal(self.shares),  # diag(s) − PΩP′
             self._spread_over_theta(self._p, self._x_bar),
             (outside * self.w) @ self._p.T,
             outside @ (self._weighted * self.tastes.rows_by_parameter(self._x_bar)).T,
@@ -64,3 +60,6 @@ class LogitForm(ProductForm):
         by_parameter = self.tastes.rows_by_parameter
         cross = (self._weighted * by_parameter(q)) @ (self.tastes.v * by_parameter(self._x_bar)).T
         return direct - cross - cross.T
+
+    def reduced_hessian(self) -> Matrix:
+        return Form.reduced_hessian(self)

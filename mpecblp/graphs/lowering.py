@@ -6,10 +6,12 @@ columns): transposes and broadcasts are views, and a dead operand's memory is re
 not depend on the number of products or agents, so one graph serves markets of every size.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -37,6 +39,13 @@ def _plus_diagonal(x: Array, diagonal: Array, out: Array | None = None) -> Array
     return result
 
 
+def _gram(x: Array, weights: Array) -> Array:
+    if x.shape[-2] < 64 or weights.min() < 0:
+        return (x * weights) @ _transpose(x)
+    root = x * np.sqrt(weights)
+    return root @ _transpose(root)  # NumPy sees the symmetry, and does half the work
+
+
 def _stretch(shape: Shape, x: Array, sizes: Mapping[int, int]) -> Array:
     real = tuple(sizes.get(n, n) for n in shape)
     return np.broadcast_to(x, x.shape[:-2] + real).copy()
@@ -55,12 +64,40 @@ _ELEMENTWISE: dict[int, Callable[..., Any]] = {
     ca.OP_TWICE: partial(np.multiply, 2.0),
     ca.OP_FMAX: np.maximum,
 }
-_NAMED: dict[str, Callable[..., Any]] = {"row_maxima": _row_maxima, "plus_diagonal": _plus_diagonal}
+_NAMED: dict[str, Callable[..., Any]] = {
+    "row_maxima": _row_maxima,
+    "plus_diagonal": _plus_diagonal,
+    "gram": _gram,
+}
+_OUTPUT = -1  # the operation of a node that is one result of a function call
 _SIZES = 0  # the register that holds the map from template sizes to real ones
 
 
-@dataclass(frozen=True)
-class _Value:
+class Node:
+    """What lowering needs of a CasADi node, read once because each query crosses into C++."""
+
+    __slots__ = ("inputs", "key", "mx", "op", "shape")
+
+    def __init__(self, mx: Any, key: int) -> None:
+        self.mx, self.key = mx, key
+        self.op: int = mx.op()
+        self.shape: Shape = mx.size()
+        self.inputs: list[Node] | None = None
+
+    @staticmethod
+    def of(mx: Any, parsed: dict[int, Node]) -> Node:
+        if (key := hash(mx)) not in parsed:
+            parsed[key] = Node(mx, key)
+        return parsed[key]
+
+    def operands(self, parsed: dict[int, Node]) -> list[Node]:
+        if self.inputs is None:
+            source = self.mx.dep(0) if self.op == _OUTPUT else self.mx
+            self.inputs = [Node.of(source.dep(i), parsed) for i in range(source.n_dep())]
+        return self.inputs
+
+
+class _Value(NamedTuple):
     """Where a node's array is held, and what is known of it before any run."""
 
     register: int
@@ -79,22 +116,33 @@ class _Step:
 
 
 class Plan:
-    """The NumPy calls that compute `outputs` from `known` nodes.
+    """The NumPy calls that compute `outputs` from given nodes.
 
-    `known` maps the hash of a node to its key among the values of a run. Any node may be known,
-    which is how a point's choice probabilities are kept for its derivatives. Values under the keys
-    in `shared` have no axis over markets. Raises `NotImplementedError` on a node it cannot lower.
+    `named` gives the names of nodes by their hash, and `given` says which of them a run supplies
+    and whether each has the axis over markets. A named node that must be computed is returned
+    after the outputs and listed in `kept`, which is how a point's choice probabilities are reused
+    for its derivatives. Raises `NotImplementedError` on a node that it cannot lower.
     """
 
     def __init__(
-        self, outputs: Sequence[Any], known: Mapping[int, str], shared: frozenset[str]
+        self,
+        outputs: Sequence[Any],
+        named: Mapping[int, str],
+        given: Mapping[str, bool],
+        parsed: dict[int, Node],
     ) -> None:
-        self._known, self._shared = known, shared
+        self._named, self._given, self._parsed = named, given, parsed
         self._registers: list[Any] = [None]
         self._inputs: dict[str, int] = {}
         self._steps: list[_Step] = []
         self._seen: dict[Any, _Value] = {}
-        self._outputs = [self._stored(self._visit(node), node.shape) for node in outputs]
+        nodes = [Node.of(output, parsed) for output in outputs]
+        for node in nodes:
+            self._visit(node)
+        computed = [key for key, name in named.items() if key in self._seen and name not in given]
+        self.kept = [named[key] for key in computed]
+        nodes += [parsed[key] for key in computed]
+        self._outputs = [self._stored(self._seen[node.key], node.shape) for node in nodes]
         self._schedule_memory()
         self._calls = [
             (s.function, [a.register for a in s.arguments], s.result.register, s.reuse, s.release)
@@ -116,56 +164,52 @@ class Plan:
                 held[register] = None
         return [held[value.register] for value in self._outputs]
 
-    def reached(self, node: Any) -> bool:
-        """Whether the plan computes or reads this node."""
-        return hash(node) in self._seen
-
-    def _visit(self, root: Any) -> _Value:
-        pending: list[tuple[Any, int, list[Any] | None]] = [(root, hash(root), None)]
+    def _visit(self, root: Node) -> None:
+        pending = [(root, False)]
         while pending:
-            node, key, inputs = pending.pop()
-            if key in self._seen:
+            node, ready = pending.pop()
+            if node.key in self._seen:
                 continue
-            if key in self._known:
-                name = self._known[key]
-                self._seen[key] = value = self._new(node.shape, name not in self._shared)
+            if ready:
+                self._seen[node.key] = self._lower(node, node.operands(self._parsed))
+            elif (name := self._named.get(node.key)) in self._given:
+                self._seen[node.key] = value = self._new(node.shape, self._given[name])
                 self._inputs[name] = value.register
-            elif inputs is None:
-                source = node.dep(0) if node.is_output() else node
-                inputs = [source.dep(i) for i in range(source.n_dep())]
-                pending.append((node, key, inputs))
-                pending.extend((item, hash(item), None) for item in inputs)
             else:
-                self._seen[key] = self._lower(node, inputs)
-        return self._seen[hash(root)]
+                pending.append((node, True))
+                pending += [(item, False) for item in node.operands(self._parsed)]
 
-    def _lower(self, node: Any, inputs: list[Any]) -> _Value:
-        op, shape = node.op(), node.shape
-        values = [self._seen[hash(item)] for item in inputs]
+    def _lower(self, node: Node, inputs: list[Node]) -> _Value:
+        op, shape = node.op, node.shape
+        values = [self._seen[item.key] for item in inputs]
         if op in _ELEMENTWISE:
             extent = (max(v.extent[0] for v in values), max(v.extent[1] for v in values))
             if op in (ca.OP_ADD, ca.OP_MUL):
                 values.sort(key=lambda value: value.register)
             return self._emit(_ELEMENTWISE[op], values, extent)
+        if op == ca.OP_PARAMETER:
+            raise KeyError(f"the graph needs the input {node.mx.name()!r}")
+        if op == ca.OP_CONST and node.mx.is_zero():
+            return self._new((1, 1), False, np.zeros((1, 1)))
         if op == ca.OP_CONST:
-            constant = node.to_DM().full()
+            constant = node.mx.to_DM().full()
             if (constant == constant[0, 0]).all():
                 constant = constant[:1, :1]
             return self._new(constant.shape, False, constant)
-        if op == ca.OP_HORZREPMAT and inputs[0].size2() == 1:
+        if op == ca.OP_HORZREPMAT and inputs[0].shape[1] == 1:
             return values[0]
         if op == ca.OP_TRANSPOSE or (op == ca.OP_RESHAPE and 1 in shape):
             return self._emit(_transpose, values, values[0].extent[::-1], view=True)
         if op == ca.OP_MTIMES:
             factors = [self._stored(values[i], inputs[i].shape) for i in (1, 2)]
             product = self._emit(np.matmul, factors, shape)
-            if inputs[0].is_zero():
+            if inputs[0].mx.is_zero():
                 return product
             return self._emit(np.add, [values[0], product], shape)
         whole = [self._stored(v, item.shape) for v, item in zip(values, inputs, strict=True)]
         if op == ca.OP_HORZREPSUM and shape[1] == 1:
             return self._emit(_row_sums, whole, shape)
-        if node.is_output() and (name := node.dep(0).which_function().name()) in _NAMED:
+        if op == _OUTPUT and (name := node.mx.dep(0).which_function().name()) in _NAMED:
             return self._emit(_NAMED[name], whole, shape)
         raise NotImplementedError(f"no NumPy kernel for CasADi operation {op}")
 

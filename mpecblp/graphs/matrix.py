@@ -102,6 +102,10 @@ class Matrix:
     def column(self, k: int) -> Matrix:
         return self @ np.eye(self.shape[1])[:, [k]]
 
+    def gram(self, weights: Matrix) -> Matrix:
+        """self · diag(weights) · self′, for a row of weights."""
+        return Matrix(_gram(*self.shape)(self.mx, weights.mx))
+
     def plus_diagonal(self, diagonal: Matrix) -> Matrix:
         return Matrix(_plus_diagonal(self.shape[0])(self.mx, diagonal.mx))
 
@@ -114,7 +118,7 @@ def total(terms: Iterable[Matrix]) -> Matrix:
     return functools.reduce(operator.add, terms)
 
 
-# CasADi has no single node for the next two, so each is a named function that lowering knows.
+# CasADi has no single node for the next three, so each is a named function that lowering knows.
 @functools.lru_cache(maxsize=64)
 def _row_maxima(rows: int, columns: int) -> Any:
     x = ca.MX.sym("x", rows, columns)
@@ -125,3 +129,9 @@ def _row_maxima(rows: int, columns: int) -> Any:
 def _plus_diagonal(size: int) -> Any:
     x, diagonal = ca.MX.sym("x", size, size), ca.MX.sym("diagonal", size)
     return ca.Function("plus_diagonal", [x, diagonal], [x + ca.diag(diagonal)])
+
+
+@functools.lru_cache(maxsize=64)
+def _gram(rows: int, columns: int) -> Any:
+    x, weights = Matrix(ca.MX.sym("x", rows, columns)), Matrix(ca.MX.sym("weights", 1, columns))
+    return ca.Function("gram", [x.mx, weights.mx], [((x * weights) @ x.T).mx])

@@ -1,10 +1,29 @@
 """Nested logit choice probabilities."""
 
-from mpecblp.graphs.cells import ONE, Cell, Nests, Pool
-from mpecblp.graphs.logit import Choice, against_outside_good
-from mpecblp.graphs.matrix import total
+from dataclasses import dataclass
 
+from mpecblp.graphs.cells import ONE, Cell, Nests, Pool
+from mpecblp.graphs.logit import Choice, Shifted, against_outside_good
+from mpecblp.graphs.matrix import Matrix, total
+
+_TINY = 1e-290  # stands for the probability of a nest that is empty or never chosen
 _FAR_BELOW = 1e300  # takes the products of other nests out of a maximum
+
+
+@dataclass(frozen=True)
+class NestedChoice(Choice):
+    rho: Matrix  # J × 1
+    nests: Matrix  # J × H
+
+    def shifted(self, shift: Matrix, w: Matrix) -> Shifted:
+        p, outside, nests = self.probabilities.value, self.outside.value, self.nests
+        factor = (shift / (-self.rho + 1.0)).exp()
+        rho = (nests.T @ self.rho) / nests.column_sums().T.at_least(1.0)  # by nest
+        before, after = (nests.T @ p).at_least(_TINY), ((nests * factor).T @ p).at_least(_TINY)
+        crowding = ((before / after).log() * rho).exp()
+        scale = (outside + (after * crowding).column_sums()).reciprocal()
+        shares = factor * ((p @ (crowding * (w * scale)).T) * nests).row_sums()
+        return Shifted(p * ((nests * factor) @ (crowding * scale)), outside * scale, shares)
 
 
 def nested_logit(utility: Cell, rho: Cell, nests: Nests, market: Pool) -> Choice:
@@ -15,7 +34,10 @@ def nested_logit(utility: Cell, rho: Cell, nests: Nests, market: Pool) -> Choice
         for h in nests.members
     )
     shift = best.column_maxima().at_least(0.0)
-    within = ((utility - Cell(best)) * (ONE - rho).reciprocal()).exp()
-    # exp V_h · P(j | h) = within_j · exp(best) · (Σ within)^−ρ
-    attraction = within * (Cell(best - shift) - rho * nests(within).log()).exp()
-    return against_outside_good(attraction, shift, market)
+    scaled = (utility - Cell(best)) * (ONE - rho).reciprocal()
+    # log[exp V_h · P(j | h)] = best + scaled_j − ρ log Σ exp(scaled)
+    index = Cell(best) + scaled - rho * nests(scaled.exp()).log()
+    choice = against_outside_good(index, (index.value - shift).exp(), shift, market)
+    return NestedChoice(
+        choice.probabilities, choice.outside, choice.inclusive_value, rho.value, nests.factors[0]
+    )

@@ -3,15 +3,20 @@
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
+
 from mpecblp.graphs.block import Block
 from mpecblp.graphs.cells import ONE, Cell, add, derivatives, gradients, tangents
 from mpecblp.graphs.demand import DemandGraph
 from mpecblp.graphs.form import Form
+from mpecblp.graphs.logit import Shifted
 from mpecblp.graphs.matrix import Matrix, total
 
 
 class ProductForm(DemandGraph, Form):
     """log(s/s₀) = log(S/S₀); then the pricing conditions and the definition of elasticities."""
+
+    anchors = ("probabilities", "outside")
 
     @property
     def unknowns(self) -> tuple[str, ...]:
@@ -41,7 +46,9 @@ class ProductForm(DemandGraph, Form):
         return self.utility if a == 0 else getattr(self, self.unknowns[a])
 
     def residual(self, a: int) -> Matrix:
-        return self.integral(self._integrands[a]) if a else self.share_residual(True)
+        if a == 0:
+            return self._against_data(self.shares, self._outside_share, True)
+        return self.integral(self._integrands[a])
 
     @cached_property
     def _outside_share(self) -> Matrix:
@@ -51,8 +58,15 @@ class ProductForm(DemandGraph, Form):
         ratio = shares / self.input("share", "J1")
         return (ratio * (self.input("outside_share", "11") / outside) if odds else ratio).log()
 
-    def share_residual(self, odds: bool) -> Matrix:
-        return self._against_data(self.shares, self._outside_share, odds)
+    @cached_property
+    def _shifted(self) -> Shifted:
+        return self.choice.shifted(self.input("shift", "J1"), self.w)
+
+    def nearby_residual(self, odds: bool) -> Matrix:
+        return self._against_data(self._shifted.shares, self._shifted.outside @ self.w.T, odds)
+
+    def nearby(self, name: str) -> Matrix:
+        return self._shifted.probabilities if name == "probabilities" else self._shifted.outside
 
     def damping(self) -> Matrix:
         one = Matrix.of(1.0)
@@ -184,3 +198,30 @@ class ProductForm(DemandGraph, Form):
             self._weighted,
             self.w,
         )
+
+    def reduced_hessian(self) -> Matrix:
+        """One tangent of the gradient for each parameter, along the solutions."""
+        parameters, moves = range(len(self.structure.direction)), []
+        for p, k in enumerate(self.structure.direction):
+            v = self.tastes.v.T.column(p).T
+            move = {leaf: seed.value * v for leaf, seed in self._seeds[k].items()}
+            for a in range(len(self.unknowns)):
+                own, leaf = self.tangent(a).column(p), self._leaf(a)
+                move[leaf] = own + move[leaf] if leaf in move else own
+            moves.append({leaf: Cell(value) for leaf, value in move.items()})
+        columns = []
+        for p in parameters:
+            outputs = list(self._gradients.values())
+            changes = dict(zip(self._gradients, tangents(outputs, moves[p]), strict=True))
+            by_theta = self.tastes.rows_by_parameter(self._by_direction(changes)) * self._weighted
+            column = by_theta.row_sums() + total(
+                self.tangent(a).T @ self.integral(change)
+                for a in range(len(self.unknowns))
+                if (change := changes[self._leaf(a)]) is not None
+            )
+            columns.append(column * np.eye(len(parameters))[[p]])
+        hessian = self.tastes.with_own_curvature(
+            total(columns), self._by_direction({**self._gradients}), self.w
+        )
+        cost = self.bend(1, 1) if self.structure.costs else None
+        return hessian if cost is None else hessian + cost.between(self.tangent(1), self.tangent(1))

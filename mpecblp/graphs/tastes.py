@@ -47,7 +47,12 @@ class Tastes:
             ((self.rows_by_parameter(curvature(k)) * self.v) @ weighted.T) * chosen[None]
             for k, chosen in enumerate(self.select)
         )
-        if self._pairs.any():  # a lognormal coefficient is itself curved in θ
-            bend = (self.rows_by_parameter(slope) * self.v * w) @ self._draws.T
-            hessian = hessian + bend * self._pairs
-        return hessian
+        return self.with_own_curvature(hessian, slope, w)
+
+    def with_own_curvature(self, hessian: Matrix, slope: Matrix, w: Matrix | float) -> Matrix:
+        """Add the term that arises because a lognormal coefficient is itself curved in θ."""
+        if not self._pairs.any():
+            return hessian
+        return (
+            hessian + ((self.rows_by_parameter(slope) * self.v * w) @ self._draws.T) * self._pairs
+        )

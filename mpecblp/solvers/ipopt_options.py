@@ -12,10 +12,10 @@ IPOPT_OPTIONS = MappingProxyType(
         "nlp_scaling_method": "none",  # the programs come scaled
         "warm_start_init_point": "yes",
         "warm_start_bound_push": 1e-4,
-        "warm_start_mult_bound_push": 1e-2,
-        "mu_init": 1e-3,
+        "warm_start_mult_bound_push": 1e-3,
+        "mu_init": 1e-5,
         "bound_relax_factor": 0.0,
-        "min_refinement_steps": 0,
+        "fast_step_computation": "yes",  # no refinement of steps; the end point is verified
         "mumps_pivot_order": 6,  # QAMD, which sets the dense moment rows aside
         "mumps_permuting_scaling": 0,
         "mumps_scaling": 0,

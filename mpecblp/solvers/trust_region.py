@@ -13,6 +13,7 @@ import numpy as np
 from mpecblp.arrays import Array, Mask
 
 MAX_ITERATIONS = 500
+FIRST_RADIUS = 2.0
 _SETTLED = 1e-14  # the gain left to a Newton step, relative to the objective
 _NOISE = 1e-10  # a relative change in the objective that rounding could hide
 
@@ -20,6 +21,8 @@ _NOISE = 1e-10  # a relative change in the objective that rounding could hide
 class Point(Protocol):
     @property
     def x(self) -> Array: ...
+    @property
+    def ceiling(self) -> Array: ...  # the most that one step may reach
     @property
     def value(self) -> float: ...
     @property
@@ -107,13 +110,12 @@ def minimize(
     metric: Array,
     tolerance: float,
     watch: Callable[[_P], None],
-    radius: float = 1.0,
 ) -> Search[_P]:
     """`evaluate(x, near)` returns None where the objective is undefined.
 
     The rough Hessian serves while each step cuts the objective by a fifth; then the exact one.
     """
-    exact = False
+    exact, radius = False, FIRST_RADIUS
 
     def steepness(at: _P) -> float:
         return float(np.abs(at.gradient[unblocked(at.x, at.gradient, *bounds)]).max(initial=0))
@@ -122,7 +124,9 @@ def minimize(
         watch(point)
         flat, scale = steepness(point) <= tolerance, max(1.0, abs(point.value))
         hessian = point.hessian if exact or flat else point.rough_hessian
-        step = _box_step(point, hessian, metric, radius, *bounds)
+        step = _box_step(
+            point, hessian, metric, radius, bounds[0], np.minimum(bounds[1], point.ceiling)
+        )
         gain = -(point.gradient @ step + step @ hessian @ step / 2)
         length = np.sqrt(step @ metric @ step)
         saddle = step @ hessian @ step < -_NOISE * scale

@@ -50,7 +50,7 @@ class NFXP(Checked):
     _checks: ClassVar[Mapping[str, Check]] = {
         "inner": checks.one_of(("newton", "squarem", "contraction")),
         "inner_tol": checks.positive,
-        "outer": checks.one_of(("trust-region", "bfgs", "nelder-mead")),
+        "outer": checks.one_of(("trust-region", "bfgs", "bfgs-numerical", "nelder-mead")),
         "outer_tol": checks.positive,
     }
 
@@ -89,12 +89,15 @@ class FitOptions(Checked):
     seed: int = 0
     optimal_instruments: bool | Sequence[str] = False
     optimal_rounds: int | str | None = None
+    optimal_refresh: bool = False
     restrictions: Sequence[str | Callable[..., Any]] = ()
     executor: Any = None
     threads: int | None = None
 
     _checks: ClassVar[Mapping[str, Check]] = {
-        **dict.fromkeys(("center", "initial_update", "dof_correction"), checks.flag),
+        **dict.fromkeys(
+            ("center", "initial_update", "dof_correction", "optimal_refresh"), checks.flag
+        ),
         **dict.fromkeys(("start", "fixed"), checks.table_of(checks.number)),
         "method": _method,
         **dict.fromkeys(("steps", "optimal_rounds"), _steps),

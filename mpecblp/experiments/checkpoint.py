@@ -1,0 +1,60 @@
+"""The record of finished replications: JSON lines, the first of which holds the settings."""
+
+import json
+import os
+from pathlib import Path
+
+from mpecblp.errors import InputError
+from mpecblp.experiments.study import Row, Settings
+from mpecblp.files import write_atomically
+
+FORMAT, VERSION = "mpecblp-experiment", 1
+
+
+def task_key(task: Row) -> str:
+    return json.dumps(task, sort_keys=True)
+
+
+class Checkpoint:
+    def __init__(self, path: Path, study: str, settings: Settings) -> None:
+        self.path = path
+        self.done: dict[str, Row] = {}
+        header = {"format": FORMAT, "version": VERSION, "study": study, "settings": settings}
+        if path.exists():
+            self._resume(header)
+        else:
+            write_atomically(path, json.dumps(header) + "\n")
+
+    def _resume(self, wanted: Row) -> None:
+        whole, _, torn = self.path.read_bytes().rpartition(b"\n")
+        try:
+            header, *records = map(json.loads, whole.split(b"\n"))
+            if header["format"] != FORMAT:
+                raise ValueError(header["format"])
+            if header["version"] > VERSION:
+                raise InputError(
+                    f"{self.path} was written by a newer mpecblp. Upgrade to resume it."
+                )
+            stored = {"study": header["study"]} | header["settings"]
+            self.done = {task_key(record["task"]): record["result"] for record in records}
+        except InputError:
+            raise
+        except (ValueError, LookupError, TypeError):
+            raise InputError(f"{self.path} is damaged. Remove it, or give another --out.") from None
+        asked = {"study": wanted["study"]} | wanted["settings"]
+        if changed := [key for key in asked if stored.get(key) != asked[key]]:
+            shown = "; ".join(f"{k} was {stored.get(k)} and is now {asked[k]}" for k in changed[:4])
+            raise InputError(
+                f"{self.path.parent} holds a run under other settings: {shown}. "
+                "Use those settings to resume it, or give another --out."
+            )
+        if torn:  # the run was killed while it wrote its last line
+            write_atomically(self.path, whole + b"\n")
+
+    def record(self, task: Row, result: Row) -> None:
+        line = json.dumps({"task": task, "result": result})
+        with self.path.open("a", encoding="utf-8") as file:
+            file.write(line + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        self.done[task_key(task)] = json.loads(line)["result"]

@@ -1,0 +1,51 @@
+"""What a Monte Carlo study consists of."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from mpecblp.reporting.sheet import Number, Sheet
+from mpecblp.spec import checks
+
+Settings = dict[str, Any]
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Study:
+    """`tasks` lists the replications. `run` does one, from its settings and task alone."""
+
+    name: str
+    paper: Settings  # the published design
+    quick: Settings
+    tasks: Callable[[Settings], list[Row]]
+    run: Callable[[Settings, Row], Row]
+    tables: Callable[[pd.DataFrame], list[Sheet]]
+    plot: Callable[[pd.DataFrame], Any]
+
+    def settings(self, quick: bool, overrides: Mapping[str, Any]) -> Settings:
+        checks.known_keys(f"The study {self.name}", overrides, self.paper)
+        found = self.paper | (self.quick if quick else {})
+        return found | {key: _like(key, self.paper[key], value) for key, value in overrides.items()}
+
+
+def _like(name: str, default: Any, value: Any) -> Any:
+    """Check an override against the kind of its default."""
+    if isinstance(default, list):
+        values = value if isinstance(value, list) else [value]
+        if not values:
+            raise checks.wrong(name, "a list that is not empty", value)
+        return [_like(name, default[0], item) for item in values]
+    if isinstance(default, float):
+        return checks.number(name, value)
+    return checks.whole(0 if name == "seed" or name.startswith(("plain_", "simplex_")) else 1)(
+        name, value
+    )
+
+
+def beside(ours: float, published: float | None, pattern: str = "{:.3f}") -> Number:
+    """Our figure, with the published one after it in brackets."""
+    suffix = "" if published is None else f" ({published:g})"
+    return Number(float(ours), pattern + suffix)

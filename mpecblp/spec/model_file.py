@@ -1,0 +1,107 @@
+"""Model files: TOML whose tables hold the arguments of the Python classes and methods."""
+
+import dataclasses
+import tomllib
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpecblp.errors import InputError
+from mpecblp.spec import checks
+from mpecblp.spec.declarations import Agents, Demand, Products, Supply
+from mpecblp.spec.methods import MPEC, NFXP
+
+MAX_BYTES = 1_000_000
+_CLASSES = {"products": Products, "demand": Demand, "agents": Agents, "supply": Supply}
+_METHODS = {"mpec": MPEC, "nfxp": NFXP}
+_CALLS = ("fit", "counterfactual", "likelihood", "sample", "dynamic")
+# A model file may come from anyone, so it cannot name a library to load or a file to write.
+_UNSAFE = ("lib", "file", "dir", "dump", "export")
+_FILE_SOLVERS = ("ipopt", "cyipopt", "pyomo", "knitro")
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    path: Path
+    tables: dict[str, dict[str, Any]]
+
+    def table(
+        self, name: str, known: Collection[str], required: Collection[str] = ()
+    ) -> dict[str, Any]:
+        """One table's keys, with its `data` path made relative to the file."""
+        given = dict(self.tables.get(name, {}))
+        checks.known_keys(f"[{name}] in {self.path}", given, known)
+        if missing := [key for key in required if key not in given]:
+            raise InputError(f"[{name}] in {self.path} needs the key {missing[0]!r}.")
+        if "data" in given and not checks.text("data", given["data"]).startswith("example:"):
+            home = Path.home() if given["data"].startswith("~/") else self.path.parent
+            given["data"] = home / given["data"].removeprefix("~/")
+        if isinstance(given.get("executor"), str):
+            raise InputError(f"In [{name}] of {self.path}, `executor` must be a number of workers.")
+        return given
+
+    def build(self, name: str, kind: Any = None) -> Any:
+        """The object whose arguments a table holds."""
+        kind = kind or (_CLASSES | _METHODS)[name]
+        fields = dataclasses.fields(kind)
+        required = [f.name for f in fields if f.default is f.default_factory]  # both are MISSING
+        given = self.table(name, [field.name for field in fields], required)
+        try:
+            return kind(**given)
+        except InputError as error:
+            raise InputError(f"In [{name}] of {self.path}: {error}") from None
+
+    def parts(self) -> list[Any]:
+        """The arguments of `Model`."""
+        return [
+            self.build(n) if n in self.tables or n in ("products", "demand") else None
+            for n in _CLASSES
+        ]
+
+    def method(self, name: Any) -> Any:
+        """The method called `name`, with the settings in its own table."""
+        method = self.build(checks.one_of(_METHODS)("method", name))
+        for option in getattr(method, "options", ()):
+            unsafe = any(word in option.lower().replace("direct", "") for word in _UNSAFE)
+            if unsafe or method.solver not in _FILE_SOLVERS:
+                raise InputError(
+                    f"A model file cannot set the solver option {option!r}, since it could load "
+                    "or write other files. Pass it from Python, in MPEC(options=...)."
+                )
+        if getattr(method, "solver", "") == "ampl":
+            raise InputError('A model file cannot use solver="ampl", which runs another program.')
+        return method
+
+
+def read_model_file(path: Path) -> ModelFile:
+    try:
+        if not path.is_file():
+            raise InputError(f"There is no model file {path}.")
+        if (size := path.stat().st_size) > MAX_BYTES:
+            raise InputError(f"{path} has {size:,} bytes; a model file may have {MAX_BYTES:,}.")
+        raw = path.read_bytes()
+        utf16 = raw.startswith((b"\xff\xfe", b"\xfe\xff"))
+        text = raw.decode("utf-16" if utf16 else "utf-8-sig")
+        if any(
+            line.count(".") > 1000 and line.partition("=")[0].count(".") > 1000
+            for line in text.splitlines()
+        ):
+            raise RecursionError  # parsing a dotted key takes time quadratic in its depth
+        tables = tomllib.loads(text)
+    except InputError:
+        raise
+    except UnicodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save it with that encoding.") from None
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply to be a model file.") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read as TOML: {error}") from None
+    checks.known_keys(str(path), tables, [*_CLASSES, *_METHODS, *_CALLS])
+    for name, content in tables.items():
+        if not isinstance(content, dict):
+            raise InputError(f"In {path}, {name} must be a table: start it with the line [{name}].")
+    found = ModelFile(path, tables)
+    for name in _METHODS:
+        found.method(name)
+    return found
