@@ -1,6 +1,8 @@
 """Berry–Levinsohn–Pakes demand estimation by MPEC and NFXP."""
 
+from mpecblp.analysis.durables import simulate_dynamic
 from mpecblp.analysis.simulation import simulate
+from mpecblp.api.dynamic import DynamicModel
 from mpecblp.api.fit import Fit, load
 from mpecblp.api.model import Model
 from mpecblp.errors import ConvergenceError, InputError, ModelWarning
@@ -16,6 +18,7 @@ __all__ = [
     "Agents",
     "ConvergenceError",
     "Demand",
+    "DynamicModel",
     "Fit",
     "InputError",
     "Model",
@@ -24,5 +27,6 @@ __all__ = [
     "Supply",
     "load",
     "simulate",
+    "simulate_dynamic",
     "table",
 ]

@@ -1,14 +1,19 @@
 """The simulated data of the published Monte Carlo studies."""
 
-import functools
+import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
+from mpecblp.analysis.durables import PUBLISHED, simulate_dynamic
 from mpecblp.analysis.simulation import simulate
+from mpecblp.data import examples
 from mpecblp.spec.declarations import Agents, Demand, Products
 
+_Part = TypeVar("_Part", Products, Agents)
 _CORRELATIONS = ((1.0, -0.8, 0.3), (-0.8, 1.0, 0.3), (0.3, 0.3, 1.0))
 
 
@@ -99,10 +104,37 @@ def dube_fox_su(
     return Simulated(_products(data), demand, population, truth)
 
 
-@functools.cache
-def example(name: str) -> pd.DataFrame | None:
-    """The tables behind "example:dube_fox_su_products" and "example:dube_fox_su_agents"."""
-    if name not in ("example:dube_fox_su_products", "example:dube_fox_su_agents"):
-        return None
-    design = dube_fox_su()
-    return (design.products if name.endswith("products") else design.agents).data
+def jiang_manchanda_rossi(markets: int = 300, agents: int = 256, seed: int = 0) -> Simulated:
+    """Three products with dummies and one regressor, whose four coefficients are all correlated."""
+    frame = pd.DataFrame(_panel(markets, 3))
+    frame[["d1", "d2", "d3"]] = np.eye(3)[frame["product"]]
+    frame["x"] = np.random.default_rng([seed, 1]).random(len(frame))
+    terms = ["d1", "d2", "d3", "x"]
+    covariance = [(3, 2, 1.5, 1), (2, 4, -1, 1.5), (1.5, -1, 4, -0.5), (1, 1.5, -0.5, 3)]
+    truth = {
+        f"beta[{term}]": mean for term, mean in zip(terms, (-2.0, -3.0, -4.0, -5.0), strict=True)
+    }
+    for (j, k), value in np.ndenumerate(np.linalg.cholesky(covariance)):
+        if k <= j:
+            truth[f"sigma[{terms[j]}]" if j == k else f"sigma[{terms[j]},{terms[k]}]"] = value
+    demand, population = (
+        Demand("0 + d1 + d2 + d3 + x", random=terms, correlated=True),
+        Agents(size=agents),
+    )
+    products = Products(frame, market="market", share="share", product="product")
+    data = simulate(products, demand, population, params=truth, seed=seed)
+    return Simulated(dataclasses.replace(products, data=data), demand, population, truth)
+
+
+def with_example(part: _Part) -> _Part:
+    """The declaration with the data behind a simulated "example:NAME", which needs no file."""
+    makers: dict[str, Callable[[], pd.DataFrame]] = {
+        "dube_fox_su_products": lambda: dube_fox_su().products.data,
+        "dube_fox_su_agents": lambda: dube_fox_su(markets=1).agents.data,
+        "bayesian_products": lambda: jiang_manchanda_rossi().products.data,
+        "durable_products": lambda: simulate_dynamic(PUBLISHED, discount=0.96),
+    }
+    name = part.data if isinstance(part.data, str) else ""
+    if name.startswith(examples.PREFIX) and (name := name.removeprefix(examples.PREFIX)) in makers:
+        return dataclasses.replace(part, data=makers[name]())
+    return part

@@ -27,9 +27,9 @@ class Measures(ABC):
     @abstractmethod
     def _state(self) -> DemandState: ...
 
-    @abstractmethod
     def _costs_and_margins(self) -> tuple[Array, Array]:
         """Marginal costs, and what the seller keeps of a sale after costs and taxes."""
+        return self._state.prices - self._state.margins, self._state.margins
 
     def _square(self, one: Batch, values: Array) -> pd.DataFrame:
         labels = self._state.markets.product_labels(one.rows)

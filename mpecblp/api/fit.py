@@ -17,7 +17,6 @@ from mpecblp.analysis.state import DemandState
 from mpecblp.api import storage
 from mpecblp.api.inference import Inference
 from mpecblp.api.report import report_page
-from mpecblp.arrays import Array
 from mpecblp.data.readers import read_table
 from mpecblp.errors import InputError
 from mpecblp.estimators.weighting import declared_weight
@@ -111,9 +110,6 @@ class Fit(Inference, Measures, Estimates):
         return DemandState(
             markets, estimate.params, estimate.delta, markets.design.products.ownership
         )
-
-    def _costs_and_margins(self) -> tuple[Array, Array]:
-        return self._state.prices - self._state.margins, self._state.margins
 
     def pass_through(self, market: Any = None) -> pd.DataFrame:
         """Row j, column k: the change in j's price for a unit rise in k's marginal cost."""

@@ -6,11 +6,13 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from mpecblp.analysis import designs
+from mpecblp.analysis.designs import with_example
 from mpecblp.api import fitting
 from mpecblp.api.comparison import Comparison, compare
 from mpecblp.api.fit import Fit
 from mpecblp.api.fitting import Fitted, Prepared
+from mpecblp.api.likelihood import StaticLikelihoodFit, fit_static
+from mpecblp.api.posterior import Posterior, sample
 from mpecblp.api.pyomo_bridge import from_pyomo, to_pyomo
 from mpecblp.data.problem import build_problem
 from mpecblp.data.readers import read_declared
@@ -20,11 +22,6 @@ from mpecblp.runtime import running
 from mpecblp.spec import checks
 from mpecblp.spec.declarations import Agents, Declaration, Demand, Products, Supply
 from mpecblp.spec.methods import MPEC, NFXP, FitOptions, fit_options
-
-
-def _with_example(part: Any) -> Any:
-    simulated = designs.example(part.data) if isinstance(part.data, str) else None
-    return part if simulated is None else dataclasses.replace(part, data=simulated)
 
 
 def verified(fitted: Fitted) -> Fit:
@@ -52,7 +49,7 @@ class Model:
         supply: Supply | None = None,
     ) -> None:
         declared = Declaration.of(products, demand, agents, supply)
-        resolved = {name: _with_example(getattr(declared, name)) for name in ("products", "agents")}
+        resolved = {name: with_example(getattr(declared, name)) for name in ("products", "agents")}
         declared = dataclasses.replace(declared, **resolved)
         table, agent_table = read_declared(declared)
         with running(1):
@@ -139,6 +136,35 @@ class Model:
         if settings.restrictions:
             raise InputError("NFXP cannot impose `restrictions`, so there is nothing to compare.")
         return compare(self._prepared, settings, mpec or MPEC(), nfxp or NFXP())
+
+    def fit_likelihood(
+        self,
+        *,
+        method: str | MPEC | NFXP = "mpec",
+        start: Mapping[str, float] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    ) -> StaticLikelihoodFit:
+        """Estimate by maximum likelihood, with a linear price equation and normal errors."""
+        arguments = {name: value for name, value in locals().items() if name != "self"}
+        return fit_static(self._prepared, FitOptions(**arguments))
+
+    def sample(
+        self,
+        *,
+        draws: int = 5000,
+        chains: int = 4,
+        warmup: int | None = None,
+        seed: int = 0,
+        priors: Mapping[str, float] | None = None,
+        start: Mapping[str, float] | None = None,
+        executor: Any = None,
+    ) -> Posterior:
+        """Draw from the posterior of Jiang, Manchanda and Rossi's model.
+
+        Each chain keeps `draws` after a `warmup` of half as many, in which its proposal is tuned.
+        """
+        return sample(self._prepared, draws, chains, warmup, seed, priors, start, executor)
 
     def to_pyomo(self, **options: Any) -> Any:
         """The last GMM step's program as a Pyomo `ConcreteModel`, set near its solution.

@@ -156,10 +156,7 @@ class Continuation:
         walls = np.eye(len(gradient))[held(point.x, gradient, *self.objective.bounds)]
         open_ = null_space(np.vstack([here.slopes[binding], walls]))
         entries = program.hessian(here.x, 1.0, self.outcome.multipliers)
-        half = program.hessian_pattern.matrix(entries, (len(here.x),) * 2)
-        along = here.tangent @ open_
-        lower = along.T @ (half @ along)
-        hessian = lower + lower.T - along.T @ (half.diagonal()[:, None] * along)
+        hessian = program.hessian_pattern.between(entries, here.tangent @ open_)
         verdict = judge(point.value, open_.T @ point.gradient, hessian, point.solution.sums.error)
         if not slack.min() > -FEASIBLE * max(1.0, np.abs(here.slopes).max(initial=0)):
             verdict = replace(verdict, faults=(*verdict.faults, "a restriction does not hold"))

@@ -23,7 +23,7 @@ from mpecblp.estimators.objective import Objective, Point
 from mpecblp.estimators.starts import drawn_in
 from mpecblp.estimators.verification import Result, verify
 from mpecblp.solvers.program import Solver
-from mpecblp.solvers.trust_region import FIRST_RADIUS, Quadratic
+from mpecblp.solvers.trust_region import FIRST_RADIUS, Quadratic, reviewed
 
 MAX_RESTARTS = 20
 _ASTRAY = 8.0  # an error in log shares beyond which the linearisation says nothing
@@ -93,10 +93,7 @@ class TrustRegion:
         ceiling = np.full(len(program.params), np.inf)
         ceiling[self.objective.searched] = self.objective.ceiling(program.parameters(x))
         headroom = (ceiling[program.system.theta][self._searched] - x[theta])[free]
-        for radius in self.radius * 0.7 ** np.arange(40):
-            shift = max(quadratic.damping(radius), -1.2 * quadratic.curvatures[0])
-            if ((step := quadratic.damped_step(shift)) <= headroom).all():
-                break
+        step, shift = quadratic.convexified(self.radius, headroom)
         length = float(np.sqrt(step @ local @ step))
         self._last = value, -float(gradient[free] @ step + step @ hessian[block] @ step / 2), length
         self.damped += bool(shift > 0)
@@ -109,14 +106,8 @@ class TrustRegion:
         self._waited += 1
         if value < self.best_value and self._error < 1:
             self.best_value, self.best_params, self._waited = value, self.program.parameters(x), 0
-        if self._last is None:
-            return
-        before, gain, length = self._last
-        ratio = (before - value) / gain if gain > 0 else 1.0
-        if self._error > 2 or ratio < 0.1:
-            self.radius = max(length / 2, self.radius / 4)
-        elif self._error < 1 and ratio > 0.6:
-            self.radius = max(self.radius, 2 * length)
+        if self._last is not None:
+            self.radius = reviewed(self.radius, *self._last, value, self._error)
 
 
 def _off_saddle(point: Point) -> Point:

@@ -78,7 +78,8 @@ class System:
     """The moments are m(params) = z′ outcome(θ) − `linear` · params, with orthonormal z.
 
     `quantities` adds "markup" or "elasticity" to each market's unknowns. Without random
-    coefficients or such unknowns, the shares invert in closed form and there are no shards.
+    coefficients or such unknowns, the shares invert in closed form and there are no shards,
+    unless `inverted` asks for them.
     """
 
     def __init__(
@@ -87,12 +88,13 @@ class System:
         runtime: Runtime,
         method: MPEC | NFXP = TIGHT,
         quantities: tuple[str, ...] = (),
+        inverted: bool = False,
     ) -> None:
         self.problem, self.runtime = problem, runtime
         design = problem.design
         wanted = {*quantities, *(["markup"] if design.supply else [])}
         self.unknowns = ("delta", *(name for name in ("markup", "elasticity") if name in wanted))
-        self.closed_form = not design.is_random and not wanted
+        self.closed_form = not (design.is_random or wanted or inverted)
         self.view = problem.markets.view(self.unknowns)
         self.theta = self.view.parameters[: 0 if self.closed_form else None]
         edges = np.cumsum([0, *(equation.z.shape[1] for equation in problem.equations)])
@@ -107,6 +109,11 @@ class System:
         self.shards = [] if self.closed_form else self._shards(method)
         self.engine: Engine = LocalEngine(self.shards, runtime)
         self.inversions = self.steps = self.jacobians = 0
+
+    @staticmethod
+    def by_product(problem: Problem, runtime: Runtime) -> System:
+        """The system that a likelihood needs: one with ∂s/∂δ for every market."""
+        return System(problem, runtime, MPEC(form="products"), inverted=True)
 
     def _form(self, batch: Batch, choice: str) -> Form:
         structure = self.view.structure
@@ -150,7 +157,7 @@ class System:
 
     def solve(self, params: Array, near: Near = None, inner: NFXP = TIGHT) -> Solution | None:
         """None if some market's equations could not be solved."""
-        theta = params[self.theta, None]
+        theta = self.view.theta(params)
         if self.closed_form:
             return Solution(theta, [], Sums(self.offset, self.linear[:, :0], 0.0, 0, 0))
         found = self.engine.solve(theta, near.parts if isinstance(near, Solution) else near, inner)
@@ -167,7 +174,7 @@ class System:
     def moment_jacobian(self, solution: Solution) -> Array:
         """G, the M × parameters derivative of the moments."""
         jacobian = -self.linear
-        jacobian[:, self.theta] += solution.sums.slope
+        jacobian[:, self.theta] += solution.sums.slope[:, : len(self.theta)]
         return jacobian
 
     def curvature(self, solution: Solution, pull: Array) -> Array:

@@ -45,6 +45,12 @@ class Pattern:
 
         return sparse.csr_array((values, self.indices()), shape)
 
+    def between(self, values: Array, directions: Array) -> Array:
+        """directions′ · H · directions, where the pattern is the lower triangle of H."""
+        half = self.matrix(values, (len(directions),) * 2)
+        lower = directions.T @ (half @ directions)
+        return np.asarray(lower + lower.T - directions.T @ (half.diagonal()[:, None] * directions))
+
 
 class Program(ABC):
     """Minimise f(x) subject to `lower` ≤ x ≤ `upper` and `floor` ≤ c(x) ≤ `ceiling`."""

@@ -74,6 +74,14 @@ class Quadratic:
     def damped_step(self, shift: float) -> Array:
         return -self._axes @ (self._slope / (self.curvatures + shift))
 
+    def convexified(self, radius: float, headroom: Array) -> tuple[Array, float]:
+        """A damped Newton step within the radius and below `headroom`, and its damping."""
+        for shorter in radius * 0.7 ** np.arange(40):
+            shift = max(self.damping(shorter), -1.2 * self.curvatures[0])
+            if ((step := self.damped_step(shift)) <= headroom).all():
+                break
+        return step, shift
+
     def best_step(self, radius: float) -> Array:
         """The minimiser within the radius. From a saddle it leaves along the negative curvature."""
         shift = self.damping(radius)
@@ -82,6 +90,16 @@ class Quadratic:
             return self.damped_step(shift)
         downhill = self._axes[:, 0]
         return self.damped_step(shift) + np.copysign(np.sqrt(spare), downhill.sum()) * downhill
+
+
+def reviewed(
+    radius: float, before: float, gain: float, length: float, after: float, error: float
+) -> float:
+    """The next radius for a search that may leave the constraints, here by `error`."""
+    ratio = (before - after) / gain if gain > 0 else 1.0
+    if error > 2 or ratio < 0.1:
+        return max(length / 2, radius / 4)
+    return max(radius, 2 * length) if error < 1 and ratio > 0.6 else radius
 
 
 def _box_step(
@@ -151,7 +169,7 @@ def minimize(
         elif ratio > 0.75:
             radius = max(radius, 3 * length)
         if trial is not None and ratio > 1e-4:
-            exact, point = trial.value > 0.8 * point.value, trial
+            exact, point = point.value - trial.value < 0.2 * abs(point.value), trial
         else:
             exact = exact or gain < 0.2 * abs(point.value) or gain < _NOISE * scale
         if radius < 1e-11:

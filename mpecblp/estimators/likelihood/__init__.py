@@ -1,0 +1,1 @@
+"""Estimators that rest on the change-of-variables likelihood: ML, Bayes and dynamic demand."""

@@ -1,0 +1,56 @@
+"""The linear part that static ML and the Bayesian sampler share.
+
+δ = x·β + ξ        endogenous = z·first stage + ψ        (ψ, ξ) jointly normal
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpecblp.arrays import Array
+from mpecblp.data.problem import Problem
+from mpecblp.errors import InputError
+from mpecblp.graphs.likelihood import covariance_labels
+
+
+@dataclass(frozen=True)
+class LinearPart:
+    x: Array  # N × K
+    z: Array  # N × M: the exogenous terms and the excluded instruments, as declared
+    endogenous: Array  # N × E
+    first_stage_labels: list[str]
+    covariance_labels: list[str]
+
+
+def linear_part(problem: Problem, estimator: str) -> LinearPart:
+    design, demand = problem.design, problem.equations[0]
+    if design.supply is not None:
+        raise InputError(
+            f"{estimator} has a linear price equation in place of a supply side. Leave Supply out."
+        )
+    if demand.absorb.effects:
+        raise InputError(
+            f"{estimator} cannot absorb effects, since each is a parameter of the likelihood. "
+            "Put them in the formula, as C(column)."
+        )
+    flags = list(zip(design.linear, demand.endogenous, design.priced, strict=True))
+    columns = {
+        term.label: term.values(problem.table)
+        for term, chosen, priced in flags
+        if chosen and not priced
+    }
+    by_default = design.demand.endogenous is None and any(d.priced for d in design.directions)
+    if by_default or any(chosen and priced for _, chosen, priced in flags):
+        price = design.require_price(estimator)  # one equation, in however many terms it appears
+        columns = {price: problem.table.numbers(price)} | columns
+    if (short := len(columns) - (demand.z.shape[1] - int((~demand.endogenous).sum()))) > 0:
+        raise InputError(
+            f"Each endogenous variable ({', '.join(columns)}) needs an excluded instrument, and "
+            f"{short} {'is' if short == 1 else 'are'} missing. Add instruments, or give endogenous=[]."
+        )
+    endogenous = np.array(list(columns.values())).reshape(len(columns), len(problem.shares)).T
+    labels = [f"first_stage[{name},{z}]" for name in columns for z in demand.instruments]
+    names = [*(f"psi:{name}" for name in columns), "xi"]
+    return LinearPart(
+        demand.x, demand.z @ demand.factor, endogenous, labels, covariance_labels(names)
+    )
