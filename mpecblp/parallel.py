@@ -1,4 +1,4 @@
-"""Run independent tasks here, or on a Dask cluster. A task's result depends on its arguments alone."""
+"""Run independent tasks here, or on a Dask cluster. A result depends on its arguments alone."""
 
 import contextlib
 import logging

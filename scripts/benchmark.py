@@ -1,6 +1,6 @@
 """Time mpecblp beside PyBLP, from data frames to standard errors.
 
-    python scripts/benchmark.py [peers] [large] [scaling] [threads] [extras] [--case NAME] [--out DIR]
+    python scripts/benchmark.py [peers] [large] [scaling] [threads] [extras] [--case NAME]
 
 Every measurement runs in a fresh process that is pinned to its cores. Each library first solves a
 tiny problem of another shape, so that imports and library loading are charged to neither. Short
@@ -220,7 +220,7 @@ def scaling(out: Path) -> str:
             ):
                 panel.loglog(list(values), list(values.values()), marker="o", label=method.upper())
                 panel.set(
-                    xlabel=f"{axis.capitalize()} ({sizes[max(sizes)].replace(str(max(sizes)), 'n', 1)})",
+                    xlabel=axis.capitalize(),
                     ylabel=label,
                 )
             for n in (n for n in sizes if 10 * n in sizes):

@@ -131,7 +131,7 @@ class Counterfactual(Measures):
     def summary(
         self, *, draws: int = 0, seed: int = 0, level: float = 0.95, executor: Any = None
     ) -> CounterfactualSummary:
-        """Changes in prices, shares, profits and surplus; with `draws`, their bootstrap intervals."""
+        """Changes in prices, shares, profits and surplus; with `draws`, bootstrap intervals."""
         tables = self._tables()
         if draws:
             scenario = self._scenario

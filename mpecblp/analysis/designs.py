@@ -116,7 +116,9 @@ def jiang_manchanda_rossi(markets: int = 300, agents: int = 256, seed: int = 0) 
     }
     for (j, k), value in np.ndenumerate(np.linalg.cholesky(covariance)):
         if k <= j:
-            truth[f"sigma[{terms[j]}]" if j == k else f"sigma[{terms[j]},{terms[k]}]"] = value
+            truth[f"sigma[{terms[j]}]" if j == k else f"sigma[{terms[j]},{terms[k]}]"] = float(
+                value
+            )
     demand, population = (
         Demand("0 + d1 + d2 + d3 + x", random=terms, correlated=True),
         Agents(size=agents),

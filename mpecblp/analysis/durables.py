@@ -41,7 +41,8 @@ def with_values(
     _, _, masses, _, _, (a, b, c) = layout.split(values)
     if (masses <= 0).any() or masses.sum() >= 1 or a <= 0 or a * c <= b * b:
         raise InputError(
-            f"In `{name}`, the masses must be positive and sum to less than 1, and the errors' covariance must be positive definite."
+            f"In `{name}`, the masses must be positive and sum to less than 1, and the errors' "
+            "covariance must be positive definite."
         )
     return layout.from_reported(values)
 
@@ -67,7 +68,8 @@ def simulate_dynamic(
     types = sum(str(label).startswith("alpha[") for label in given)
     if not names or not types:
         raise InputError(
-            "`params` needs a beta[PRODUCT] for each product, and alpha[1], alpha[2], ... for the types."
+            "`params` needs a beta[PRODUCT] for each product, and alpha[1], alpha[2], ... for the "
+            "types."
         )
     dynamics = Dynamics(discount=discount, types=types, order=order, grid=grid, nodes=nodes)
     dynamics.check_size(len(names))

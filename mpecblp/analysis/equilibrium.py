@@ -52,7 +52,7 @@ def _jacobians(state: DemandState, pricing: Pricing, chosen: Mask) -> list[tuple
             by_price, by_markup, shares = state.graph.run(values, *nodes)
             kept = 1 / (1 + batch.stack(pricing.ad_valorem))
             whole = by_price + by_markup * kept.swapaxes(1, 2) - (1 - kept) * shares
-            found += [(batch.single(t).rows, whole[t]) for t in np.flatnonzero(here)]
+            found += [(batch.single(int(t)).rows, whole[t]) for t in np.flatnonzero(here)]
     return found
 
 

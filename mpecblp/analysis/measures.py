@@ -21,7 +21,7 @@ def diversions(derivatives: Array) -> Array:
 
 
 class Measures(ABC):
-    """Series by row follow the order and index of the product data. Money is per potential buyer."""
+    """Series by row have the order and index of the data. Money is per potential buyer."""
 
     @property
     @abstractmethod
@@ -81,7 +81,7 @@ class Measures(ABC):
         return state.markets.by_market(found, "aggregate_elasticity")
 
     def diversion_ratios(self, market: Any = None, *, wrt: str | None = None) -> pd.DataFrame:
-        """Row j, column k: the part of j's lost sales that k gains; on the diagonal, the outside good."""
+        """Row j, column k: k's part of j's lost sales. The diagonal is the outside good's."""
         return self._diversions(wrt)(self._state.markets.find(market))
 
     def median_diversion_ratios(self, *, wrt: str | None = None) -> pd.DataFrame:

@@ -84,7 +84,8 @@ def merged(table: Table, firm: str, groups: Sequence[Sequence[Any]]) -> Table:
         for name in group:
             if key(name) not in ids.positions:
                 raise InputError(
-                    f"`merge` names the firm {name!r}, which has no product. {nearest(name, ids.labels)}"
+                    f"`merge` names the firm {name!r}, which has no product. "
+                    f"{nearest(name, ids.labels)}"
                 )
         members = owner[[ids.positions[key(name)] for name in group]]
         owner[np.isin(owner, members)] = members[0]
@@ -228,7 +229,8 @@ class Scenario:
         )
         if moved.any():
             warn(
-                f"The price was changed in {table.where(moved)}, but firms set it anew. To impose it, use `fixed_prices`."
+                f"The price was changed in {table.where(moved)}, but firms set it anew. To impose "
+                "it, use `fixed_prices`."
             )
         return Pricing(costs, unit, rate, fixed == 1)
 

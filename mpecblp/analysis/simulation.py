@@ -18,6 +18,9 @@ from mpecblp.estimators.space import by_position
 from mpecblp.spec import checks
 from mpecblp.spec.declarations import Agents, Declaration, Demand, Products, Supply
 
+# Keeps the errors from repeating characteristics that the user drew from the same seed.
+_STREAM = 1995
+
 
 def simulate(
     products: Products,
@@ -56,7 +59,7 @@ def simulate(
     if abs(checks.number("correlation", correlation)) > 1:
         raise checks.wrong("correlation", "between −1 and 1", correlation)
 
-    rng, rows = np.random.default_rng(checks.whole(0)("seed", seed)), markets.table
+    rng, rows = np.random.default_rng([checks.whole(0)("seed", seed), _STREAM]), markets.table
     first, second = rng.standard_normal((2, len(rows)))[:, rows.rows]
     second = correlation * first + np.sqrt(1 - correlation**2) * second
     shocks = {

@@ -164,5 +164,6 @@ class DemandState:
             warn(
                 f"Some agents like higher prices in {np.count_nonzero(mass):,} of {len(mass):,} "
                 f"markets, most in market {self.markets.ids.labels[worst]} ({mass[worst]:.2%} of "
-                f'the weight). {consequence} A "-lognormal" price coefficient rules such agents out.'
+                f'the weight). {consequence} A "-lognormal" price coefficient rules such agents '
+                "out."
             )

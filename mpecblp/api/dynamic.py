@@ -152,7 +152,8 @@ class DynamicModel:
         fit = verified(DynamicFit(best, pd.Series(xi, self._index, name="xi")))
         if (error := best.diagnostics["bellman_error"]) > _BELLMAN_ERROR:
             warn(
-                f"The Bellman equation is off by up to {error:.2g} in utility at the observed prices, "
+                f"The Bellman equation is off by up to {error:.2g} in utility at the observed "
+                "prices, "
                 "so the estimate may owe something to the approximation. Raise `order` and `grid`."
             )
         return fit

@@ -57,6 +57,8 @@ class Fit(Inference, Measures, Estimates):
             "agents": int(markets.population.counts.max()),
             "moments": len(self._estimate.moments),
         }
+        agents = self._fitted.prepared.declared.agents
+        sizes |= {"burn": agents.burn} if agents.rule in ("halton", "scrambled_halton") else {}
         return sizes | copy.deepcopy(self._estimate.diagnostics)
 
     @property
@@ -66,7 +68,7 @@ class Fit(Inference, Measures, Estimates):
 
     @property
     def optima(self) -> pd.DataFrame:
-        """The distinct optima of the first GMM step, best first, and the starts that reached each."""
+        """The distinct optima of the first GMM step, best first, with their counts of starts."""
         only = {"objective": self._estimate.diagnostics["step_objectives"][0], "starts": 1}
         single = len(self._estimate.diagnostics["step_objectives"]) == 1
         only["params"] = self._estimate.params if single else np.full(len(self.params), np.nan)
@@ -195,13 +197,15 @@ class Fit(Inference, Measures, Estimates):
                 if notes["method"] == "evaluate"
                 else f"GMM in {steps} step{'s' * (steps > 1)} {how}"
             ),
-            f"{notes['rows']:,} rows, {notes['markets']:,} markets{agents}, {notes['moments']} {instruments}; "
+            f"{notes['rows']:,} rows, {notes['markets']:,} markets{agents}, {notes['moments']} "
+            f"{instruments}; "
             f"{self._options.covariance} errors",
         ]
         lines = [f"Objective = {self.objective:.6f}; {self.hansen_test()}"]
         if self.converged:
             lines.append(
-                f"Converged: share residual {notes['share_residual']:.0e}, projected gradient {notes['projected_gradient']:.0e}"
+                f"Converged: share residual {notes['share_residual']:.0e}, projected gradient "
+                f"{notes['projected_gradient']:.0e}"
             )
         elif notes["method"] != "evaluate":
             title.append(f"NOT CONVERGED: {'; '.join(notes['faults'])}")
@@ -210,7 +214,8 @@ class Fit(Inference, Measures, Estimates):
         if "optima" in notes:
             counts = [optimum["starts"] for optimum in notes["optima"]] or [0]
             lines.append(
-                f"Starts: {counts[0]} reached this optimum, {sum(counts[1:])} another, {notes['failed_starts']} none"
+                f"Starts: {counts[0]} reached this optimum, {sum(counts[1:])} another, "
+                f"{notes['failed_starts']} none"
             )
         for item in notes["restrictions"]:
             state = f"binds, multiplier {item['multiplier']:.4g}" if item["binding"] else "is slack"

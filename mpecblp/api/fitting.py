@@ -173,8 +173,10 @@ def review(estimator: Estimator, estimate: Estimate) -> None:
     covariance.warn_of_limits(design.labels, estimate.params, space, design.rho)
     if count := notes.get("costs_at_floor"):
         warn(
-            f"{count:,} implied marginal costs are negative or below {COST_FLOOR:.1%} of the price. "
-            'Their logarithm was extended by a quadratic, which pulls on the estimate. Try costs="linear".'
+            f"{count:,} implied marginal costs are negative or below {COST_FLOOR:.1%} of the "
+            "price. "
+            "Their logarithm was extended by a quadratic, which pulls on the estimate. Try "
+            'costs="linear".'
         )
 
 

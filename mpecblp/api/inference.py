@@ -145,7 +145,7 @@ class Inference:
         return effects.absorbed_effects(self._problem, self._estimate)
 
     def minimum_distance(self, formula: str, *, effect: str | None = None) -> DerivedEstimates:
-        """Mean tastes for characteristics that an absorbed effect swallows, by GLS on the effects."""
+        """Mean tastes for characteristics that an absorbed effect swallows, by GLS."""
         problem, design = self._problem, self._problem.design
         with running(self._options.threads) as runtime:
             slopes = System(problem, runtime).error_slopes(self._estimate.params)[0]

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from mpecblp.analysis.measures import Measures
@@ -100,12 +99,14 @@ def verified(fit: _F) -> _F:
     if not fit.converged:
         faults = "; ".join(fit.diagnostics["faults"])
         raise ConvergenceError(
-            f"The likelihood was not maximised: {faults}. Try other starting values. The last point is this error's `.fit`.",
+            f"The likelihood was not maximised: {faults}. Try other starting values. The last "
+            "point is this error's `.fit`.",
             fit,
         )
     if fit.std_errors.isna().any():
         warn(
-            "The information matrix is singular, so some parameter is not identified and there are no standard errors."
+            "The information matrix is singular, so some parameter is not identified and there "
+            "are no standard errors."
         )
     return fit
 

@@ -64,7 +64,8 @@ class Model:
 
     def __repr__(self) -> str:
         markets = self._prepared.problem.markets
-        return f"Model({len(markets.table):,} rows, {len(markets):,} markets; {', '.join(self.labels)})"
+        size = f"{len(markets.table):,} rows, {len(markets):,} markets"
+        return f"Model({size}; {', '.join(self.labels)})"
 
     def fit(
         self,

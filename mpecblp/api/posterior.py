@@ -97,7 +97,8 @@ def sample(
         table = posterior.table
         warn(
             f"The chains have not mixed for {listed(posterior._unmixed())}: the largest R-hat is "
-            f"{table['r_hat'].max():.3f} (it should be below {MAX_R_HAT}) and the smallest effective "
+            f"{table['r_hat'].max():.3f} (it should be below {MAX_R_HAT}) and the smallest "
+            "effective "
             f"sample size {table['ess'].min():.0f} (at least {MIN_EFFECTIVE}). Take more draws."
         )
     return posterior
@@ -198,7 +199,8 @@ class Posterior:
         ]
         chains, draws = self.draws.index.levshape
         title = [
-            f"Posterior from {chains} chains of {draws:,} draws, after {self.diagnostics['warmup']:,} of warm-up"
+            f"Posterior from {chains} chains of {draws:,} draws, after "
+            f"{self.diagnostics['warmup']:,} of warm-up"
         ]
         title += [] if self.converged else ["THE CHAINS HAVE NOT MIXED"]
         note = "Acceptance rates: " + ", ".join(

@@ -64,7 +64,7 @@ def from_pyomo(prepared: Prepared, program: Any, solve: bool) -> Fitted:
         raise InputError("`from_pyomo` takes a model made by this same model's `to_pyomo`.")
     outcome = solve_pyomo(program, {}) if solve else None
     theta = dict(program.theta.items())
-    changes = {
+    changes: dict[str, Any] = {
         "method": MPEC(solver="pyomo"),
         "fixed": {label: v.value for label, v in theta.items() if v.fixed},
         "bounds": {label: (v.lb, v.ub) for label, v in theta.items() if not v.fixed},

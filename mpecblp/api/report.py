@@ -78,7 +78,7 @@ def report_page(fit: Fit, markets: Markets) -> str:
     trace, first_stage = fit.diagnostics["trace"], fit.first_stage()
     search = plots.convergence({"": trace}, False) if len(trace) > 1 else "No search was needed."
     strength = [Sheet.of(first_stage, "{:.4g}", ["First stage"])] if len(first_stage) else []
-    sections = [
+    sections: list[tuple[str, list[Any]]] = [
         ("Estimates", [fit.summary()]),
         ("Diagnostics", [_diagnostics(fit), *strength]),
         ("Convergence", [search]),

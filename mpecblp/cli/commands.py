@@ -82,7 +82,7 @@ def _estimator(file: ModelFile, arguments: Namespace) -> Callable[[], Any]:
         ("likelihood", Model.fit_likelihood) if asked == ["likelihood"] else ("fit", Model.fit)
     )
     options = _options(file, table, function, arguments)
-    return lambda: function(Model(*file.parts()), **options)  # type: ignore[operator]
+    return lambda: function(Model(*file.parts()), **options)
 
 
 def fit(arguments: Namespace) -> None:

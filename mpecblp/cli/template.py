@@ -94,7 +94,8 @@ def model_file_text(data: Path, folder: Path) -> str:
     listing = textwrap.wrap(", ".join(_quoted(column) for column in columns), 96)
     return "\n".join(
         [
-            f"# Guessed from {len(table):,} rows. Check every line, then run `mpecblp fit` on this file.",
+            f"# Guessed from {len(table):,} rows. Check every line, then run `mpecblp fit` on this "
+            "file.",
             "# The columns:",
             *(f"#   {text}" for text in listing),
             "",
@@ -109,7 +110,8 @@ def model_file_text(data: Path, folder: Path) -> str:
             "",
             "[demand]",
             f"linear = {_quoted(' + '.join(map(_term, linear)) or '1')}",
-            "# Excluded instruments: one for each endogenous term and each random coefficient. Also",
+            "# Excluded instruments: one for each endogenous term and each random coefficient. "
+            "Also",
             '# "sum_rivals(x)", "gh_local(x)" and the other builders.',
             f"instruments = {_quoted(_abbreviated(instruments, columns))}",
             "# As it stands this is plain logit. For random coefficients or fixed effects:",

@@ -19,6 +19,9 @@ from mpecblp.data.table import Source
 from mpecblp.errors import InputError, warn
 
 _SAMPLE = 300  # rows from which the layout is worked out
+# From pandas 3.1 on, floats are always parsed exactly.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -149,10 +152,10 @@ def _body(
         else:
             kept += lines[record.start : record.stop]
             places.append(record.start + 1)
-    if not kept:
-        raise InputError(f"There are no rows below the header of {name}.")
     if any(note.stop - note.start > 1 for note in notes):
         raise InputError(f"A quote on line {notes[0].start + 1} of {name} is never closed.")
+    if not kept:
+        raise InputError(f"There are no rows below the header of {name}.")
     if notes:
         warn(f"The note below the data of {name}, from line {notes[0].start + 1}, was left out.")
     return "".join(kept), places
@@ -173,9 +176,8 @@ def _parse(body: str, delimiter: str, width: int, name: str, **options: Any) -> 
             index_col=False,
             keep_default_na=False,
             skipinitialspace=True,
-            float_precision="round_trip",
             low_memory=False,
-            **options,
+            **options | _EXACT,
         )
     except ValueError as error:
         raise InputError(f"{name} cannot be read: {error}") from None

@@ -61,7 +61,7 @@ def build_equation(
     """`excluded` is emptied as it is copied, since it can be most of a problem's memory."""
     absorbed = absorb(x)
     _refuse_collinear(name, labels, x, absorbed)
-    exogenous = np.flatnonzero(~endogenous)
+    exogenous = np.flatnonzero(~endogenous).tolist()
     names = [labels[k] for k in exogenous]
     columns = np.empty((len(x), len(exogenous) + len(excluded)), order="F")
     columns[:, : len(names)] = x[:, exogenous]

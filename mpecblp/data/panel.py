@@ -44,7 +44,8 @@ def build_panel(products: Products, period: str, table: Table) -> Panel:
         t, j = np.argwhere(counts != 1)[0]
         raise InputError(
             f"Product {names.labels[j]} has {counts[t, j]} rows for period {time[t]:g} of market "
-            f"{markets.labels[int(market[t])]} in {table.name}. Every product needs one row a period."
+            f"{markets.labels[int(market[t])]} in {table.name}. Every product needs one row a "
+            "period."
         )
     first = np.append(True, np.diff(market) != 0)
     if (gaps := ~first & (np.diff(time, prepend=0) != 1)).any():
@@ -68,6 +69,7 @@ def build_panel(products: Products, period: str, table: Table) -> Panel:
     lagged = np.column_stack([np.ones(len(later)), prices[later - 1], prices[later]])
     if len(later) < 2 * len(names) + 4 or np.linalg.matrix_rank(lagged) < lagged.shape[1]:
         raise InputError(
-            "The price process cannot be estimated: there are too few periods, or prices do not vary independently."
+            "The price process cannot be estimated: there are too few periods, or prices do not "
+            "vary independently."
         )
     return Panel(prices, shares, first, list(names.positions), rows)

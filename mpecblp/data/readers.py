@@ -87,7 +87,7 @@ def _read_file(path: Path, settings: Mapping[str, Any], wanted: Sequence[str]) -
 
 
 def _read_stata(raw: bytes, name: str) -> Source:
-    """Numbers keep their codes, as in Stata; ids take their value labels where those are distinct."""
+    """Numbers keep their codes, as in Stata; ids take their value labels, if distinct."""
     frame = pd.read_stata(io.BytesIO(raw), convert_categoricals=False)
     return Source(name, frame, range(1, len(frame) + 1), spelled=partial(_labelled, raw, frame))
 

@@ -57,8 +57,12 @@ class Linearised:
 class Continuation:
     """Holds a solution and moves it to other limits on the restrictions."""
 
+    here: Linearised
+    outcome: Outcome
+
     def __init__(self, program: GMMProgram, solver: Solver, weight: Array) -> None:
         self.program, self.solver = program, solver
+        program.weight = weight
         self.objective = Objective(program.system, program.space, weight, concentrate=False)
         self.rows = slice(program.restricted.first + program.restricted.means, None)
         self.counts: Counter[str] = Counter()

@@ -64,7 +64,8 @@ class Estimator:
                 names = listed(np.array(design.labels)[linear][loads])
                 raise InputError(
                     f"The instruments do not identify {names}: by rank, {short} "
-                    f"{'is' if short == 1 else 'are'} missing. Add instruments that move those terms."
+                    f"{'is' if short == 1 else 'are'} missing. Add instruments that move those "
+                    "terms."
                 )
 
     @cached_property
@@ -84,14 +85,15 @@ class Estimator:
         inner = self.method if isinstance(self.method, NFXP) else TIGHT
         design = self.problem.design
         tastes = [x.parameter for x in design.loadings if x.parameter not in design.rho]
-        for halvings in (0, 2, 4, 7, 10, 15, 25, 60):
+        size = np.abs(params * self.space.scale)[tastes].max(initial=0)  # in units of utility
+        for divisor in (1.0, *(size / target for target in (4.0, 0.25) if target < size)):
             trial = params.copy()
-            trial[tastes] /= 2.0**halvings
+            trial[tastes] /= divisor
             if (point := objective.at(self.space.clip(trial), near, inner)) is not None:
-                if halvings:
+                if divisor > 1:
                     warn(
                         "The shares cannot be inverted at the start, so the search began with "
-                        f"the random coefficients divided by {2**halvings:,}."
+                        f"the random coefficients divided by {divisor:.3g}."
                     )
                 return point
         raise ConvergenceError(

@@ -73,7 +73,7 @@ class ShareEquations:
         found = (
             self.form.run(anchor, *(("nearby", n) for n in names))
             if moved
-            else map(anchor.get, names)
+            else [anchor[n] for n in names]
         )
         return values | dict(zip(names, found, strict=True))
 

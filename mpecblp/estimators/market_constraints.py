@@ -216,7 +216,7 @@ def _tangents(shard: Shard, values: Values, found: dict[Any, Array]) -> tuple[li
 
 
 def _projected(found: dict[Any, Array], tangents: list[Array]) -> Array:
-    half = 0.0
+    half = np.zeros((tangents[0].shape[2],) * 2)
     for a, tangent in enumerate(tangents):
         side = found["hessian_theta", a].copy()
         for b in range(a + 1):

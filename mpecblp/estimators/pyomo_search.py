@@ -24,7 +24,7 @@ _NEAR = 0.05  # the gain, relative to the objective, that the warm-up leaves to 
 
 
 def warmed_up(start: Point) -> tuple[Point, int]:
-    """A few NFXP steps. An outside solver has no safeguard against a poor start, so it gets these."""
+    """A few NFXP steps, since an outside solver has no safeguard against a poor start."""
     seen: list[Point] = []
 
     def watch(point: Point) -> None:

@@ -21,6 +21,7 @@ class Shard:
     form: Form
     data: Values
     cold: Array  # the first unknowns under plain logit
+    within: Array | float  # the log shares within nests, which nested logit takes off ρ times
     moments: tuple[slice, ...]  # each equation's place among the moments
     keep: bool  # whether memory allows its probabilities to be kept between passes
 
@@ -74,7 +75,11 @@ def _invert(
     shard: Shard, theta: Array, near: Solved | Start | None, inner: NFXP
 ) -> tuple[Values, ShareEquations] | None:
     equations = ShareEquations(shard.form, {**shard.data, "theta": theta}, inner.inner == "newton")
-    start = near if isinstance(near, Start) else Start(shard.cold)
+    start = (
+        near
+        if isinstance(near, Start)
+        else Start(shard.cold - (1 - equations.damping) * shard.within)
+    )
     if isinstance(near, Solved):
         y = near.values[equations.name]
         if inner.inner == "newton":

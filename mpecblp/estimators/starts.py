@@ -120,7 +120,7 @@ def _make_elastic(problem: Problem, params: Array, coefficients: dict[int, float
 
 
 def drawn_in(point: Point, inner: NFXP = TIGHT) -> tuple[Point, float]:
-    """The start, with its tastes shrunk until it fits nearly as well as plain logit; and the factor.
+    """The start, shrunk until it fits nearly as well as plain logit; and the factor used.
 
     Far out, the objective has minima of its own, in which a trust region's short steps would end.
     """

@@ -142,7 +142,7 @@ class System:
         check_memory(markets, forms, len(self.offset), program)
         keep = sum(len(b.markets) * b.products * b.agents for b in markets.batches) <= KEPT_CELLS
         outside = problem.outside / markets.population.mass
-        shards = []
+        shards, nested = [], problem.within_nests.sum(axis=1)
         inputs = markets.inputs(self.view, columns)
         for batch, form, data in zip(markets.batches, forms, inputs, strict=True):
             part = outside[batch.markets, None, None]
@@ -152,7 +152,8 @@ class System:
                 cold = np.repeat(-np.log(part), batch.agents, axis=1)
             data["outside_share"] = problem.outside[batch.markets, None, None]
             data |= owners.inputs(batch) if owners else {}
-            shards.append(Shard(form, data, cold, self.moments, keep))
+            within = batch.stack(nested) if problem.design.rho else 0.0
+            shards.append(Shard(form, data, cold, within, self.moments, keep))
         return shards
 
     def solve(self, params: Array, near: Near = None, inner: NFXP = TIGHT) -> Solution | None:

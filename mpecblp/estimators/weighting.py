@@ -23,7 +23,7 @@ def moment_covariance(problem: Problem, errors: Sequence[Array], kind: str, cent
     mean = np.concatenate([error @ z for z, error in pairs]) / n * center
     if kind == "clustered":
         clusters = problem.clusters
-        sums = np.column_stack([np.bincount(clusters, c * e) for z, e in pairs for c in z.T])
+        sums: Array = np.column_stack([np.bincount(clusters, c * e) for z, e in pairs for c in z.T])
         sums -= np.bincount(clusters)[:, None] * mean
         return sums.T @ sums
     total = np.zeros((len(mean), len(mean)))

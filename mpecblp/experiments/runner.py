@@ -54,7 +54,8 @@ def run_study(study: Study, settings: Settings, out: Path, executor: Any = None)
     broken = rows[rows["error"] != ""]
     if len(broken) == len(rows):
         raise InputError(f"Every replication failed. The first: {broken['error'].iloc[0]}")
-    note = f"Published figures are in brackets. Of {len(rows):,} runs, {(~rows['converged']).sum():,} failed"
+    failed = (~rows["converged"]).sum()
+    note = f"Published figures are in brackets. Of {len(rows):,} runs, {failed:,} failed"
     note += (
         f", {len(broken):,} of them with no result at all (see rows.csv)."
         if len(broken)

@@ -26,7 +26,7 @@ METHODS: Mapping[str, MPEC | NFXP] = MappingProxyType(
 
 
 def timed(search: Callable[[], Any]) -> tuple[Any, Row]:
-    """The fit, converged or not, and its row. Time is the thread's own, so workers may share cores."""
+    """The fit, converged or not, and its row. Time is the thread's own, not the clock's."""
     load_libraries()
     began = time.thread_time()
     try:

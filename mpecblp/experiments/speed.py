@@ -60,7 +60,8 @@ def _tasks(settings: Settings) -> list[Row]:
 
 def _run(settings: Settings, task: Row) -> Row:
     seed = [settings["seed"], task["replication"]]
-    design = dube_fox_su(*(task[key] for key in _CASE), 2, *seed)
+    case = {key: task[key] for key in _CASE}
+    design = dube_fox_su(**case, price_equation=2, seed=seed[0], replication=seed[1])
     model = model_of(design)
     return one_step(
         model, METHODS[task["method"]], paper_start(design, seed, task["start"])
@@ -115,7 +116,8 @@ _NOTE = "Times are for one start. The gap is between methods, each at its best s
 
 
 def _by_intercept(rows: pd.DataFrame) -> list[Sheet]:
-    quality, speed = [], []
+    quality: list[list[Cell]] = []
+    speed: list[list[Cell]] = []
     for intercept, runs in rows.groupby("intercept"):
         theirs: Any = _TABLE_III.get(intercept, [None] * 8)
         best = _best(runs, "MPEC")

@@ -40,7 +40,7 @@ def _method(variant: str, outer: str) -> MPEC | NFXP:
 
 
 def _tasks(settings: Settings) -> list[Row]:
-    counts = dict.fromkeys(_TOLERANCES, settings["plain_starts"]) | {
+    counts: dict[str, Any] = dict.fromkeys(_TOLERANCES, settings["plain_starts"]) | {
         _SIMPLEX: settings.get("simplex_starts", 0)
     }
     counts |= dict.fromkeys(_OURS, settings["starts"])

@@ -5,7 +5,8 @@ Given each agent's inclusive value u_i, the shares can be inverted in closed for
     δ_j(u, θ) = log S_j − log Σ_i w_i exp(μ_ji − u_i)
 
 This holds for the outside good too, with μ₀ = 0. What remains is that each agent's probabilities
-P_ji = exp(δ_j + μ_ji − u_i) sum to one, and that δ₀ = 0. The blocks are I × I and the work is linear in J.
+P_ji = exp(δ_j + μ_ji − u_i) sum to one, and that δ₀ = 0. The blocks are I × I and the work is
+linear in J.
 """
 
 from functools import cached_property

@@ -63,7 +63,7 @@ def add(terms: Iterable[Cell]) -> Cell:
 
 
 class Pool:
-    """The sum Σ_k M_jk x_ki over products, with M = `left` · `right`′ or, without them, all ones."""
+    """Σ_k M_jk x_ki over products, with M = `left` · `right`′ or, without them, all ones."""
 
     def __init__(self, shape: tuple[int, int], *factors: Matrix) -> None:
         self.shape, self.factors = shape, factors

@@ -107,6 +107,8 @@ class MarketGraph:
         evaluate, kept = self._plans[signature]
         with np.errstate(all="ignore"):  # callers look for values that are not finite
             results = evaluate(values)
+        markets = len(values["x"])
+        results = [r if r.ndim == 3 else np.broadcast_to(r, (markets, *r.shape)) for r in results]
         values.update(zip(kept, results[len(keys) :], strict=True))
         return results[: len(keys)]
 

@@ -172,7 +172,7 @@ class Plan:
                 continue
             if ready:
                 self._seen[node.key] = self._lower(node, node.operands(self._parsed))
-            elif (name := self._named.get(node.key)) in self._given:
+            elif (name := self._named.get(node.key, "")) in self._given:
                 self._seen[node.key] = value = self._new(node.shape, self._given[name])
                 self._inputs[name] = value.register
             else:

@@ -114,11 +114,12 @@ class ProductForm(DemandGraph, Form):
 
     def _by_theta(self, changes: Sequence[Cell | None]) -> Matrix:
         """Turn a cell's change in each direction into its integral's derivative in θ."""
-        return total(
+        parts = [
             (change.value @ self._weighted.T) * chosen[None]
             for change, chosen in zip(changes, self.tastes.select, strict=True)
             if change is not None
-        )
+        ]
+        return total(parts or [Matrix.of(np.zeros((1, self.sizes["P"])))])
 
     def _share_jacobians(self) -> tuple[Matrix, Matrix, Matrix, Matrix]:
         """∂s/∂δ, ∂s/∂θ, ∂s₀/∂δ and ∂s₀/∂θ."""

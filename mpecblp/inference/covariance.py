@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpecblp.arrays import Array
+from mpecblp.arrays import Array, Mask
 from mpecblp.errors import listed, warn
 from mpecblp.estimators.continuation import null_space
 from mpecblp.estimators.space import Space
@@ -42,7 +42,7 @@ def sandwich(jacobian: Array, weight: Array, moment_cov: Array, directions: Arra
     return (cov + cov.T) / 2
 
 
-def weakly_identified(jacobian: Array, weight: Array, space: Space, directions: Array) -> Array:
+def weakly_identified(jacobian: Array, weight: Array, space: Space, directions: Array) -> Mask:
     """The parameters that take part in a direction along which the moments barely change."""
     if not directions.shape[1]:
         return np.zeros(len(directions), dtype=bool)
@@ -57,7 +57,7 @@ def weakly_identified(jacobian: Array, weight: Array, space: Space, directions: 
     return np.asarray((weak > 0.1 * weak.max(axis=0)).any(axis=1))
 
 
-def warn_of_weakness(labels: list[str], weak: Array) -> None:
+def warn_of_weakness(labels: list[str], weak: Mask) -> None:
     if weak.any():
         warn(
             "The moment Jacobian is nearly rank deficient: the instruments say almost nothing "

@@ -1,4 +1,4 @@
-"""The absorbed effects, and Nevo's (2000) minimum-distance regression of them on characteristics."""
+"""The absorbed effects, and Nevo's (2000) minimum-distance regression of them."""
 
 import numpy as np
 import pandas as pd
@@ -90,7 +90,8 @@ def minimum_distance(
     values, vectors = np.linalg.eigh(_effect_covariance(problem, estimate, effect, slopes, kind))
     if not values[0] > 1e-12 * values[-1]:
         raise InputError(
-            f"The covariance of the {effect} effects is singular: a level has too few rows or clusters."
+            f"The covariance of the {effect} effects is singular: a level has too few rows or "
+            "clusters."
         )
     root = (vectors / np.sqrt(values)).T
     if np.linalg.matrix_rank(root @ x) < len(terms):

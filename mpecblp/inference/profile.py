@@ -104,7 +104,7 @@ def profile(
     # Where the Wald error is vast, begin with a step that moves utilities by about one.
     step = float(
         np.fmin(
-            root * error / 3,
+            root * error / 2.5,
             np.abs(path.here.slopes[-1]).sum() * max(1, np.abs(path.here.point.x).max()) / 3,
         )
     )
@@ -113,7 +113,8 @@ def profile(
     curve = pd.Series(walk.seen, name="distance").sort_index().rename_axis(quantity)
     if curve.min() < -1e-4:
         warn(
-            f"The objective is lower at {quantity} = {curve.idxmin():.6g}: the fit is only a local minimum."
+            f"The objective is lower at {quantity} = {curve.idxmin():.6g}: the fit is only a local "
+            "minimum."
         )
     return Profile(
         quantity,
@@ -143,7 +144,7 @@ class _Walk:
         return float(np.sqrt(max(self.seen[value], 0.0)))
 
     def _wall(self, direction: float) -> float:
-        """How far a single parameter can go before its bound; other quantities have no such limit."""
+        """How far a single parameter can go before its bound. Other quantities have none."""
         here = self._home[0]
         if np.count_nonzero(here.slopes[-1]) != 1 or not self.path.program.restricted.linear:
             return float(np.copysign(np.inf, direction))
@@ -173,7 +174,8 @@ class _Walk:
                 inside, step = value, step * (1.5 if count > 2 else 1)
         except ConvergenceError as error:
             warn(
-                f"The profile of {quantity} is not rejected up to {inside:.6g}, and {error}; that end is NaN."
+                f"The profile of {quantity} is not rejected up to {inside:.6g}, and {error}; that "
+                "end is NaN."
             )
             return np.nan
         return float(np.copysign(np.inf, step))

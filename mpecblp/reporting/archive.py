@@ -1,4 +1,4 @@
-"""The container of a saved fit: a zip file of one JSON manifest and NumPy arrays, with no pickle."""
+"""The container of a saved fit: a zip file of a JSON manifest and NumPy arrays, without pickle."""
 
 import datetime
 import io

@@ -146,9 +146,10 @@ class Sheet:
         body, footer = (
             "".join(row(cells, "td") for cells in part) for part in (self.rows, self.footer)
         )
-        table = f"<table><thead>{row(self.header, 'th')}</thead><tbody>{body}</tbody><tfoot>{footer}</tfoot></table>"
+        parts = f"<thead>{row(self.header, 'th')}</thead><tbody>{body}</tbody>"
+        whole = f"{lines(self.title)}<table>{parts}<tfoot>{footer}</tfoot></table>"
         # The classes keep a notebook's MathJax from reading two dollar signs as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{lines(self.title)}{table}{lines(self.notes)}</div>'
+        return f'<div class="tex2jax_ignore mathjax_ignore">{whole}{lines(self.notes)}</div>'
 
     def to_latex(self, path: PathLike | None = None) -> str:
         """A `tabular` that needs no package."""

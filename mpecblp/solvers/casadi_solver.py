@@ -75,7 +75,8 @@ class CasadiSolver(Solver):
                 'a CasADi NLP solver whose own library is installed, such as "knitro".'
             )
         n, m = len(program.lower), len(program.floor)
-        self._name, self._watch, self._iterations = name, None, 0
+        self._name, self._iterations = name, 0
+        self._watch: Watch = lambda *_: True
         self._jacobian = self._compress(program.jacobian_pattern, (m, n), 1)
         self._hessian = self._compress(program.hessian_pattern, (n, n), -1)  # the upper triangle
         x, c, one, none = (ca.Sparsity.dense(size, 1) for size in (n, m, 1, 0))

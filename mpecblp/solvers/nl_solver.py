@@ -22,17 +22,34 @@ def solve_pyomo(model: Any, options: Mapping[str, Any]) -> Outcome:
             info = writer.write(model, file, linear_presolve=False, scale_model=False)
         nlp = ca.NlpBuilder()
         nlp.import_nl(str(path))
-    settings = {"expand": True, "print_time": False, "no_nlp_grad": True, "calc_lam_p": False}
+    x = ca.SX.sym("x", len(nlp.x))
+    f, g = ca.Function("nl", [ca.vertcat(*nlp.x)], [nlp.f, ca.vertcat(*nlp.g)]).expand()(x)
+    # One family of constraints at a time: the dense moment rows beside the parameters' dense
+    # columns would need a sweep over the whole model for every product.
+    families: dict[str, list[int]] = {}
+    for row, constraint in enumerate(info.constraints):
+        families.setdefault(constraint.parent_component().name, []).append(row)
+    order = [row for rows in families.values() for row in rows]
+    jacobian = ca.vertcat(*(ca.jacobian(g[rows], x) for rows in families.values()))
+    g = g[order]
+    settings = {"print_time": False, "no_nlp_grad": True, "calc_lam_p": False}
+    settings["jac_g"] = ca.Function("jac_g", [x, ca.SX(0, 1)], [g, jacobian])
     ipopt = {**IPOPT_OPTIONS, "warm_start_init_point": "no", **options}
     try:
         solver = ca.nlpsol(
-            "pyomo", "ipopt", nlp, settings | {"ipopt": ipopt, "show_eval_warnings": False}
+            "pyomo",
+            "ipopt",
+            {"x": x, "f": f, "g": g},
+            settings | {"ipopt": ipopt, "show_eval_warnings": False},
         )
     except RuntimeError as error:
         raise InputError(f"IPOPT cannot take this Pyomo model or its options: {error}") from None
-    found = solver(x0=nlp.x_init, lbx=nlp.x_lb, ubx=nlp.x_ub, lbg=nlp.g_lb, ubg=nlp.g_ub)
-    x, stats = found["x"].full().ravel(), solver.stats()
-    for variable, value in zip(info.variables, x.tolist(), strict=True):
+    floor, ceiling = np.array([nlp.g_lb, nlp.g_ub])[:, order]
+    found = solver(x0=nlp.x_init, lbx=nlp.x_lb, ubx=nlp.x_ub, lbg=floor, ubg=ceiling)
+    values, stats = found["x"].full().ravel(), solver.stats()
+    for variable, value in zip(info.variables, values.tolist(), strict=True):
         variable.set_value(value, skip_validation=True)
     multipliers = np.array(found["lam_g"].nonzeros())
-    return Outcome(x, multipliers, stats["success"], stats["return_status"], stats["iter_count"])
+    return Outcome(
+        values, multipliers, stats["success"], stats["return_status"], stats["iter_count"]
+    )

@@ -1,4 +1,4 @@
-"""A program summed from CasADi expressions, each applied to many parts of x and differentiated once."""
+"""A program summed from CasADi expressions, each differentiated once and applied many times."""
 
 from collections.abc import Sequence
 from functools import cached_property

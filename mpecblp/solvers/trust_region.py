@@ -145,8 +145,8 @@ def minimize(
         step = _box_step(
             point, hessian, metric, radius, bounds[0], np.minimum(bounds[1], point.ceiling)
         )
-        gain = -(point.gradient @ step + step @ hessian @ step / 2)
-        length = np.sqrt(step @ metric @ step)
+        gain = -float(point.gradient @ step + step @ hessian @ step / 2)
+        length = float(np.sqrt(step @ metric @ step))
         saddle = step @ hessian @ step < -_NOISE * scale
         # A long step that gains nothing is along a ridge, where the data do not identify x.
         settled = (gain < _SETTLED * scale and length < 0.9 * radius) or (

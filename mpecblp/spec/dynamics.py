@@ -41,6 +41,8 @@ class Dynamics(Checked):
         )
         if terms > MAX_TERMS:
             raise InputError(
-                f"The state is every price, so {products} products give {terms:.3g} terms in the Bellman "
-                f"equation; the limit is {MAX_TERMS:,}. Pool products, or lower `order`, `grid` or `nodes`."
+                f"The state is every price, so {products} products give {terms:.3g} terms in the "
+                "Bellman "
+                f"equation; the limit is {MAX_TERMS:,}. Pool products, or lower `order`, `grid` or "
+                "`nodes`."
             )

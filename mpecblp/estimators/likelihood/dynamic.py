@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,7 +33,7 @@ class Layout:
         edges = np.cumsum([0, j, r, r - 1, j, j * j, 3]).tolist()
         return [
             params[a:b] if isinstance(params, np.ndarray) else params[a:b, :]
-            for a, b in zip(edges, edges[1:], strict=False)
+            for a, b in itertools.pairwise(edges)
         ]
 
     @property
@@ -283,7 +284,7 @@ class DynamicLikelihood(Likelihood):
         return x
 
     def automatic_start(self) -> Array:
-        """The price process by least squares, and tastes from a static logit with lagged prices as instruments."""
+        """The price process by OLS, and tastes from static logit instrumented by lagged prices."""
         panel, layout, later = self.panel, self.layout, np.flatnonzero(~self.panel.first)
         lagged = np.column_stack([np.ones(len(later)), panel.prices[later - 1]])
         process = np.linalg.lstsq(lagged, panel.prices[later])[0]

@@ -46,7 +46,8 @@ def linear_part(problem: Problem, estimator: str) -> LinearPart:
     if (short := len(columns) - (demand.z.shape[1] - int((~demand.endogenous).sum()))) > 0:
         raise InputError(
             f"Each endogenous variable ({', '.join(columns)}) needs an excluded instrument, and "
-            f"{short} {'is' if short == 1 else 'are'} missing. Add instruments, or give endogenous=[]."
+            f"{short} {'is' if short == 1 else 'are'} missing. Add instruments, or give "
+            "endogenous=[]."
         )
     endogenous = np.array(list(columns.values())).reshape(len(columns), len(problem.shares)).T
     labels = [f"first_stage[{name},{z}]" for name in columns for z in demand.instruments]

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mpecblp.arrays import Array
+from mpecblp.arrays import Array, Indices
 from mpecblp.errors import ConvergenceError, InputError
 from mpecblp.estimators.verification import Verdict, held, judge
 from mpecblp.runtime import Progress
@@ -38,7 +38,7 @@ class Likelihood(ABC):
         return np.full(len(params), np.inf)
 
     @property
-    def free(self) -> Array:
+    def free(self) -> Indices:
         """The positions in x of the parameters that are not fixed."""
         program = self.program
         return program.states + np.flatnonzero((program.lower < program.upper)[program.states :])
@@ -128,9 +128,10 @@ def maximise(
         raise InputError('A likelihood takes neither solver="pyomo" nor form="agents".')
     if (point := likelihood.at(start)) is None:
         raise ConvergenceError("The model's equations cannot be solved at the start. Try another.")
-    point, residual, report = (_mpec if isinstance(method, MPEC) else _nfxp)(
-        point, method, progress
-    )  # type: ignore[operator]
+    if isinstance(method, MPEC):
+        point, residual, report = _mpec(point, method, progress)
+    else:
+        point, residual, report = _nfxp(point, method, progress)
     verdict = point.verdict(residual)
     notes = {"method": type(method).__name__.lower(), "faults": list(verdict.faults)}
     checks = {
@@ -217,7 +218,8 @@ def _mpec(
     likelihood, program = start.likelihood, start.likelihood.program
     solver = open_solver(method.solver, program, method.options)
     point, radius, iterations, damped, residual = start, 0.5, 0, 0, 0.0
-    for restart in range(MAX_RESTARTS + 1):
+    restart = -1
+    while (restart := restart + 1) < MAX_RESTARTS:
         guard = _Guard(point, radius, progress)
         program.damping = guard.damping
         outcome = solver.solve(point.whole, point.multipliers, guard.watch)

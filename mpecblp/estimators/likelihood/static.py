@@ -20,7 +20,7 @@ MAX_PRODUCTS = 100  # the determinant's second derivatives take about J⁴ opera
 
 
 class StaticLikelihood(Likelihood):
-    """x = (δ, scaled model parameters, first stage on orthonormal z, log-Cholesky of the errors)."""
+    """x = (δ, scaled parameters, first stage on orthonormal z, log-Cholesky of the errors)."""
 
     def __init__(self, system: System, space: Space, linear: LinearPart) -> None:
         self.system, self.space, self.linear = system, space, linear
@@ -92,9 +92,8 @@ class StaticLikelihood(Likelihood):
         rows = np.arange(batch.rows.start, batch.rows.stop).reshape(-1, batch.products)
         columns = np.hstack([rows, np.tile(self._rows + theta, (len(rows), 1))])
         data = [(symbol, shard.data[symbol.name()]) for symbol in by_data]
-        return Piece(
-            local, *function(local[: batch.products], values, *by_data), columns, rows, data
-        )
+        objective, equations = function(local[: batch.products], values, *by_data)
+        return Piece(local, objective, equations, columns, rows, data)
 
     def restore(self, params: Array, near: Array | None, inner: NFXP) -> Array | None:
         model, batches = (
@@ -119,7 +118,8 @@ class StaticLikelihood(Likelihood):
         covariance = errors.T @ errors / self._rows
         if not np.linalg.eigvalsh(covariance)[0] > 1e-12:
             raise InputError(
-                "An equation fits exactly, so the likelihood has no maximum. Is the price among its own instruments?"
+                "An equation fits exactly, so the likelihood has no maximum. Is the price among "
+                "its own instruments?"
             )
         return np.r_[
             model * self.space.scale, first_stage.T.ravel(), terms.cholesky_entries(covariance)

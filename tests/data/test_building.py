@@ -1,0 +1,193 @@
+"""Formulas, instruments, integration rules and the checks made before solving."""
+
+import numpy as np
+import pandas as pd
+import pyblp
+import pytest
+from formulaic import model_matrix
+from scipy.stats import norm
+from support import TRUTH, World, products
+
+import mpecblp as blp
+from mpecblp.data import integration
+from mpecblp.data.formulas import expand_formula
+from mpecblp.data.instruments import instrument_columns
+from mpecblp.data.readers import read_table
+from mpecblp.data.terms import matrix
+
+
+@pytest.fixture(scope="module")
+def world():
+    return World(markets=12)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "x + log(p) + x:w",
+        "0 + h + x",
+        "h * x",
+        "C(f) + h:p",
+        "(x + w + v)**2 - 1",
+        "I(x**2 / p) + h:C(f)",
+    ],
+)
+def test_formulas_agree_with_formulaic(world, formula):
+    table = read_table(world.data, "data")
+    terms, expected = expand_formula(formula, table), model_matrix(formula, world.data)
+    labels = [label.replace("Intercept", "1").replace(" ", "") for label in expected.columns]
+    ours = pd.DataFrame(
+        matrix(terms, table), columns=[term.label.replace(" ", "") for term in terms]
+    )
+    np.testing.assert_allclose(ours[labels], expected)
+    assert len(terms) == len(labels)
+
+
+def test_terms_keep_their_spelling_and_have_derivatives(world):
+    table, data = read_table(world.data, "data"), world.data
+    (term,) = expand_formula('0 + I(p^2 / (1+w)):I(h == "a")', table)
+    assert term.label == 'I(p^2 / (1+w)):I(h == "a")'
+    np.testing.assert_allclose(
+        term.derivative(table, "p"), 2 * data.p / (1 + data.w) * (data.h == "a")
+    )
+    np.testing.assert_allclose(term.derivative(table, "p", 2), 2 / (1 + data.w) * (data.h == "a"))
+
+
+def built(world, entry):
+    named = instrument_columns(
+        [entry],
+        read_table(world.data, "data"),
+        products(world.data),
+        blp.Demand("1", nest="h"),
+        True,
+    )
+    return np.column_stack([values for _, values in named])
+
+
+def test_instruments_agree_with_pyblp(world):
+    frame, formula = (
+        world.data.rename(columns={"t": "market_ids", "f": "firm_ids"}),
+        pyblp.Formulation("0 + x + w"),
+    )
+    sums = np.hstack([built(world, "sum_own_firm(x, w)"), built(world, "sum_rivals(x, w)")])
+    np.testing.assert_allclose(sums, pyblp.build_blp_instruments(formula, frame), atol=1e-12)
+    np.testing.assert_allclose(
+        built(world, "sum_others(x, w)"), sums[:, :2] + sums[:, 2:], atol=1e-12
+    )
+    for version in ("local", "quadratic"):
+        expected = pyblp.build_differentiation_instruments(formula, frame, version)
+        np.testing.assert_allclose(
+            built(world, f"gh_{version}(x, w)")[:, [0, 2, 1, 3]], expected, atol=1e-10
+        )
+
+
+def test_the_other_builders(world):
+    data = world.data
+    np.testing.assert_allclose(
+        built(world, "sum_nest(1)")[:, 0], data.groupby(["t", "h"]).x.transform("size") - 1
+    )
+    elsewhere = [
+        data.p[(data.j == j) & (data.t != t)].mean() for t, j in zip(data.t, data.j, strict=True)
+    ]
+    np.testing.assert_allclose(built(world, "hausman(p)")[:, 0], elsewhere)
+    np.testing.assert_allclose(
+        built(world, "polynomial(2, x, log(p))"),
+        np.c_[data.x**2, data.x * np.log(data.p), np.log(data.p) ** 2],
+    )
+    with pytest.raises(blp.InputError, match="sold in no other such market"):
+        built(world, "hausman(p, t)")
+
+
+def test_patterns_match_in_natural_order(world):
+    assert read_table(world.data, "data").matching("z1*")[:3] == ["z1", "z10", "z11"]
+    assert read_table(world.data, "data").matching("z*")[:3] == ["z0", "z1", "z2"]
+
+
+@pytest.mark.parametrize(
+    ("rule", "theirs"), [("gauss_hermite", "product"), ("sparse_grid", "grid")]
+)
+def test_quadrature_agrees_with_pyblp(rule, theirs):
+    nodes, weights = integration.quadrature(rule, 4, 3)
+    other = pyblp.build_integration(pyblp.Integration(theirs, 4), 3)
+    direction = np.array([0.3, -0.8, 0.5])
+    assert weights @ np.exp(nodes @ direction) == pytest.approx(
+        other.weights.ravel() @ np.exp(other.nodes @ direction)
+    )
+    assert weights @ (nodes[:, 0] ** 4 * nodes[:, 1] ** 2) == pytest.approx(3)
+    assert (weights < 0).any() == (rule == "sparse_grid")
+
+
+@pytest.mark.parametrize("rule", ["sobol", "halton", "scrambled_halton", "mlhs", "monte_carlo"])
+def test_draws_are_seeded_standard_normals(rule):
+    nodes = integration.draws(blp.Agents(rule=rule), np.array([4096, 4096]), 3)
+    np.testing.assert_allclose(np.cov(nodes.T), np.eye(3), atol=0.05)
+    np.testing.assert_array_equal(
+        nodes, integration.draws(blp.Agents(rule=rule), np.array([4096, 4096]), 3)
+    )
+
+
+def test_halton_points_follow_stata():
+    nodes = integration.draws(blp.Agents(rule="halton", burn=2), np.array([1, 1]), 2)
+    np.testing.assert_allclose(norm.cdf(nodes), [(3 / 4, 1 / 9), (1 / 8, 4 / 9)])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d.drop(columns="x"), "no column 'x'"),
+        (
+            lambda d: d.assign(x=d.x.mask(d.index == 5)),
+            "'x' of the product data has no value in row 5",
+        ),
+        (lambda d: d.assign(z3=d.z3.mask(d.index == 5, np.inf)), "'z3' .* is infinite in row 5"),
+        (lambda d: d.assign(t=d.t.mask(d.index == 5)), "'t' .* no value in row 5"),
+        (lambda d: pd.concat([d, d.loc[[7]]]), "more than once in market 0"),
+        (lambda d: d.assign(t=d.t.replace(3, 99)), "no agents .* for market 99"),
+        (lambda d: d.assign(x=2 * d.p - 1), "p is collinear with 1, x"),
+        (lambda d: d.assign(s=-d.s), "zero or negative"),
+        (lambda d: d.iloc[:0], "no rows"),
+    ],
+)
+def test_bad_data(world, change, message):
+    with pytest.raises(blp.InputError, match=message):
+        world.model(change(world.data))
+
+
+@pytest.mark.parametrize(
+    ("demand", "message"),
+    [
+        ({"linear": "x + f + p", "absorb": "j"}, "f does not vary within the absorbed effects"),
+        ({"linear": "log(x)"}, r"log\(x\) is undefined or infinite in rows"),
+        ({"linear": "s ~ x"}, "right-hand side only"),
+        ({"linear": "x + (p"}, "Cannot read the formula"),
+        ({"linear": "x + lg(p)"}, "Did you mean 'log'"),
+        ({"linear": "x", "random": ["x", "x"]}, "twice"),
+        ({"linear": "x", "random": "x"}, "`nodes` gives 2 columns"),
+        ({"linear": "x", "random": ["x", "p"], "distributions": {"q": "lognormal"}}, "model lacks"),
+        ({"linear": "x", "rho_by_nest": True}, "needs `nest`"),
+        ({"linear": "(" * 60 + "x" + ")" * 60}, "nested more than 50"),
+        ({"linear": "(x + p + w + v + z1 + z2)**12"}, "more than 5,000 terms"),
+        ({"linear": "x + " * 3000 + "x"}, "limit is 10,000"),
+        (
+            {"linear": "x", "instruments": "polynomial(10, x, w, v, z1, z2, z3, z4)"},
+            "more than 5,000 terms",
+        ),
+    ],
+)
+def test_bad_declarations(world, demand, message):
+    with pytest.raises(blp.InputError, match=message):
+        blp.Model(products(world.data), blp.Demand(**demand), world.agents)
+
+
+def test_quantities_give_shares_and_inputs_stay_unchanged(world):
+    data = world.data.assign(size=1000.0 + world.data.t)
+    data["q"] = data.s * data["size"]
+    before = data.copy()
+    model = world.model(data, share=None, quantity="q", market_size="size")
+    fit = model.fit(start=TRUTH)
+    fit.counterfactual(data, merge=[0, 1])
+    pd.testing.assert_frame_equal(data, before)
+    data["p"] = 0.0  # and a later change to the frame does not reach the model
+    np.testing.assert_allclose(
+        fit.own_elasticities(), world.model().fit(start=TRUTH).own_elasticities(), rtol=1e-7
+    )

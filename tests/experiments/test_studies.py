@@ -1,0 +1,90 @@
+import json
+import shutil
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import pytest
+from support import ROOT
+
+from mpecblp.cli import main
+
+SMALL = {
+    "dfs-tolerance": ["markets=12", "agents=20", "starts=1"],
+    "dfs-nevo": ["starts=1", "plain_starts=0", "simplex_starts=0"],
+    "dfs-lipschitz": ["sizes=[[15,20,30]]", "intercepts=[-2,3]", "replications=1", "starts=1"],
+    "dfs-size": ["sizes=[[10,20,30],[20,20,30]]", "starts=1"],
+    "dfs-products": ["products=[30,60]", "agents=20", "starts=1"],
+    "dfs-dynamic": ["discounts=0.96", "replications=1", "markets=3", "periods=30"],
+    "vincent": ["replications=2", "draws=100"],
+}
+
+
+def arguments(name, out, settings=None):
+    return [
+        "experiment",
+        name,
+        "--quick",
+        "--out",
+        str(out),
+        *(f"--set={item}" for item in settings or SMALL[name]),
+    ]
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_each_study_writes_its_files(name, tmp_path, capsys):
+    assert main(arguments(name, tmp_path)) == 0
+    assert sorted(p.name for p in tmp_path.iterdir()) == [
+        "checkpoint.jsonl",
+        "plot.png",
+        "rows.csv",
+        "table.md",
+        "table.tex",
+    ]
+    assert "Published figures are in brackets" in capsys.readouterr().out
+    rows = pd.read_csv(tmp_path / "rows.csv")
+    if name == "dfs-tolerance":
+        assert rows["converged"].tolist() == (~rows["variant"].str.startswith("loose")).tolist()
+    else:
+        assert rows["converged"].all()
+    if name == "dfs-lipschitz":
+        assert rows.groupby("intercept")["beta[price]"].std().max() < 1e-6
+        easy, hard = rows[rows["method"] == "plain NFP"].itertuples()
+        assert hard.lipschitz > easy.lipschitz
+        assert hard.inner_steps > 3 * easy.inner_steps
+
+
+def test_a_killed_run_resumes_and_gives_the_same_table(tmp_path, capsys):
+    settings, record = ["replications=12", "tables=1"], tmp_path / "killed" / "checkpoint.jsonl"
+    with subprocess.Popen(
+        [sys.executable, "-m", "mpecblp", *arguments("vincent", record.parent, settings)]
+    ) as child:
+        while child.poll() is None and not (record.exists() and record.read_text().count("\n") > 4):
+            time.sleep(0.005)
+        child.kill()
+    kept = record.read_text().rpartition("\n")[0]
+    assert 4 <= kept.count("\n") < 36
+    record.write_text(kept + '\n{"task": {"repl')
+    assert main(arguments("vincent", record.parent, settings)) == 0
+    assert record.read_text().startswith(kept)
+    assert main(arguments("vincent", tmp_path / "whole", settings)) == 0
+    assert (record.parent / "table.md").read_text() == (tmp_path / "whole" / "table.md").read_text()
+    assert main(arguments("vincent", record.parent, ["replications=13", "tables=1"])) == 2
+    assert "replications was 12 and is now 13" in capsys.readouterr().err
+
+
+def test_every_released_checkpoint_resumes(tmp_path):
+    shutil.copy(
+        ROOT / "tests/fixtures/checkpoint-v1.jsonl", record := tmp_path / "checkpoint.jsonl"
+    )
+    stored = [json.loads(line)["result"]["seconds"] for line in record.read_text().splitlines()[1:]]
+    assert main(arguments("vincent", tmp_path, ["replications=2", "tables=1"])) == 0
+    assert pd.read_csv(tmp_path / "rows.csv")["seconds"][: len(stored)].tolist() == pytest.approx(
+        stored
+    )
+
+
+def test_failed_replications_are_counted(tmp_path, capsys):
+    assert main(arguments("dfs-size", tmp_path, ["sizes=[[10,20,30],[1,5,30]]", "starts=1"])) == 0
+    assert "Of 6 runs, 3 failed" in capsys.readouterr().out

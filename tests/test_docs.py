@@ -1,0 +1,56 @@
+"""Run the examples in the README and the docs, and hold the reference to the code."""
+
+import dataclasses
+import inspect
+import re
+import shlex
+import shutil
+
+import pytest
+from support import ROOT, quietly
+
+import mpecblp as blp
+from mpecblp.cli import main
+from mpecblp.cli.parser import build_parser
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(<!-- needs a cluster -->\n)?```(python|sh|toml)\n(.*?)```", re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_and_links(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    shutil.copytree(ROOT / "models", "models")
+    text, names = page.read_text(), {}
+    for elsewhere, language, code in BLOCK.findall(text):
+        if language == "python":
+            compiled = compile(code, page.name, "exec")
+            with quietly():
+                exec("" if elsewhere else compiled, names)
+        elif language == "toml":
+            (tmp_path / "model.toml").write_text(code)
+            assert main(["fit", "model.toml"]) == 0
+        for line in re.findall(r"\bmpecblp (.*)", code) if language == "sh" else []:
+            words = shlex.split(line, comments=True)
+            build_parser().parse_args(words)
+            assert main(words + ["--settings"] * (words[0] == "experiment")) == 0
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_reference_names_everything_public():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    names = [*blp.__all__, *inspect.signature(blp.Model.fit).parameters]
+    names += [
+        name for kind in (blp.Model, blp.Fit) for name in dir(kind) if not name.startswith("_")
+    ]
+    for kind in (blp.Products, blp.Demand, blp.Agents, blp.Supply, blp.MPEC, blp.NFXP):
+        names += [field.name for field in dataclasses.fields(kind)]
+    assert [
+        name for name in names if name != "self" and not re.search(rf"[`(]{name}\b", text)
+    ] == []
