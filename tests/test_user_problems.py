@@ -280,3 +280,35 @@ def test_weights_that_do_not_sum_to_one(world):
     np.testing.assert_allclose(
         fit.delta, world.model(world.data.assign(s=world.data.s / 2)).evaluate(TRUTH).delta
     )
+
+
+@pytest.mark.parametrize("supply", [None, blp.Supply("w + v", instruments="x")])
+def test_optimal_instruments_predict_every_endogenous_variable(world, supply):
+    rng = np.random.default_rng(1)
+    data = world.data.assign(shifter=rng.normal(size=len(world.data)))
+    data["ad1"] = 0.3 * data.shifter + 3 * data.xi
+    truth = TRUTH | {"beta[ad1]": -0.7, "sigma[ad1]": 0.2}
+    truth |= {"gamma[1]": 0.5, "gamma[w]": 1.0, "gamma[v]": 1.0} if supply else {}
+    del truth["sigma[p]"]
+    demand = blp.Demand(
+        "x + p + ad1",
+        endogenous=["p", "ad*"],
+        instruments=["z*", "shifter", "I(shifter^2)"],
+        random=["x", "ad1"],
+        distributions={"ad1": "lognormal"},
+    )
+    data = blp.simulate(
+        products(data), demand, world.agents, supply, params=truth, xi="xi", omega_sd=0.1
+    )
+    with quietly():
+        fit = blp.Model(products(data), demand, world.agents, supply).fit(
+            start=truth, fixed={"sigma[ad1]": 0.2}, optimal_instruments=True
+        )
+    assert abs(fit.params["beta[ad1]"] + 0.7) < 4 * fit.std_errors["beta[ad1]"]
+    assert list(fit.first_stage().index) == ["p", "ad1"]
+
+
+@pytest.mark.parametrize("entry", ["p*", "log(p)", "s"])
+def test_an_endogenous_column_is_no_instrument(world, entry):
+    with pytest.raises(blp.InputError, match="is itself endogenous"):
+        blp.Model(products(world.data), blp.Demand("x + p", instruments=["w", entry]))

@@ -133,6 +133,8 @@ class Counterfactual(Measures):
     ) -> CounterfactualSummary:
         """Changes in prices, shares, profits and surplus; with `draws`, bootstrap intervals."""
         tables = self._tables()
+        if "surplus_change" in tables["by_market"]:
+            self._state.warn_of_rising_demand("Their surplus has the wrong sign.")
         if draws:
             scenario = self._scenario
 

@@ -128,11 +128,38 @@ def jiang_manchanda_rossi(markets: int = 300, agents: int = 256, seed: int = 0) 
     return Simulated(dataclasses.replace(products, data=data), demand, population, truth)
 
 
+def competitive_prices(markets: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Vincent's (2015) markets of ten products, priced at a cost that is correlated with ξ."""
+    n = 10 * markets
+    frame = pd.DataFrame(rng.random((n, 3)), columns=["w1", "w2", "w3"])
+    shifters = frame.sum(axis=1)
+    frame = frame.assign(x1=rng.uniform(1, 2, n), market=np.arange(n) // 10)
+    xi, other = rng.standard_normal((2, n))
+    return frame.assign(
+        p=0.7 + 0.7 * frame["x1"] + 3 * shifters + 0.7 * xi + 0.51**0.5 * other, xi=xi
+    )
+
+
+def _vincent_products() -> pd.DataFrame:
+    products = Products(
+        competitive_prices(50, np.random.default_rng(0)), market="market", share="s", price="p"
+    )
+    truth = {"beta[1]": 2.0, "beta[x1]": 2.0, "beta[p]": -2.0, "sigma[x1]": 1.0}
+    return simulate(
+        products,
+        Demand("x1 + p", random="x1"),
+        Agents(rule="gauss_hermite", size=15),
+        params=truth,
+        xi="xi",
+    )
+
+
 def with_example(part: _Part) -> _Part:
     """The declaration with the data behind a simulated "example:NAME", which needs no file."""
     makers: dict[str, Callable[[], pd.DataFrame]] = {
         "dube_fox_su_products": lambda: dube_fox_su().products.data,
         "dube_fox_su_agents": lambda: dube_fox_su(markets=1).agents.data,
+        "vincent_products": _vincent_products,
         "bayesian_products": lambda: jiang_manchanda_rossi().products.data,
         "durable_products": lambda: simulate_dynamic(PUBLISHED, discount=0.96),
     }

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array
+from mpecblp.data.ids import Ids
 from mpecblp.data.markets import Batch
 from mpecblp.errors import InputError, listed, warn
 
@@ -96,6 +97,8 @@ class Measures(ABC):
                 f"{negative.sum():,} of {len(costs):,} marginal costs are negative, in market "
                 f"{names}. Demand is too inelastic there for Bertrand pricing."
             )
+        if (margins < 0).any():
+            self._state.warn_of_rising_demand(f"{(margins < 0).sum():,} markups are negative.")
         return costs, margins
 
     def costs(self) -> pd.Series:
@@ -112,8 +115,8 @@ class Measures(ABC):
 
     def hhi(self) -> pd.Series:
         """The Herfindahl–Hirschman index of firms' shares of sales, from 0 to 10,000."""
-        state, products = self._state, self._state.design.products
-        firms = state.table.ids(*products.market, state.design.require_firm("The HHI")).codes
+        state = self._state
+        firms = Ids.crossed([state.markets.ids, state.markets.firms("The HHI")]).codes
         within = state.shares / state.markets.totals(state.shares)[state.markets.ids.codes]
         squares = state.markets.totals(within * np.bincount(firms, within)[firms])
         return state.markets.by_market(10_000 * squares, "hhi")

@@ -11,7 +11,6 @@ from mpecblp.arrays import Array
 from mpecblp.data.equation import Equation
 from mpecblp.data.instruments import instrument_columns
 from mpecblp.data.problem import Problem
-from mpecblp.data.table import Table
 from mpecblp.data.terms import matrix
 from mpecblp.errors import InputError
 from mpecblp.estimators.system import System
@@ -24,7 +23,7 @@ def _predictors(problem: Problem, terms: Sequence[str] | bool) -> Equation:
     demand, design = problem.equations[0], problem.design
     if isinstance(terms, bool):
         return demand
-    named = list(instrument_columns(terms, problem.table, design.products, design.demand, False))
+    named = list(instrument_columns(terms, problem.table, design, False))
     columns = np.column_stack([demand.x[:, ~demand.endogenous], *(values for _, values in named)])
     return demand.instrumented([str(k) for k in range(columns.shape[1])], columns)
 
@@ -34,46 +33,34 @@ def _fitted(predictors: Equation, values: Array) -> Array:
     return values - within + predictors.z @ (predictors.z.T @ within)
 
 
-def _expected_table(problem: Problem, predictors: Equation) -> Table:
-    """The data with each endogenous variable replaced by its prediction."""
-    design, table = problem.design, problem.table
-    flags = list(zip(design.linear, problem.equations[0].endogenous, design.priced, strict=True))
-    exogenous = {name for term, endogenous, _ in flags if not endogenous for name in term.variables}
-    names = {
-        n for term, endogenous, priced in flags if endogenous and not priced for n in term.variables
-    }
-    if design.products.price is not None and design.demand.endogenous != ():
-        names.add(design.products.price)
-    for name in sorted(names - exogenous):
-        table = table.replacing(name, _fitted(predictors, table.numbers(name)[:, None])[:, 0])
-    return table
-
-
 def _expected_state(
     problem: Problem, estimate: Estimate, terms: Sequence[str] | bool
 ) -> tuple[DemandState, Array]:
     """Demand without its errors, and the expectation of the linear terms."""
-    design, demand, params = problem.design, problem.equations[0], estimate.params
-    x, weights = matrix(design.linear, problem.table), design.products.ownership
-    if design.supply is not None and terms is True:
-        observed = DemandState(problem.markets, params, estimate.delta, weights)
-        costs, omega, none = (
-            observed.prices - observed.margins,
-            estimate.errors[1],
-            np.zeros(len(x)),
-        )
-        costs = costs * np.exp(-omega) if design.supply.costs == "log" else costs - omega
-        start = DemandState(problem.markets, params, estimate.delta - estimate.errors[0], weights)
-        state = solve_prices(start, Pricing(costs, none, none, none > 0))
-        return state, matrix(design.linear, state.table)
-    predictors = _predictors(problem, terms)
-    expected = np.where(demand.endogenous, _fitted(predictors, x), x)
-    delta = estimate.delta - estimate.errors[0] + (expected - x) @ params[design.beta]
-    markets = problem.markets.with_table(_expected_table(problem, predictors))
+    design, params, table = problem.design, estimate.params, problem.table
+    predictors, x = _predictors(problem, terms), matrix(design.linear, problem.table)
+    in_equilibrium = design.supply is not None and terms is True
+    for name in design.endogenous.columns:
+        if not (in_equilibrium and name == design.endogenous.price):
+            table = table.replacing(
+                name, _fitted(predictors, problem.table.numbers(name)[:, None])[:, 0]
+            )
+    weights, priced = design.products.ownership, np.array(design.priced, dtype=bool)
     try:
-        return DemandState(markets, params, delta, weights), expected
+        expected = np.where(problem.equations[0].endogenous, _fitted(predictors, x), x)
+        if in_equilibrium:
+            expected = np.where(priced, matrix(design.linear, table), expected)
+        delta = estimate.delta - estimate.errors[0] + (expected - x) @ params[design.beta]
+        state = DemandState(problem.markets.with_table(table), params, delta, weights)
     except InputError as error:
         raise InputError(f"At the predicted values that optimal instruments use, {error}") from None
+    if design.supply is None or not in_equilibrium:
+        return state, expected
+    observed = DemandState(problem.markets, params, estimate.delta, weights)
+    costs, omega, none = observed.prices - observed.margins, estimate.errors[1], np.zeros(len(x))
+    costs = costs * np.exp(-omega) if design.supply.costs == "log" else costs - omega
+    state = solve_prices(state, Pricing(costs, none, none, none > 0))
+    return state, np.where(priced, matrix(design.linear, state.table), expected)
 
 
 def with_optimal_instruments(

@@ -14,8 +14,9 @@ from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.absorb import effect_ids
 from mpecblp.data.equation import Equation
-from mpecblp.data.ids import key
+from mpecblp.data.ids import Ids, key
 from mpecblp.data.markets import Markets
+from mpecblp.data.per_row import complete, per_row
 from mpecblp.data.problem import Problem, refuse_duplicates
 from mpecblp.data.table import Table
 from mpecblp.data.terms import Term, matrix
@@ -50,35 +51,8 @@ class Changes(Checked):
     _checks: ClassVar[Mapping[str, Check]] = {"merge": _mergers, "ownership": profit_weights}
 
 
-def per_row(value: Any, name: str, table: Table) -> Array:
-    """A number, a column's name, a Series (matched by index) or an array. NaN means not given."""
-    index = table.source.frame.index
-    if isinstance(value, str):
-        return table.numbers_with_gaps(value)
-    if isinstance(value, pd.Series) and not value.index.equals(index):
-        if not value.index.is_unique or not value.index.isin(index).any():
-            raise InputError(f"The index of `{name}` does not match that of {table.name}.")
-        value = value.astype(float).reindex(index)
-    try:
-        values = np.broadcast_to(np.asarray(np.nan if value is None else value, float), len(index))
-    except (TypeError, ValueError):
-        raise checks.wrong(name, f"a number, a column or {len(index):,} values", value) from None
-    if np.isinf(values).any():
-        raise InputError(f"`{name}` is infinite in {table.where(np.isinf(values[table.rows]))}.")
-    return values[table.rows]
-
-
-def complete(values: Array, name: str, table: Table, remedy: str = "") -> Array:
-    if (missing := np.isnan(values)).any():
-        raise InputError(
-            f"`{name}` has no value for {table.where(missing)} of {table.name}. {remedy}".strip()
-        )
-    return values
-
-
-def merged(table: Table, firm: str, groups: Sequence[Sequence[Any]]) -> Table:
-    """The table with each group's products given to its first firm."""
-    ids = table.ids(firm)
+def merged(ids: Ids, groups: Sequence[Sequence[Any]]) -> Ids:
+    """The owners once each group's products belong to its first firm."""
     owner = np.arange(len(ids))
     for group in groups:
         for name in group:
@@ -89,7 +63,7 @@ def merged(table: Table, firm: str, groups: Sequence[Sequence[Any]]) -> Table:
                 )
         members = owner[[ids.positions[key(name)] for name in group]]
         owner[np.isin(owner, members)] = members[0]
-    return table.relabelled(firm, owner[ids.codes], ids.labels)
+    return Ids(owner[ids.codes], ids.labels).take(slice(None))
 
 
 class Scenario:
@@ -99,14 +73,12 @@ class Scenario:
         self.problem, self.changes = problem, changes
         design, old = problem.design, problem.markets
         products = design.products
-        table = old.given if table is None else table
+        unchanged, table = table is None, table or old.given
         if products.price is not None:  # a price that firms will set needs only a start
             prices = table.numbers_with_gaps(products.price)
             unset = np.isnan(prices) & (per_row(changes.fixed_prices, "fixed_prices", table) == 0)
             start = np.where(unset, old.table.numbers(products.price).mean(), prices)
             table = table.replacing(products.price, start)
-        if changes.merge:
-            table = merged(table, design.require_firm("A merger"), changes.merge)
         refuse_duplicates(products, table)
         ids = table.ids(*products.market)
         self.market_codes = old.ids.find(ids)
@@ -115,7 +87,11 @@ class Scenario:
             raise InputError(f"The estimation had no market {names}, so it has no agents for it.")
         self.markets = Markets(design, table, old.population.take(self.market_codes))
         self.table = self.markets.table
-        self.origin = self._match()
+        self.origin = np.arange(len(table)) if unchanged else self._match()
+        if changes.merge:
+            self.markets = self.markets.with_firms(
+                merged(self.markets.firms("A merger"), changes.merge)
+            )
         self._refuse_new_categories()
 
     def _match(self) -> Indices:
@@ -141,15 +117,53 @@ class Scenario:
 
     def _index_kept(self, known: pd.MultiIndex, wanted: pd.MultiIndex) -> bool:
         """Whether the rows that share an index label are evidently the same products."""
-        share = self.problem.design.products.share
-        origin = known.get_indexer(wanted)
+        products, origin = self.problem.design.products, known.get_indexer(wanted)
         if wanted.get_level_values(1)[origin < 0].isin(known.get_level_values(1)).any():
             return False
-        if share is None or not self.table.has(share):
+        column = products.share or products.quantity
+        if column is None or not self.table.has(column):
             return True
-        shares = self.table.numbers_with_gaps(share)[origin >= 0]
-        same = np.isclose(shares, self.problem.shares[origin[origin >= 0]], rtol=1e-6, atol=0)
-        return bool((same | ~np.isin(shares, self.problem.shares)).all())
+        sales, before = (
+            self.table.numbers_with_gaps(column)[origin >= 0],
+            self.problem.table.numbers(column),
+        )
+        same = np.isclose(sales, before[origin[origin >= 0]], rtol=1e-6, atol=0)
+        return bool((same | ~np.isin(sales, before)).all())
+
+    def _profit_weights(self, observed: DemandState) -> Any:
+        """The weights that still apply, after checking what else a change of owner touches."""
+        design, stays = self.problem.design, self.origin >= 0
+        if (firm := design.products.firm) is None:
+            return self.changes.ownership
+        old, new = self.problem.markets.firms("This"), self.markets.firms("This")
+        was = old.codes[self.origin]
+        listed_as = self.table.ids(firm)
+        terms = design.linear + design.costs + [direction.term for direction in design.directions]
+        is_feature = design.demand.nest == firm or any(
+            term.uses(self.table, firm) for term in terms
+        )
+        if is_feature and (old.find(listed_as)[listed_as.codes] != was)[stays].any():
+            warn(
+                f"{firm!r} is also a term or the nest, so changing it changes demand or costs too. "
+                "To change the owners alone, use `merge`."
+            )
+        if self.changes.ownership is not None or not observed.profit_weights:
+            return self.changes.ownership
+        sold = stays & (old.find(new)[new.codes] != was)
+        parties = set(map(key, [*old.labels[was[sold]], *new.labels[new.codes[sold]]]))
+        pairs = [(f, g, w) for f, row in observed.profit_weights.items() for g, w in row.items()]
+        if any(
+            w and len({key(f), key(g)} & parties) == 1 < len({key(f), key(g)}) for f, g, w in pairs
+        ):
+            raise InputError(
+                "A firm that buys or sells has profit weights with another, so say what the "
+                "weights become: give `ownership`."
+            )
+        weights: dict[Any, dict[Any, float]] = {}
+        for f, g, weight in pairs:
+            if key(f) in new.positions and key(g) in new.positions:
+                weights.setdefault(f, {})[g] = weight
+        return weights
 
     def _refuse_new_categories(self) -> None:
         design = self.problem.design
@@ -191,14 +205,7 @@ class Scenario:
             self.problem.equations[0], design.linear, observed.params, observed.delta, shock
         )
         remedy = "That entrant has an absorbed effect that was not estimated: give it in `xi`."
-        weights = self.changes.ownership
-        if weights is None and observed.profit_weights:  # less the firms that have left or merged
-            present = self.table.ids(design.require_firm("`ownership`")).positions
-            weights = {
-                f: {g: w for g, w in row.items() if key(g) in present}
-                for f, row in observed.profit_weights.items()
-                if key(f) in present
-            }
+        weights = self._profit_weights(observed)
         return DemandState(
             self.markets, observed.params, complete(delta, "xi", self.table, remedy), weights
         )
@@ -220,7 +227,8 @@ class Scenario:
         if not fixed.all():
             design.require_firm("Without fixed_prices=True, a counterfactual")
         if design.products.firm is not None:
-            costs = np.where(np.isnan(costs), self._implied_costs(observed), costs) * factor
+            costs = np.where(np.isnan(costs), self._implied_costs(observed), costs)
+        costs = costs * factor
         if not fixed.all():
             complete(costs, "costs", table, "An entrant needs a cost, given or from a supply side.")
         moved = (self.origin >= 0) & (fixed == 0)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.analysis.equilibrium import Pricing, solve_prices
-from mpecblp.analysis.scenario import complete, per_row
 from mpecblp.analysis.state import DemandState
 from mpecblp.data.markets import Markets
+from mpecblp.data.per_row import complete, per_row
 from mpecblp.data.problem import arrange
 from mpecblp.data.readers import read_declared
 from mpecblp.data.terms import matrix

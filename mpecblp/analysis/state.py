@@ -57,7 +57,7 @@ class DemandState:
 
     @cached_property
     def owners(self) -> Ownership:
-        return Ownership(self.markets, self.design.require_firm("This"), self.profit_weights)
+        return Ownership(self.markets, "This", self.profit_weights)
 
     def variable(self, wrt: str | None) -> str:
         """The column that a derivative is taken in: the price unless another is named."""
@@ -149,8 +149,10 @@ class DemandState:
         return found / self.markets.population.mass
 
     def surplus(self) -> Array | None:
-        """By market, Σ w·(inclusive value)/(−∂V/∂p); None where that slope varies by product."""
+        """By market, Σ w·(inclusive value)/(−∂V/∂p); None unless that slope is a constant."""
         found = np.zeros(len(self.markets))
+        if any(bend.any() for bend in self.response(self.price, 2).values()):
+            return None
         for batch, values in self.batches(self.response(self.price)):
             slopes, inclusive = self.graph.run(values, "agent_slopes", "inclusive_values")
             if (np.abs(slopes - slopes[:, :1]) > 1e-10 * np.abs(slopes)).any():

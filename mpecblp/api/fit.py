@@ -69,10 +69,7 @@ class Fit(Inference, Measures, Estimates):
     @property
     def optima(self) -> pd.DataFrame:
         """The distinct optima of the first GMM step, best first, with their counts of starts."""
-        only = {"objective": self._estimate.diagnostics["step_objectives"][0], "starts": 1}
-        single = len(self._estimate.diagnostics["step_objectives"]) == 1
-        only["params"] = self._estimate.params if single else np.full(len(self.params), np.nan)
-        found = self._estimate.diagnostics.get("optima", [only])
+        found = self._estimate.diagnostics.get("optima", [])
         rows = [[optimum["objective"], optimum["starts"], *optimum["params"]] for optimum in found]
         return pd.DataFrame(rows, columns=["objective", "starts", *self._problem.design.labels])
 
@@ -120,12 +117,7 @@ class Fit(Inference, Measures, Estimates):
     def upward_pricing_pressure(self, merge: Any) -> pd.Series:
         """The margin that each product's lost sale would recover at its firm's merger partners."""
         state, markets = self._state, self._problem.markets
-        firm = state.design.require_firm("A merger")
-        joined = (
-            markets.with_table(merged(markets.table, firm, Changes(merge=merge).merge))
-            .table.ids(firm)
-            .codes
-        )
+        joined = merged(markets.firms("A merger"), Changes(merge=merge).merge).codes
         response, found = state.response(state.price), np.zeros(len(joined))
         for one in (
             batch.single(k) for batch in markets.batches for k in range(len(batch.markets))
@@ -211,7 +203,7 @@ class Fit(Inference, Measures, Estimates):
             title.append(f"NOT CONVERGED: {'; '.join(notes['faults'])}")
         for key, text in (("weakly_identified", "Weakly identified"), ("at_bound", "At a bound")):
             lines += [f"{text}: {', '.join(notes[key])}"] if notes.get(key) else []
-        if "optima" in notes:
+        if "failed_starts" in notes:
             counts = [optimum["starts"] for optimum in notes["optima"]] or [0]
             lines.append(
                 f"Starts: {counts[0]} reached this optimum, {sum(counts[1:])} another, "

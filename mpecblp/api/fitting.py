@@ -53,6 +53,7 @@ def fit(prepared: Prepared, options: FitOptions, progress: bool = True) -> Fitte
     with running(options.threads, progress) as runtime:
         estimator = Estimator(problem, options, runtime)
         estimator.check_identified(estimator.space)
+        _check_clusters(estimator)
         start = starting_values(estimator.system, estimator.space, options.start)
         with connected(options.executor) as client:
             run = run_gmm(estimator, start, options.steps, options.starts, client)
@@ -66,6 +67,19 @@ def fit(prepared: Prepared, options: FitOptions, progress: bool = True) -> Fitte
     return Fitted(
         prepared, run.estimator.problem, dataclasses.replace(options, executor=None), estimate
     )
+
+
+def _check_clusters(estimator: Estimator) -> None:
+    if estimator.options.covariance != "clustered":
+        return
+    clusters, count = int(estimator.problem.clusters.max()) + 1, int(estimator.space.free.sum())
+    if clusters == 1:
+        raise InputError(
+            "There is only one cluster, so clustered errors are all zero. Give another `cluster` "
+            "or `covariance`."
+        )
+    if clusters <= count:
+        warn(f"With {clusters} clusters for {count} parameters, clustered errors are too small.")
 
 
 def _optimal_rounds(

@@ -21,6 +21,7 @@ from mpecblp.data.readers import read_table
 from mpecblp.data.terms import matrix
 from mpecblp.errors import ConvergenceError, InputError, ModelWarning
 from mpecblp.estimators.estimator import Estimator
+from mpecblp.estimators.space import RHO_LIMIT
 from mpecblp.estimators.system import System
 from mpecblp.inference import effects, hypotheses, profile
 from mpecblp.inference.bootstrap import Bootstrap, flattened, parameter_draws
@@ -31,7 +32,7 @@ from mpecblp.reporting.estimates import DerivedEstimates
 from mpecblp.runtime import Progress, running
 from mpecblp.spec import checks
 from mpecblp.spec.declarations import QUADRATURES, Agents
-from mpecblp.spec.methods import FitOptions
+from mpecblp.spec.methods import restriction_list
 
 Hypothesis = str | Callable[..., Any] | Sequence[str | Callable[..., Any]]
 
@@ -69,21 +70,19 @@ class Inference:
         """The test of the overidentifying restrictions."""
         return hypotheses.hansen(self._estimate)
 
-    def wald_test(self, hypothesis: Hypothesis) -> ChiSquaredTest:
-        given = FitOptions(restrictions=hypothesis).restrictions  # type: ignore[arg-type]
+    def _linearised(self, given: tuple[Any, ...]) -> tuple[Array, Array]:
+        """A hypothesis's values at the estimate, and their derivatives in the parameters."""
         parsed = hypotheses.equalities(given, self._problem)
         if not parsed.quantities and not parsed.means:
-            return hypotheses.wald(
-                *hypotheses.on_parameters(parsed, self._estimate.params), self._estimate.cov
-            )
+            return hypotheses.on_parameters(parsed, self._estimate.params)
         with running(self._options.threads) as runtime:
-            path = profile.followed(
-                self._problem, self._options, self._estimate, tuple(given), runtime
-            )
+            path = profile.followed(self._problem, self._options, self._estimate, given, runtime)
         rows = slice(-parsed.equalities, None)
-        return hypotheses.wald(
-            path.here.values[rows], path.slopes_by_parameter()[rows], self._estimate.cov
-        )
+        return path.here.values[rows], path.slopes_by_parameter()[rows]
+
+    def wald_test(self, hypothesis: Hypothesis) -> ChiSquaredTest:
+        values, slopes = self._linearised(restriction_list("hypothesis", hypothesis))
+        return hypotheses.wald(values, slopes, self._estimate.cov)
 
     def distance_test(self, hypothesis: Hypothesis) -> ChiSquaredTest:
         """The rise in the objective when the hypothesis is imposed, under the efficient weight."""
@@ -94,14 +93,15 @@ class Inference:
         return self._imposed(hypothesis)[1]
 
     def _imposed(self, hypothesis: Hypothesis) -> tuple[ChiSquaredTest, ChiSquaredTest]:
-        given = FitOptions(restrictions=hypothesis).restrictions  # type: ignore[arg-type]
-        hypotheses.equalities(given, self._problem)
+        given = restriction_list("hypothesis", hypothesis)
         estimate = self._estimate
+        if not (df := hypotheses.independent(self._linearised(given)[1], estimate.directions)):
+            raise InputError("The hypothesis concerns only what the fit already fixes.")
         if (root := hypotheses.whitening(estimate.moment_cov)) is None:
             raise InputError("The covariance of the moments is singular, so use wald_test.")
         runs = []
         with running(self._options.threads, progress=True) as runtime:
-            for options in (self._options, profile.with_restrictions(self._options, tuple(given))):
+            for options in (self._options, profile.with_restrictions(self._options, given)):
                 estimator = Estimator(self._problem, options, runtime)
                 result = estimator.search(estimator.first_point(estimate.params, root.T @ root))
                 if not result.verdict.converged:
@@ -112,9 +112,6 @@ class Inference:
                     fitting.conclude(fitting.Run.of(estimator, result, root.T @ root, "given"))
                 )
         free, held = runs
-        df = free.directions.shape[1] - held.directions.shape[1]
-        if df < 1:
-            raise InputError("The fit already imposes this hypothesis.")
         score = hypotheses.explained(
             held.moments, held.jacobian @ free.directions, estimate.moment_cov
         )[1]
@@ -170,6 +167,8 @@ class Inference:
         with running(1) as runtime:
             plain = dataclasses.replace(self._options, method="nfxp", restrictions=())
             space = Estimator(self._problem, plain, runtime).space
+        rho = self._problem.design.rho  # a linear regression leaves it unbounded
+        space.upper[rho] = np.minimum(space.upper[rho], RHO_LIMIT)
         tasks = parameter_draws(self._estimate.params, self._estimate.cov, space, count, seed)
         found: dict[int, Array | str] = {}
         try:

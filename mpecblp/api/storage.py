@@ -19,7 +19,7 @@ from mpecblp.data.problem import assemble
 from mpecblp.data.table import Source, Table
 from mpecblp.errors import ModelWarning
 from mpecblp.estimators.restrictions import lost_restriction
-from mpecblp.estimators.weighting import declared_weight
+from mpecblp.estimators.weighting import declared_weight, user_weight
 from mpecblp.files import PathLike
 from mpecblp.inference.estimate import Estimate
 from mpecblp.reporting.archive import damaged, read_archive, write_archive
@@ -74,7 +74,9 @@ def save(fitted: Fitted, path: PathLike) -> None:
     settings = _fields(options, "executor", "threads")
     settings["method"] = (type(options.method).__name__, _fields(options.method))
     settings["restrictions"] = [r if isinstance(r, str) else None for r in options.restrictions]
-    settings["weighting"] = options.weighting if isinstance(options.weighting, str) else None
+    if not isinstance(options.weighting, str):
+        weight = user_weight(prepared.problem, options.weighting)
+        settings["weighting"] = declared_weight(prepared.problem, weight).to_numpy()
     optimal = [(e.z[order], e.instruments, e.factor) for e in fitted.problem.equations]
     agents = prepared.agents
     content = {
@@ -134,6 +136,4 @@ def _restored(content: dict[str, Any]) -> Fitted:
     kind, arguments = settings["method"]
     settings["method"] = {"MPEC": MPEC, "NFXP": NFXP}[kind](**arguments)
     settings["restrictions"] = [text or lost_restriction for text in settings["restrictions"]]
-    if settings["weighting"] is None:
-        settings["weighting"] = declared_weight(problem, estimate.weight)
     return Fitted(Prepared(declared, first, agents), problem, FitOptions(**settings), estimate)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpecblp.arrays import Array, Indices
+from mpecblp.data.endogeneity import Endogeneity
 from mpecblp.data.formulas import expand_formula, expand_list
 from mpecblp.data.structure import Structure
 from mpecblp.data.table import Table
@@ -80,6 +81,8 @@ class Design:
         self._add_rhos(table)
         self._add_costs(table)
         self.priced = [term.involves(table, products.price) for term in self.linear]
+        terms = self.linear + varying
+        self.endogenous = Endogeneity(demand.endogenous, terms, products.price, table)
 
     def _parameter(self, label: str, direction: int | None = None, draw: int = ONES) -> int:
         if label in self.labels:

@@ -7,7 +7,13 @@ from mpecblp.errors import InputError, nearest
 
 PREFIX = "example:"
 FROM_PYBLP = ("nevo_products", "nevo_agents", "blp_products", "blp_agents")
-SIMULATED = ("dube_fox_su_products", "dube_fox_su_agents", "bayesian_products", "durable_products")
+SIMULATED = (
+    "dube_fox_su_products",
+    "dube_fox_su_agents",
+    "vincent_products",
+    "bayesian_products",
+    "durable_products",
+)
 
 
 def example_path(source: str) -> Path:

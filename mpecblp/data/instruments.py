@@ -6,15 +6,17 @@ import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from mpecblp.arrays import Array, Indices
+from mpecblp.data.design import Design
 from mpecblp.data.formulas import MAX_TERMS, expand_list
 from mpecblp.data.table import Table
 from mpecblp.data.terms import evaluate
 from mpecblp.errors import InputError
-from mpecblp.spec.declarations import Demand, Products
+from mpecblp.spec.declarations import Products
 from mpecblp.spec.expressions import Expression, parse
 
 Named = Iterator[tuple[str, Array]]
@@ -102,7 +104,7 @@ def _differentiation(call: _Call, name: str, measure: Callable[[Indices], Array]
 
 def _gh_quadratic(call: _Call) -> Named:
     for name, x in call.terms():
-        yield from _differentiation(call, name, lambda groups, x=x: _squared_distances(x, groups))  # type: ignore[misc]
+        yield from _differentiation(call, name, partial(_squared_distances, x))
 
 
 def _gh_local(call: _Call) -> Named:
@@ -110,7 +112,7 @@ def _gh_local(call: _Call) -> Named:
     pairs = max((np.bincount(markets)[markets] - 1).sum(), 1)
     for name, x in call.terms():
         radius = math.sqrt(_squared_distances(x, markets).sum() / pairs)
-        yield from _differentiation(call, name, lambda g, x=x, r=radius: _neighbours(x, g, r))  # type: ignore[misc]
+        yield from _differentiation(call, name, partial(_neighbours, x, radius=radius))
 
 
 def _hausman(call: _Call) -> Named:
@@ -154,17 +156,24 @@ _BUILDERS: dict[str, Callable[[_Call], Named]] = {
 
 
 def instrument_columns(
-    entries: Sequence[str], table: Table, products: Products, demand: Demand, constant: bool
+    entries: Sequence[str], table: Table, design: Design, constant: bool
 ) -> Named:
     """The label and values of each instrument that the entries ask for."""
+    products = design.products
+    invalid = [*design.endogenous.columns, *filter(None, [products.share, products.quantity])]
     for entry in entries:
         name = re.split(r"\s*\(", entry.strip())[0]
         if name not in _BUILDERS or table.has(entry):
             for term in expand_list([entry], table, constant):
+                if term in design.endogenous or any(term.involves(table, c) for c in invalid):
+                    raise InputError(
+                        f"The instrument {term.label}, from {entry!r}, is itself endogenous. Take "
+                        "it out; for an exogenous price, give endogenous=[]."
+                    )
                 yield term.label, term.values(table)
             continue
         expression = parse(entry)
         if not isinstance(expression.tree, ast.Call):
             raise InputError(f"{name}(...) must stand alone as an instrument, unlike {entry!r}.")
-        call = _Call(expression, expression.tree.args, table, products, demand.nest)
+        call = _Call(expression, expression.tree.args, table, products, design.demand.nest)
         yield from ((f"{name}({label})", values) for label, values in _BUILDERS[name](call))

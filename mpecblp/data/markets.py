@@ -13,7 +13,7 @@ import pandas as pd
 
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.design import Design, View
-from mpecblp.data.ids import key
+from mpecblp.data.ids import Ids, key
 from mpecblp.data.population import Population
 from mpecblp.data.table import Table
 from mpecblp.errors import InputError, nearest
@@ -56,6 +56,7 @@ class Markets:
         sequence = np.lexsort((buckets, sizes))
         self.table = table.take(np.argsort(np.argsort(sequence)[ids.codes], kind="stable"))
         self.ids = self.table.ids(*design.products.market)
+        self._firms: Ids | None = None
         self.batches: list[Batch] = []
         changes = np.diff(sizes[sequence]).astype(bool) | np.diff(buckets[sequence]).astype(bool)
         start = 0
@@ -115,9 +116,18 @@ class Markets:
             return self.table.take(rows).index
         return self.table.take(rows).ids(product).by_row().rename(product)
 
-    def within_market(self, column: str) -> Indices:
-        """Number a column's ids from zero in each market."""
-        pairs = self.table.ids(*self.design.products.market, column).codes
+    def with_firms(self, firms: Ids) -> Markets:
+        """The same data under other owners. A term or nest in the firm column stays as it is."""
+        other = copy.copy(self)
+        other._firms = firms
+        return other
+
+    def firms(self, purpose: str) -> Ids:
+        return self._firms or self.table.ids(self.design.require_firm(purpose))
+
+    def within_market(self, ids: Ids) -> Indices:
+        """Number some ids from zero in each market."""
+        pairs = pd.factorize(self.ids.codes * len(ids) + ids.codes, sort=True)[0]
         first = np.full(len(self), len(pairs))
         np.minimum.at(first, self.ids.codes, pairs)
         return pairs - first[self.ids.codes]
@@ -125,7 +135,7 @@ class Markets:
     @cached_property
     def _nest_codes(self) -> Indices | None:
         nest = self.design.demand.nest
-        return None if nest is None else self.within_market(nest)
+        return None if nest is None else self.within_market(self.table.ids(nest))
 
     def view(self, unknowns: tuple[str, ...] = ("delta",)) -> View:
         nests = 0 if self._nest_codes is None else int(self._nest_codes.max()) + 1

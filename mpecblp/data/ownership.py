@@ -14,9 +14,9 @@ from mpecblp.errors import InputError, nearest
 class Ownership:
     """The J × J matrix O of profit weights, held as two J × F factors for a market's F firms."""
 
-    def __init__(self, markets: Markets, firm: str, weights: Mapping[Any, Any] | None) -> None:
-        self.firms = markets.table.ids(firm)
-        self.local = markets.within_market(firm)
+    def __init__(self, markets: Markets, purpose: str, weights: Mapping[Any, Any] | None) -> None:
+        self.firms = markets.firms(purpose)
+        self.local = markets.within_market(self.firms)
         self._weights: Array | None = None
         if weights:
             self._weights = np.eye(len(self.firms))

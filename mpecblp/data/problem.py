@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mpecblp.arrays import Array, Indices, Mask
+from mpecblp.arrays import Array, Indices
 from mpecblp.data.absorb import Absorber
 from mpecblp.data.design import Design
 from mpecblp.data.equation import Equation, build_equation
@@ -18,8 +18,8 @@ from mpecblp.data.ownership import Ownership
 from mpecblp.data.population import Population, build_population
 from mpecblp.data.shares import checked_shares, read_shares
 from mpecblp.data.table import MissingValuesError, Table
-from mpecblp.data.terms import CONSTANT, locate, matrix
-from mpecblp.errors import InputError, listed, warn
+from mpecblp.data.terms import CONSTANT, matrix
+from mpecblp.errors import InputError, warn
 from mpecblp.spec.declarations import Agents, Declaration, Demand, Products, Supply
 
 
@@ -64,8 +64,7 @@ class Problem:
         return matrix(terms, self.table) * within[:, None]
 
     def ownership(self, purpose: str) -> Ownership:
-        firm = self.design.require_firm(purpose)
-        return Ownership(self.markets, firm, self.design.products.ownership)
+        return Ownership(self.markets, purpose, self.design.products.ownership)
 
 
 def build_problem(declared: Declaration, table: Table, agents: Table | None) -> Problem:
@@ -85,9 +84,15 @@ def build_problem(declared: Declaration, table: Table, agents: Table | None) -> 
             continue
         if len(kept) < len(table):
             place = table.where(~np.isin(table.rows, kept.rows))
+            bias = (
+                " Under nests or random coefficients the dropped products then no longer compete "
+                "with the rest, which can bias the estimates: fill the values in if you can."
+            )
             warn(
                 f"Dropped {len(table) - len(kept):,} of {len(table):,} rows of {table.name} for "
                 f"missing values: {place}. The outside shares are as they were."
+                + bias
+                * bool(problem.design.directions)
             )
         return problem
 
@@ -138,9 +143,8 @@ def assemble(markets: Markets) -> Problem:
     design = markets.design
     shares = checked_shares(markets)
     markets.characteristics(markets.view(), markets.table)
-    equations = [_equation(markets, design.demand, _endogenous(design, markets.table))]
-    if design.supply is not None:
-        equations.append(_equation(markets, design.supply, np.zeros(len(design.costs), bool)))
+    design.endogenous.warn_of_exogenous_price()
+    equations = [_equation(markets, part) for part in (design.demand, design.supply) if part]
     problem = Problem(markets, shares, tuple(equations))
     if design.products.ownership is not None:
         problem.ownership("`ownership`")
@@ -167,40 +171,17 @@ def _without_dropped(
     return dataclasses.replace(population, coverage=1 - lost / population.mass)
 
 
-def _endogenous(design: Design, table: Table) -> Mask:
-    if design.demand.endogenous is None:
-        return np.array(design.priced, dtype=bool)
-    chosen = np.zeros(len(design.linear), dtype=bool)
-    everything = [term.label for term in design.linear] + [d.term.label for d in design.directions]
-    for entry in design.demand.endogenous:
-        is_pattern = entry.endswith("*") and not table.has(entry)
-        for name in table.matching(entry) if is_pattern else [entry]:
-            found = [table.has(name) and term.uses(table, name) for term in design.linear]
-            chosen |= np.array(found, dtype=bool)
-            if not any(found) and (k := locate(name, everything, "`endogenous`")) < len(chosen):
-                chosen[k] = True
-    if chosen.any() and (left := np.array(design.priced) & ~chosen).any():
-        names = listed(design.linear[k].label for k in np.flatnonzero(left))
-        warn(f"`endogenous` leaves out {names}, so the price is treated as exogenous there.")
-    return chosen
-
-
-def _equation(markets: Markets, declared: Demand | Supply, endogenous: Mask) -> Equation:
+def _equation(markets: Markets, declared: Demand | Supply) -> Equation:
     design, table = markets.design, markets.table
     name, terms, parameters = "demand", design.linear, design.beta
     if isinstance(declared, Supply):
         name, terms, parameters = "supply", design.costs, design.gamma
     constant = CONSTANT in terms or bool(declared.absorb)
-    excluded = list(
-        instrument_columns(declared.instruments, table, design.products, design.demand, constant)
-    )
-    if isinstance(declared, Demand):  # an exogenous term is an instrument, however it enters
-        stated = declared.endogenous or ()
-        for direction in design.lognormal_means:
-            if not direction.priced and direction.term.label not in stated:
-                excluded.insert(0, (direction.term.label, direction.term.values(table)))
-    labels = [term.label for term in terms]
-    absorb = Absorber(declared.absorb, table)
-    return build_equation(
-        name, parameters, labels, matrix(terms, table), endogenous, excluded, absorb
-    )
+    excluded = list(instrument_columns(declared.instruments, table, design, constant))
+    endogenous = np.array([name == "demand" and t in design.endogenous for t in terms], dtype=bool)
+    for direction in design.lognormal_means if name == "demand" else []:
+        if direction.term not in design.endogenous:  # an instrument, though it is not linear
+            excluded.insert(0, (direction.term.label, direction.term.values(table)))
+    labels, absorb = [term.label for term in terms], Absorber(declared.absorb, table)
+    x = matrix(terms, table)
+    return build_equation(name, parameters, labels, x, endogenous, excluded, absorb)

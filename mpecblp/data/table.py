@@ -61,7 +61,6 @@ class Table:
         self._folded = [_folded(column) for column in self.columns]
         self._parsed = _Parsed()
         self._replaced: dict[int, Array] = {}
-        self._relabelled: dict[int, Ids] = {}
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -74,7 +73,6 @@ class Table:
         other = copy.copy(self)
         other.rows = self.rows[rows]
         other._replaced = {i: values[rows] for i, values in self._replaced.items()}
-        other._relabelled = {i: ids.take(rows) for i, ids in self._relabelled.items()}
         return other
 
     def with_column(self, name: str, value: float) -> Table:
@@ -82,13 +80,6 @@ class Table:
         return Table(
             dataclasses.replace(self.source, frame=self.source.frame.assign(**{name: value}))
         )
-
-    def relabelled(self, name: str, codes: Indices, labels: pd.Index) -> Table:
-        """The same rows with other ids in one column."""
-        other = copy.copy(self)
-        ids = Ids(codes, labels).take(slice(None))
-        other._relabelled = {**self._relabelled, self.position(name): ids}
-        return other
 
     def replacing(self, name: str, values: Array) -> Table:
         """The same rows with other numbers in one column."""
@@ -177,7 +168,7 @@ class Table:
                 self._parsed.ids[i] = Ids.of(
                     spelled(i) if spelled else self.source.frame.iloc[:, i]
                 )
-            parts.append(self._relabelled.get(i) or self._parsed.ids[i].take(self.rows))
+            parts.append(self._parsed.ids[i].take(self.rows))
             self._refuse_missing(name, parts[-1].codes < 0)
         return Ids.crossed(parts)
 

@@ -2,6 +2,7 @@
 
 import ast
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -74,7 +75,7 @@ class Term:
 
         value = ca.MX(ca.DM(self._indicator(table)))
         for expression in map(parse, self.factors):
-            part = expression.evaluate(lambda _: x, lambda n, e=expression: constant(e, n))  # type: ignore[misc]
+            part = expression.evaluate(lambda _: x, partial(constant, expression))
             value = value * (ca.DM(part) if isinstance(part, np.ndarray) else part)
         for _ in range(order):  # rows do not interact, so one sweep gives the whole diagonal
             value = ca.densify(ca.gradient(ca.sum1(value), x))

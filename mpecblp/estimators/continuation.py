@@ -99,7 +99,7 @@ class Continuation:
     def _linearise(self, point: Point) -> Linearised:
         program, system, free = self.program, self.program.system, self.objective.searched
         x = program.start_from(point)[0]
-        tangent = np.zeros((len(x), len(free)))
+        tangent: Array = np.zeros((len(x), len(free)))
         tangent[program.params] = np.diag(program.space.scale)
         tangent[program.g] = system.moment_jacobian(point.solution)
         for solved, blocks in zip(point.solution.parts, program.markets.indices, strict=True):

@@ -88,6 +88,8 @@ def run_gmm(estimator: Estimator, start: Array, steps: int | str, starts: int, c
         system.runtime.progress.stage = f"step {step}: "
         result = estimator.search(point)
         record["step_objectives"].append(result.value)
+        first = {"objective": result.value, "starts": 1, "params": result.params.tolist()}
+        record.setdefault("optima", [first])
         counts.update({name: n for name, n in result.report.items() if type(n) is int})
         record.setdefault("start_scaled_by", result.report.get("start_scaled_by", 1.0))
         trace += result.trace
@@ -103,6 +105,6 @@ def run_gmm(estimator: Estimator, start: Array, steps: int | str, starts: int, c
         elif steps == "iterate":
             faults = [f"iterated GMM still moves after {MAX_ROUNDS} steps"]
     counts.update(estimator.work())
-    if step == 1 and not options.initial_update:
-        kind = "given" if own_matrix else "2SLS"
+    if step == 1:  # a weight that was not built at a consistent estimate is not efficient
+        kind = "from the start" if options.initial_update else "given" if own_matrix else "2SLS"
     return Run(estimator, result, weight, kind, faults, counts, record, trace)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,7 @@ class MarketConstraints:
                 )
                 self.size += shard.cold.size
         self.share_rows = np.concatenate([np.arange(0), *(b[0].ravel() for b in self.indices)])
-        self._point = np.empty(0)
+        self._point: Array = np.empty(0)
         self._values: list[Values] = []
         self._tangents: list[Any] = [None] * len(system.shards)
         self.tracking = False  # whether to project the derivatives for the trust region
@@ -97,7 +98,7 @@ class MarketConstraints:
                     lower = np.tri(rows.shape[1], dtype=bool)
                     i, j = np.nonzero(lower)
                     place = pattern.add(rows[:, i, 0], rows[:, j, 0])
-                    yield _Entry(key, place, lambda block, lower=lower: block[:, lower])  # type: ignore[misc]
+                    yield _Entry(key, place, itemgetter((slice(None), lower)))
             yield _Entry(("hessian_theta", a), pattern.add(self._theta, rows), self._per_scale)
 
     def _at(self, x: Array) -> list[Values]:

@@ -37,7 +37,7 @@ class GMMProgram(Program):
         self.theta = self.params[system.theta]
         self.g = markets.size + count + np.arange(moments)
         self.moment_rows = markets.size + np.arange(moments)
-        self.weight = np.eye(moments)
+        self.weight: Array = np.eye(moments)
         self.damping: Callable[[Array], Array | float] = lambda x: 0.0
 
         self.jacobian_pattern, self.hessian_pattern = first, second = Pattern(), Pattern()

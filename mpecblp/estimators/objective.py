@@ -52,11 +52,11 @@ class Objective:
         return Point(self, solution, params, residual - self._basis @ fitted, slope)
 
     def ceiling(self, params: Array) -> Array:
-        """How high x may go in one step: 1 − ρ divides utility, so it may at most halve."""
+        """How high each scaled parameter may go in one step: 1 − ρ may at most halve."""
         highest, rho = np.full(len(params), np.inf), self.system.problem.design.rho
         if not self.system.closed_form:
             highest[rho] = (1 + params[rho]) / 2
-        return highest[self.searched] * self.scale
+        return highest * self.space.scale
 
     def unexplained(self, moments: Array) -> Array:
         """The part of W^½ · moments that the concentrated parameters cannot offset."""
@@ -86,7 +86,7 @@ class Point:
 
     @property
     def ceiling(self) -> Array:
-        return self.objective.ceiling(self.params)
+        return self.objective.ceiling(self.params)[self.objective.searched]
 
     @property
     def value(self) -> float:

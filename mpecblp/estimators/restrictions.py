@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from mpecblp.arrays import Indices
+from mpecblp.data.per_row import per_row
 from mpecblp.data.problem import Problem
 from mpecblp.data.terms import compare_ids, evaluate, locate, squeezed
 from mpecblp.errors import InputError, nearest
@@ -60,7 +61,9 @@ class Quantities:
         """The mean over all rows, or over those where the mask `where` is true."""
         values = ca.MX(ca.DM(values) if isinstance(values, np.ndarray) else values)
         if where is not None:
-            values = self._subset(values, np.flatnonzero(np.asarray(where)))
+            values = self._subset(
+                values, np.flatnonzero(np.nan_to_num(per_row(where, "where", self._table)))
+            )
         # A variable of its own keeps a nonlinear function of a mean from filling the Hessian.
         self._means.append((ca.MX.sym("mean"), ca.sum1(values) / values.numel()))
         return self._means[-1][0]

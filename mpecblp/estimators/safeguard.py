@@ -40,7 +40,7 @@ class TrustRegion:
         self.trace: list[tuple[float, float, float]] = []
         self.residual = self._error = 0.0
         self._waited = 0
-        self._constraints = np.zeros(len(program.floor))
+        self._constraints: Array = np.zeros(len(program.floor))
         self._last: tuple[float, float, float] | None = None  # value, predicted gain, step length
         self._searched = start.objective.searched[program.system.theta]
         program.markets.tracking = bool(self._searched.any())
@@ -66,8 +66,8 @@ class TrustRegion:
         if not program.markets.tracking or projection is None:
             return None
         moments = x[program.g] + self._constraints[program.moment_rows] + projection.correction
-        slope = projection.slope - (system.linear / program.space.scale)[:, system.theta]
-        both = objective.unexplained(np.column_stack([moments, slope[:, self._searched]]))
+        slope: Array = projection.slope - (system.linear / program.space.scale)[:, system.theta]
+        both: Array = objective.unexplained(np.column_stack([moments, slope[:, self._searched]]))
         residual, slope = both[:, 0], both[:, 1:]
         hessian = 2 * slope.T @ slope + projection.curvature[np.ix_(self._searched, self._searched)]
         if not np.isfinite(hessian).all() or not np.isfinite(residual).all():
@@ -79,27 +79,23 @@ class TrustRegion:
             return 0.0
         value, gradient, hessian = model
         self._review(x, value)
-        program, theta = self.program, self.program.theta[self._searched]
-        room = np.where(
-            gradient > 0, x[theta] - program.lower[theta], program.upper[theta] - x[theta]
-        )
-        free = room > 1e-2 * min(self.radius, 1)
+        program, objective = self.program, self.objective
+        theta = program.system.theta[self._searched]
+        here, space = x[program.params[theta]], program.space
+        lower, upper = (bound[theta] * space.scale[theta] for bound in (space.lower, space.upper))
+        free = np.where(gradient > 0, here - lower, upper - here) > 1e-2 * min(self.radius, 1)
         if not free.any():
             return 0.0
-        metric = program.space.metric[np.ix_(program.system.theta, program.system.theta)]
-        block = np.ix_(free, free)
-        local = metric[np.ix_(self._searched, self._searched)][block]
-        quadratic = Quadratic(gradient[free], hessian[block], local)
-        ceiling = np.full(len(program.params), np.inf)
-        ceiling[self.objective.searched] = self.objective.ceiling(program.parameters(x))
-        headroom = (ceiling[program.system.theta][self._searched] - x[theta])[free]
-        step, shift = quadratic.convexified(self.radius, headroom)
-        length = float(np.sqrt(step @ local @ step))
-        self._last = value, -float(gradient[free] @ step + step @ hessian[block] @ step / 2), length
+        gradient, hessian = gradient[free], hessian[np.ix_(free, free)]
+        metric = space.metric[np.ix_(theta[free], theta[free])]
+        headroom = (objective.ceiling(program.parameters(x))[theta] - here)[free]
+        step, shift = Quadratic(gradient, hessian, metric).convexified(self.radius, headroom)
+        length = float(np.sqrt(step @ metric @ step))
+        self._last = value, -float(gradient @ step + step @ hessian @ step / 2), length
         self.damped += bool(shift > 0)
         if not shift and length < 1e-2 and self.residual < 1e-2:  # Newton's method has taken hold
             program.markets.tracking = False
-        return shift * metric
+        return shift * space.metric[np.ix_(program.system.theta, program.system.theta)]
 
     def _review(self, x: Array, value: float) -> None:
         """Adjust the radius to how well the last step's model held."""

@@ -39,7 +39,7 @@ def starting_values(system: System, space: Space, given: Mapping[str, float]) ->
             raise InputError(
                 f"{design.labels[k]} starts at {value:g}, outside its bounds {limits}."
             )
-    params = np.zeros(len(design.labels))
+    params: Array = np.zeros(len(design.labels))
     if any(space.free[k] and k not in chosen for k in system.theta):
         params = _automatic(system, space)
     params[list(chosen)] = list(chosen.values())

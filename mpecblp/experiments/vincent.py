@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mpecblp.analysis.designs import competitive_prices
 from mpecblp.analysis.simulation import simulate
 from mpecblp.api.model import Model
 from mpecblp.data.integration import quadrature
@@ -87,14 +88,7 @@ def _run(settings: Settings, task: Row) -> Row:
     table, truth = task["table"], _TRUTH[task["table"]]
     rng = np.random.default_rng([settings["seed"], table, task["replication"]])
     markets = 50 if table == 3 else 25
-    n = 10 * markets
-    frame = pd.DataFrame(rng.random((n, 3)), columns=_SHIFTERS).assign(
-        x1=rng.uniform(1, 2, n), market=np.arange(n) // 10
-    )
-    xi, other = rng.standard_normal((2, n))
-    frame["p"] = (
-        0.7 + 0.7 * frame["x1"] + 3 * frame[_SHIFTERS].sum(axis=1) + 0.7 * xi + 0.51**0.5 * other
-    )
+    frame = competitive_prices(markets, rng)
     random, demographics = ["x1", "p"][: 1 + (table == 3)], {"x1": ["d1"]} if table == 2 else {}
     demand = Demand(
         "x1 + p", instruments=_SETS[task["instruments"]], random=random, demographics=demographics
@@ -116,7 +110,7 @@ def _run(settings: Settings, task: Row) -> Row:
             rule="halton",
         )
     model = Model(
-        _products(simulate(_products(frame), demand, population, params=truth, xi=xi)),
+        _products(simulate(_products(frame), demand, population, params=truth, xi="xi")),
         demand,
         sample,
     )

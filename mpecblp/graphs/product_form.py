@@ -177,7 +177,8 @@ class ProductForm(DemandGraph, Form):
         return self.block(derivatives([gradient], {self._leaf(b): ONE}, self.market)[0])
 
     def bend_theta(self, a: int) -> Matrix:
-        return self._by_theta([changes[self._leaf(a)] for changes in self._gradient_changes])
+        found = self._by_theta([changes[self._leaf(a)] for changes in self._gradient_changes])
+        return found.spread(self.sizes["J"], self.sizes["P"])
 
     def _by_direction(self, by_leaf: dict[Cell, Cell | None]) -> Matrix:
         """Derivatives with respect to the leaves, as derivatives in the K coefficients."""

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mpecblp.arrays import Array
 from mpecblp.data.problem import Problem
+from mpecblp.data.terms import matrix
 from mpecblp.errors import InputError
 from mpecblp.estimators.restrictions import Restrictions
 from mpecblp.inference.estimate import Estimate
@@ -90,15 +91,25 @@ def wald(values: Array, slopes: Array, cov: Array) -> ChiSquaredTest:
     return ChiSquaredTest("Wald", float(statistic), int(np.linalg.matrix_rank(middle, 1e-12)))
 
 
+def independent(slopes: Array, directions: Array) -> int:
+    """How many of the hypotheses with these gradients are still open to test."""
+    lengths = np.linalg.norm(np.abs(slopes) @ np.abs(directions), axis=1, keepdims=True)
+    along = slopes @ directions / np.where(lengths > 0, lengths, 1.0)
+    return int(np.linalg.matrix_rank(along, 1e-8)) if along.size else 0
+
+
 def first_stage(problem: Problem, kind: str) -> pd.DataFrame:
     """For each endogenous term, the test that the excluded instruments do not explain it."""
     from scipy.special import fdtrc
 
     design, demand = problem.design, problem.equations[0]
+    everything = dict.fromkeys(design.linear + [direction.term for direction in design.directions])
+    terms = [term for term in everything if term in design.endogenous]
     exogenous = int((~demand.endogenous).sum())
-    names = [t.label for t, e in zip(design.linear, demand.endogenous, strict=True) if e]
+    exogenous += sum(d.term not in design.endogenous for d in design.lognormal_means)
+    names = [term.label for term in terms]
     names += [design.labels[k].replace("rho", "log within-nest share") for k in design.rho]
-    targets = np.hstack([demand.x[:, demand.endogenous], demand.absorb(problem.within_nests)])
+    targets = demand.absorb(np.hstack([matrix(terms, problem.table), problem.within_nests]))
     n, excluded = len(targets), demand.z[:, exogenous:]  # orthogonal to the exogenous terms
     count, spare = excluded.shape[1], n - demand.z.shape[1] - demand.absorb.parameters
     rows = []

@@ -66,7 +66,8 @@ def _steps(name: str, value: Any) -> int | str:
     return check(name, value)
 
 
-def _restrictions(name: str, value: Any) -> tuple[Any, ...]:
+def restriction_list(name: str, value: Any) -> tuple[Any, ...]:
+    """Texts and functions; a lone one is a list of one."""
     items = value if isinstance(value, list | tuple) else [] if value is None else [value]
     return tuple(item if callable(item) else checks.text(name, item) for item in items)
 
@@ -107,7 +108,7 @@ class FitOptions(Checked):
         "starts": checks.whole(1, 100_000),
         "seed": checks.whole(0),
         "optimal_instruments": lambda n, v: v if isinstance(v, bool) else checks.texts(n, v),
-        "restrictions": _restrictions,
+        "restrictions": restriction_list,
         "threads": checks.whole(1, 1024),
     }
 

@@ -197,3 +197,61 @@ def test_summary_with_intervals():
         (100 * (after.prices / world.data.p - 1)).groupby(world.data.f).mean(),
     )
     assert "By firm" in str(summary)
+
+
+def test_a_merger_changes_owners_and_nothing_else(plain):
+    data = plain.data.assign(brand=plain.data.f)
+    fits = [
+        blp.Model(
+            products(data), blp.Demand(f"x + p + C({c})", nest=c, **plain.settings), plain.agents
+        ).evaluate(TRUTH | {"rho": 0.2})
+        for c in ("f", "brand")
+    ]
+    with quietly():
+        expected = fits[1].counterfactual(data.assign(f=data.f.replace(2, 1)))
+        for order in ([1, 2], [2, 1]):
+            close(fits[0].counterfactual(merge=order).prices, expected.prices)
+            close(fits[0].counterfactual(merge=order).hhi(), expected.hhi())
+    with pytest.warns(blp.ModelWarning, match="also a term or the nest"):
+        fits[0].counterfactual(data.assign(f=data.f.replace(2, 1)), fixed_prices=True)
+
+
+def test_a_merger_does_not_guess_at_profit_weights(plain):
+    fit = plain.model(ownership={2: {3: 0.8}}).evaluate(plain.truth)
+    with pytest.raises(blp.InputError, match="give `ownership`"):
+        fit.counterfactual(merge=[1, 2])
+    close(
+        fit.counterfactual(merge=[2, 3]).prices,
+        fit.counterfactual(merge=[3, 2], ownership={}).prices,
+    )
+
+
+def test_rows_are_matched_without_a_product_column(plain):
+    data = plain.data.assign(q=100 * plain.data.s)
+    fit = plain.model(data, product=None, share=None, quantity="q", market_size=100).evaluate(
+        plain.truth
+    )
+    with pytest.raises(blp.InputError, match="renumbered"):
+        fit.counterfactual(data.sort_values(["t", "x"]).reset_index(drop=True))
+    repeated = plain.model(plain.data.set_axis([0] * len(data)), product=None).evaluate(plain.truth)
+    close(
+        repeated.counterfactual(merge=[0, 1]).prices, fit.counterfactual(data, merge=[0, 1]).prices
+    )
+
+
+def test_values_by_row_after_rows_were_dropped(plain):
+    with quietly():
+        fit = plain.model(
+            plain.data.assign(z0=plain.data.z0.mask(plain.data.index % 9 == 0)), missing="drop"
+        ).evaluate(plain.truth)
+        taxes = [0.1 * plain.data.w, 0.1 * plain.data.w.to_numpy(), 0.1 * fit.data.w.to_numpy()]
+        first, *rest = (fit.counterfactual(unit_tax=tax).prices for tax in taxes)
+    close(rest, [first, first])
+
+
+def test_surplus_needs_a_linear_price_even_with_one_product():
+    world = World(markets=40, **WORLDS["log price"])
+    with quietly():
+        fit = world.model(world.data.groupby("t").head(1)).evaluate(world.truth)
+    with pytest.raises(blp.InputError, match="must enter linearly"):
+        fit.consumer_surplus()

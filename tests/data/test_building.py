@@ -54,12 +54,9 @@ def test_terms_keep_their_spelling_and_have_derivatives(world):
 
 
 def built(world, entry):
+    model = blp.Model(products(world.data), blp.Demand("1", nest="h"))
     named = instrument_columns(
-        [entry],
-        read_table(world.data, "data"),
-        products(world.data),
-        blp.Demand("1", nest="h"),
-        True,
+        [entry], read_table(world.data, "data"), model._prepared.problem.design, True
     )
     return np.column_stack([values for _, values in named])
 

@@ -66,8 +66,8 @@ def test_nests_and_fixed_parameters():
 
 def test_the_example_file():
     fit = model_from("likelihood.toml").fit_likelihood()
-    assert fit.converged
-    assert fit.params["beta[prices]"] < 0
+    truth = [2, 2, -2, 1, 0.7, 0.7, 3, 3, 3, 1, 0.7, 1]
+    assert (np.abs(fit.params - truth) < 3 * fit.std_errors).all()
 
 
 def test_what_a_likelihood_cannot_take():

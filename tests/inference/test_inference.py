@@ -139,3 +139,34 @@ def test_the_integration_check_is_a_refit_with_more_draws(world):
         ((fine.params - coarse.params) / coarse.std_errors)[:4],
         1e-5,
     )
+
+
+def test_degrees_of_freedom_count_the_hypothesis_alone(linear):
+    fit = linear.fit(restrictions=f"beta[1] <= {linear.fit().params['beta[1]'] + 0.01}")
+    assert fit.distance_test("beta[p] == -1.7").df == 1
+    with pytest.raises(blp.InputError, match="already fixes"):
+        linear.fit(fixed={"beta[x]": 1}).lm_test("beta[x] == 2")
+
+
+def test_a_weight_from_the_start_does_not_pass_for_efficient(world, fit):
+    rough = world.model().fit(steps=1, initial_update=True, start={"sigma[x]": 3, "sigma[p]": 1})
+    assert rough.hansen_test().statistic == pytest.approx(fit.hansen_test().statistic, rel=0.3)
+
+
+def test_too_few_clusters(world):
+    data = world.data.assign(one=1)
+    with pytest.raises(blp.InputError, match="only one cluster"):
+        world.model(data, cluster="one").fit(steps=1, covariance="clustered")
+    with pytest.warns(blp.ModelWarning, match="4 clusters for 5 parameters"):
+        world.model(data, cluster="f").fit(steps=1, covariance="clustered")
+
+
+def test_bootstrap_draws_of_rho_stay_below_one(world):
+    model = blp.Model(products(world.data), blp.Demand("x + p", instruments="z*", nest="h"))
+    assert (
+        model.evaluate({"rho": 0.99})
+        .bootstrap(lambda f: f.params["rho"], draws=20)
+        .draws.max()
+        .item()
+        == 0.999
+    )

@@ -33,16 +33,9 @@ def linear_part(problem: Problem, estimator: str) -> LinearPart:
             f"{estimator} cannot absorb effects, since each is a parameter of the likelihood. "
             "Put them in the formula, as C(column)."
         )
-    flags = list(zip(design.linear, demand.endogenous, design.priced, strict=True))
-    columns = {
-        term.label: term.values(problem.table)
-        for term, chosen, priced in flags
-        if chosen and not priced
-    }
-    by_default = design.demand.endogenous is None and any(d.priced for d in design.directions)
-    if by_default or any(chosen and priced for _, chosen, priced in flags):
-        price = design.require_price(estimator)  # one equation, in however many terms it appears
-        columns = {price: problem.table.numbers(price)} | columns
+    price = design.endogenous.price
+    columns = {} if price is None else {price: problem.table.numbers(price)}
+    columns |= {term.label: term.values(problem.table) for term in design.endogenous.others}
     if (short := len(columns) - (demand.z.shape[1] - int((~demand.endogenous).sum()))) > 0:
         raise InputError(
             f"Each endogenous variable ({', '.join(columns)}) needs an excluded instrument, and "
