@@ -126,6 +126,7 @@ def newton(equations: ShareEquations, start: Start, tolerance: float) -> Array |
     stale = np.full(norm.shape, start.inverse is None)
     cautious, active = np.zeros(norm.shape, dtype=bool), np.ones(norm.shape, dtype=bool)
     radius = np.full(norm.shape, equations.reach / 3)
+    relative = np.abs(equations.damping).min() / equations.damping
     for _ in range(MAX_NEWTON_STEPS if start.inverse is None else MAX_WARM_STEPS):
         floor = equations.rounding(y)
         active &= norm > np.maximum(tolerance, floor)
@@ -133,7 +134,7 @@ def newton(equations: ShareEquations, start: Start, tolerance: float) -> Array |
             return None if active.any() else y
         fresh = stale & active
         if (chosen := fresh.ravel()).any():
-            mu = np.broadcast_to((cautious * norm / radius + 1e-15) / equations.damping, y.shape)
+            mu = np.broadcast_to((cautious * norm / radius + 1e-15) * relative, y.shape)
             jacobian = equations.jacobian(y, chosen)
             np.einsum("tii->ti", jacobian)[...] += mu[chosen, :, 0]
             inverse[chosen] = inverses(jacobian)
@@ -147,7 +148,7 @@ def newton(equations: ShareEquations, start: Start, tolerance: float) -> Array |
         better = usable & (ratio <= 1 + 1e-9 * fresh)
         failed = fresh & ~better
         radius = np.where(
-            failed, np.minimum(radius, length) / 4, radius * (1 + (fresh & (length > radius / 4)))
+            failed, np.minimum(radius, length) / 4, radius * (1 + (fresh & (length > radius / 10)))
         )
         cautious |= failed
         stale = ~better | (ratio > _SLOW)

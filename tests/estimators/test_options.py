@@ -120,7 +120,8 @@ def test_own_weighting_matrix_and_iteration(world):
     mean = Z.T @ two.xi.to_numpy() / len(Z)
     close(len(Z) * mean @ weight.to_numpy() @ mean, two.objective)
     iterated = model.fit(start=TRUTH, steps="iterate")
-    close(model.fit(start=iterated.params, steps=1, initial_update=True).params, iterated.params)
+    implied = np.linalg.inv(np.cov(Z.T * iterated.xi.to_numpy(), bias=True))
+    close(model.fit(start=TRUTH, steps=1, weighting=implied).params, iterated.params)
     with pytest.raises(blp.InputError, match="positive definite"):
         model.fit(weighting=-weight)
 
