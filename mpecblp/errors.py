@@ -38,7 +38,7 @@ def warn(message: str) -> None:
 
 def listed(items: Iterable[object], most: int = 5) -> str:
     """The first few items, and how many more there are."""
-    names = [str(item) for item in items]
+    names = [f"({', '.join(map(str, x))})" if isinstance(x, tuple) else str(x) for x in items]
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
 

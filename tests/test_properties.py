@@ -153,8 +153,8 @@ def test_no_code_is_run(world, code, tmp_path):
     code = code.format(tmp_path / "ran")
     for demand in (
         {"linear": code},
-        {"linear": "x", "instruments": code},
-        {"linear": "x", "instruments": f"sum_others({code})"},
+        {"linear": "p", "instruments": code},
+        {"linear": "p", "instruments": f"sum_others({code})"},
     ):
         with pytest.raises(blp.InputError):
             blp.Model(products(world.data), blp.Demand(**demand))

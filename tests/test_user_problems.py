@@ -152,7 +152,7 @@ def test_an_estimate_of_rho_above_one(world):
     data["y"] = (
         np.log(data.s / (1 - data.groupby("t").s.transform("sum"))) - 1.3 * within + 0.1 * data.xi
     )
-    model = blp.Model(products(data), blp.Demand("y", instruments="z*", nest="h"))
+    model = blp.Model(products(data), blp.Demand("y", endogenous=[], instruments="z*", nest="h"))
     with pytest.warns(
         blp.ModelWarning, match=r"rho is estimated at 1\.\d+, outside \[0, 1\).*standard errors"
     ):

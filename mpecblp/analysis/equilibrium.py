@@ -131,7 +131,8 @@ def _refuse(start: DemandState, failed: Mask, cause: str) -> None:
     reason = "Demand there may be too inelastic for these owners and costs."
     if mass.any():
         reason = (
-            f"In market {labels[mass.argmax()]}, agents with {mass.max():.2%} of the weight like "
+            f"In market {listed(labels[[mass.argmax()]])}, agents with {mass.max():.2%} of the "
+            "weight like "
             'higher prices. A "-lognormal" price coefficient rules such agents out.'
         )
     raise ConvergenceError(

@@ -93,6 +93,7 @@ class Scenario:
                 merged(self.markets.firms("A merger"), changes.merge)
             )
         self._refuse_new_categories()
+        self._refuse_dropped_rows()
 
     def _match(self) -> Indices:
         """Each row's observed row, or −1."""
@@ -165,6 +166,21 @@ class Scenario:
                 weights.setdefault(f, {})[g] = weight
         return weights
 
+    def _refuse_dropped_rows(self) -> None:
+        """An entrant with sales, in a market that lost rows, is a row that estimation dropped."""
+        products = self.problem.design.products
+        column = products.share or products.quantity
+        if products.missing == "drop" and column and self.table.has(column):
+            short = self.markets.population.coverage[self.markets.ids.codes] < 1
+            if (
+                back := (self.origin < 0) & short & (self.table.numbers_with_gaps(column) > 0)
+            ).any():
+                raise InputError(
+                    f"The estimation did not use {self.table.where(back)} of {self.table.name}. "
+                    f"Start from fit.data, which lacks the dropped rows, and leave {column!r} "
+                    "empty for an entrant."
+                )
+
     def _refuse_new_categories(self) -> None:
         design = self.problem.design
         terms = design.linear + design.costs + [direction.term for direction in design.directions]
@@ -219,6 +235,10 @@ class Scenario:
         )
         if (rate <= -1).any():
             raise InputError("`ad_valorem_tax` is a rate such as 0.2, and must be above −1.")
+        if (rate >= 5).any():
+            warn(f"`ad_valorem_tax` is a rate, so {rate.max():g} is a tax of {rate.max():,.0%}.")
+        if (factor < 0).any():
+            raise InputError("`cost_factor` multiplies costs: give 0.9 for a cut of 10%.")
         if not np.isin(fixed, (0, 1)).all():
             raise InputError("`fixed_prices` must be true or false for each row.")
         costs = per_row(changes.costs, "costs", table)

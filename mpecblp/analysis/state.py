@@ -165,7 +165,8 @@ class DemandState:
             worst = int(mass.argmax())
             warn(
                 f"Some agents like higher prices in {np.count_nonzero(mass):,} of {len(mass):,} "
-                f"markets, most in market {self.markets.ids.labels[worst]} ({mass[worst]:.2%} of "
+                f"markets, most in market {listed(self.markets.ids.labels[[worst]])} "
+                f"({mass[worst]:.2%} of "
                 f'the weight). {consequence} A "-lognormal" price coefficient rules such agents '
                 "out."
             )

@@ -193,6 +193,10 @@ class Fit(Inference, Measures, Estimates):
             f"{instruments}; "
             f"{self._options.covariance} errors",
         ]
+        terms = dict.fromkeys(design.linear + [direction.term for direction in design.directions])
+        title.append(
+            "Endogenous: " + (", ".join(t.label for t in terms if t in design.endogenous) or "none")
+        )
         lines = [f"Objective = {self.objective:.6f}; {self.hansen_test()}"]
         if self.converged:
             lines.append(
@@ -200,7 +204,8 @@ class Fit(Inference, Measures, Estimates):
                 f"{notes['projected_gradient']:.0e}"
             )
         elif notes["method"] != "evaluate":
-            title.append(f"NOT CONVERGED: {'; '.join(notes['faults'])}")
+            title.append("NOT CONVERGED")
+            lines.append(f"Not converged: {'; '.join(notes['faults'])}")
         for key, text in (("weakly_identified", "Weakly identified"), ("at_bound", "At a bound")):
             lines += [f"{text}: {', '.join(notes[key])}"] if notes.get(key) else []
         if "failed_starts" in notes:

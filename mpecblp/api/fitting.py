@@ -60,7 +60,9 @@ def fit(prepared: Prepared, options: FitOptions, progress: bool = True) -> Fitte
             estimate = conclude(run)
             if options.optimal_instruments is not False and estimate.converged:
                 run, estimate = _optimal_rounds(run, estimate, runtime, client)
-    trace = [(seconds - began, value, residual) for seconds, value, residual in run.trace]
+    trace = [
+        (step, at - began, *rest) for step, each in enumerate(run.traces, 1) for at, *rest in each
+    ]
     timing = {"seconds": time.perf_counter() - began, "graph_seconds": runtime.graph_seconds}
     estimate.diagnostics.update(timing, trace=trace)
     review(run.estimator, estimate)
@@ -98,7 +100,7 @@ def _optimal_rounds(
         )
         run = run_gmm(estimator, estimate.params, 1 if exact else options.steps, 1, client)
         run.counts.update(earlier.counts)
-        run.trace[:0] = earlier.trace
+        run.traces[:0] = earlier.traces
         objectives = earlier.record["step_objectives"] + run.record["step_objectives"]
         run.record = earlier.record | {"step_objectives": objectives, "optimal_rounds": count}
         settled = has_settled(estimator, estimate.params, run.result.params)

@@ -80,8 +80,9 @@ class LikelihoodFit(DerivedEstimates):
     def summary(self, level: float = 0.95) -> Sheet:
         notes = self._found.diagnostics
         title = [f"{self._found.title}, maximum likelihood by {notes['method'].upper()}"]
-        title += [] if self.converged else [f"NOT CONVERGED: {'; '.join(notes['faults'])}"]
         lines = [f"Log likelihood = {self.log_likelihood:.6f}"]
+        if not self.converged:
+            lines.append(f"NOT CONVERGED: {'; '.join(notes['faults'])}")
         if "bellman_error" in notes:
             lines.append(
                 f"Largest Bellman error at the observed prices: {notes['bellman_error']:.2g}"

@@ -31,7 +31,8 @@ def verified(fitted: Fitted) -> Fit:
         notes = fitted.estimate.diagnostics
         raise ConvergenceError(
             f"{notes['method'].upper()} did not converge: {'; '.join(notes['faults'])}. The solver "
-            f"said: {notes['status']}. Try other starting values, several `starts`, tighter "
+            f"said: {notes['status'].rstrip('.')}. Try other starting values, several `starts`, "
+            "tighter "
             "tolerances or the other method. The last point is this error's `.fit`.",
             fit,
         )

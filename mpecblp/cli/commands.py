@@ -63,9 +63,11 @@ def _options(
     return options
 
 
-def _check_outputs(*paths: Path | None) -> None:
+def _check_outputs(file: ModelFile, *paths: Path | None) -> None:
     for path in filter(None, paths):
         check_writable(path)
+        if path.resolve() in (source.resolve() for source in file.inputs()):
+            raise InputError(f"{path} is an input of this model, and is not overwritten.")
 
 
 def _estimator(file: ModelFile, arguments: Namespace) -> Callable[[], Any]:
@@ -87,7 +89,7 @@ def _estimator(file: ModelFile, arguments: Namespace) -> Callable[[], Any]:
 
 def fit(arguments: Namespace) -> None:
     file = read_model_file(arguments.model)
-    _check_outputs(arguments.save, arguments.report, arguments.table)
+    _check_outputs(file, arguments.save, arguments.report, arguments.table)
     if arguments.table and arguments.table.suffix not in _TABLE_FORMS:
         raise InputError(f"--table writes {', '.join(_TABLE_FORMS)} files, not {arguments.table}.")
     if (arguments.save or arguments.report) and {"likelihood", "dynamic"} & file.tables.keys():
@@ -122,7 +124,7 @@ def fit(arguments: Namespace) -> None:
 
 def compare(arguments: Namespace) -> None:
     file = read_model_file(arguments.model)
-    _check_outputs(arguments.plot)
+    _check_outputs(file, arguments.plot)
     options = _options(file, "fit", Model.fit, arguments)
     del options["method"]
     found = Model(*file.parts()).compare(
@@ -158,7 +160,7 @@ def counterfactual(arguments: Namespace) -> None:
 
 def sample(arguments: Namespace) -> None:
     file = read_model_file(arguments.model)
-    _check_outputs(arguments.plot)
+    _check_outputs(file, arguments.plot)
     options = _options(file, "sample", Model.sample, arguments)
     posterior = Model(*file.parts()).sample(**options)
     content = {"converged": posterior.converged, "summary": posterior.table}
@@ -191,9 +193,9 @@ def experiment(arguments: Namespace) -> None:
 def init(arguments: Namespace) -> None:
     out = arguments.out or arguments.data.with_name(arguments.data.name.partition(".")[0] + ".toml")
     if str(out) == "-":
-        print(model_file_text(arguments.data, Path()), end="")
+        print(model_file_text(arguments.data, Path(), arguments.sheet), end="")
         return
-    text = model_file_text(arguments.data, out.parent)
+    text = model_file_text(arguments.data, out.parent, arguments.sheet)
     if out.exists():
         raise InputError(f"{out} exists already. Remove it, or give another name with --out.")
     write_atomically(out, text)

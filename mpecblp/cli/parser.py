@@ -90,4 +90,5 @@ def build_parser() -> argparse.ArgumentParser:
     init.add_argument(
         "--out", type=Path, metavar="MODEL.toml", help="default: beside the data; - prints it"
     )
+    init.add_argument("--sheet", help="the sheet of a workbook")
     return parser

@@ -6,6 +6,7 @@ import re
 import textwrap
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from mpecblp.errors import InputError
 
 _ID = r"([ _]?(ids?|code|name))?"
 _ROLES = {
-    "market": rf"(market|mkt|t|period|year|week|month){_ID}",
+    "market": rf"(market|mkt|t){_ID}",
     "share": r"(market[ _]?)?shares?|s|sh|mshare",
     "price": r"prices?|p|prix|preis|precio",
     "product": rf"(product|prod|car|model|item|sku|upc|j|brand){_ID}",
@@ -25,6 +26,7 @@ _ROLES = {
     "quantity": r"quantity|q|qty|sales|units",
     "market_size": r"market[ _]?size|msize|population|households|m",
 }
+_PLACE_OR_TIME = rf"(city|region|state|country|store|period|year|quarter|month|week|date){_ID}"
 _INSTRUMENT = r"(demand[ _]?instruments?|instruments?|inst|iv|z|w|cost[ _]?shifters?)[ _]?\d*"
 
 
@@ -36,12 +38,14 @@ def _term(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
 
 
-def _roles(columns: list[str]) -> dict[str, str]:
-    found = {}
+def _roles(columns: list[str]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
     for role, pattern in _ROLES.items():
         matches = [c for c in columns if re.fullmatch(pattern, c, re.IGNORECASE)]
         if matches:  # a name that spells the role out beats an abbreviation
             found[role] = max(matches, key=lambda c: c.lower().startswith(role[:4]))
+    if parts := [c for c in columns if re.fullmatch(_PLACE_OR_TIME, c, re.IGNORECASE)]:
+        found.setdefault("market", parts)
     if "share" in found or not {"quantity", "market_size"} <= found.keys():
         found = {role: c for role, c in found.items() if role not in ("quantity", "market_size")}
     return found
@@ -67,15 +71,17 @@ def _abbreviated(names: list[str], columns: list[str]) -> list[str]:
     return list(dict.fromkeys(shown))
 
 
-def model_file_text(data: Path, folder: Path) -> str:
-    table = read_table(data, str(data))
+def model_file_text(data: Path, folder: Path, sheet: str | None) -> str:
+    table = read_table(data, str(data), {"sheet": sheet} if sheet else {})
     columns = [column for column in table.columns if column]
     roles = _roles(columns)
     numeric = [c for c in columns if c not in roles.values() and _varies(table, c)]
     instruments = sorted(
         (c for c in numeric if re.fullmatch(_INSTRUMENT, c, re.IGNORECASE)), key=natural
     )
-    not_features = r".*([ _]ids?|instruments?\d*)|id|quarter|year|time|xi|omega"
+    not_features = "|".join(
+        [r".*([ _]ids?|instruments?\d*)|id|time|xi|omega|revenue", _PLACE_OR_TIME, *_ROLES.values()]
+    )
     features = [
         c
         for c in numeric
@@ -101,6 +107,7 @@ def model_file_text(data: Path, folder: Path) -> str:
             "",
             "[products]",
             f"data = {_quoted(Path(os.path.relpath(data, folder)).as_posix())}",
+            *[f"read = {{ sheet = {_quoted(sheet)} }}"] * bool(sheet),
             line("market", "a column, or a list of columns", True),
             *sales,
             line("price", "every term that involves it is endogenous"),

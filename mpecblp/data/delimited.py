@@ -38,14 +38,26 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, boo
     for codec in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
         try:
             text = raw.decode(codec).lstrip("\ufeff").rstrip("\x1a\x00")
-        except UnicodeError:
+        except UnicodeDecodeError as error:
+            if codec == "utf-8" and not encoding and not raw.decode(codec, "ignore").isascii():
+                _refuse_mixed(raw, error.start, name)
             continue
         except (LookupError, ValueError):
             raise InputError(f"There is no text encoding called {codec!r}.") from None
         if "\x00" in text:
-            raise InputError(f"{name} is not a text file, and not in a format that is supported.")
+            line = text.count("\n", 0, text.index("\x00")) + 1
+            raise InputError(f"{name} is not a text file: line {line} holds a zero byte.")
         return text.replace("\r\n", "\n").replace("\r", "\n"), not encoding and codec != "utf-8"
     raise InputError(f"{name} is not valid {encoding} text.")
+
+
+def _refuse_mixed(raw: bytes, position: int, name: str) -> None:
+    """Refuse a file that is UTF-8 but for a few bytes: a code page would garble the rest."""
+    text = raw.decode("utf-8", "replace")
+    broken = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) >= 2 * broken:
+        line = raw.count(b"\n", 0, position) + 1
+        raise InputError(f"{name} is UTF-8 but for a stray byte on line {line}. Mend that line.")
 
 
 def find_header(rows: Sequence[Sequence[str]], name: str) -> int:
@@ -162,8 +174,11 @@ def _body(
 
 
 def is_note(cells: Sequence[str]) -> bool:
-    """Whether a row is a remark: words in its first cell, and nothing else."""
-    return not any(cell.strip() for cell in cells[1:]) and not numerals.readings(cells[0])
+    """Whether a row is a remark: words in one cell, and nothing else."""
+    if len(cells) > 1 and cells[0].strip() and cells[1].strip():
+        return False
+    filled = [cell for cell in cells if cell.strip()]
+    return len(filled) == 1 and not numerals.readings(filled[0])
 
 
 def _parse(body: str, delimiter: str, width: int, name: str, **options: Any) -> pd.DataFrame:

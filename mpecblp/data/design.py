@@ -167,6 +167,10 @@ class Design:
     def is_random(self) -> bool:
         return any(direction.kind != "rho" for direction in self.directions)
 
+    def on_diagonal(self, loading: Loading) -> bool:
+        """Whether the parameter is on the diagonal of Σ."""
+        return loading.direction == loading.draw < self.dimensions
+
     def require_price(self, purpose: str) -> str:
         """The price column, after checking that demand responds to it."""
         if self.products.price is None:

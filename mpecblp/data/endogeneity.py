@@ -21,7 +21,22 @@ class Endogeneity:
                 found = [term for term in terms if table.has(name) and term.uses(table, name)]
                 chosen += found or [terms[locate(name, [t.label for t in terms], "`endogenous`")]]
         self.terms = set(chosen)
-        self._left_out = [term.label for term in priced if chosen and term not in self.terms]
+        self._doubt = ""
+        if left_out := [term.label for term in priced if chosen and term not in self.terms]:
+            shown = listed(dict.fromkeys(left_out))
+            self._doubt = (
+                f"`endogenous` leaves out {shown}, so the price is treated as exogenous there."
+            )
+        elif (
+            declared is None
+            and not chosen
+            and (price or any("price" in t.label.lower() for t in terms))
+        ):
+            cause = f"No term involves {price!r}" if price else "Products has no `price`"
+            self._doubt = (
+                f"{cause}, so every term is treated as exogenous. Name the endogenous terms in "
+                "`endogenous`, or give endogenous=[] if there is none."
+            )
         # The price has one equation, however many terms it enters.
         self.price = price if self.terms & set(priced) else None
         self.others = [t for t in dict.fromkeys(terms) if t in self.terms and t not in priced]
@@ -33,6 +48,5 @@ class Endogeneity:
         return term in self.terms
 
     def warn_of_exogenous_price(self) -> None:
-        if self._left_out:
-            names = listed(dict.fromkeys(self._left_out))
-            warn(f"`endogenous` leaves out {names}, so the price is treated as exogenous there.")
+        if self._doubt:
+            warn(self._doubt)

@@ -105,6 +105,9 @@ def _expansion(node: Any, formula: str) -> float:
             pending += node.args
         elif symbol in ("**", "^"):
             power = str(node.args[1])
+            if not hasattr(node.args[0], "operator"):
+                term = f"{node.args[0]}{symbol}{power}"
+                raise InputError(f"In a formula {term} is just {node.args[0]}. Write I({term}).")
             base = max(_expansion(node.args[0], formula), 2)
             size += base ** min(int(power), 20) if power.isdigit() else base
         else:

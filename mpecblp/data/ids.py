@@ -93,5 +93,16 @@ class Ids:
         recode = np.append(np.cumsum(present) - 1, -1)
         return Ids(recode[codes], self.labels[present])
 
+    def lookalikes(self) -> list[Any]:
+        """Two labels that differ only in letter case, spacing or a final stop, if there are any."""
+        seen: dict[str, Any] = {}
+        for label in [] if pd.api.types.is_numeric_dtype(self.labels) else self.labels.tolist():
+            folded = "".join(unicodedata.normalize("NFKC", str(label)).casefold().split()).rstrip(
+                ".,;"
+            )
+            if seen.setdefault(folded, label) != label:
+                return [seen[folded], label]
+        return []
+
     def by_row(self) -> pd.Index:
         return self.labels[self.codes]

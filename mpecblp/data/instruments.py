@@ -164,6 +164,10 @@ def instrument_columns(
     for entry in entries:
         name = re.split(r"\s*\(", entry.strip())[0]
         if name not in _BUILDERS or table.has(entry):
+            if not table.has(entry) and (
+                inner := re.search(rf"\b({'|'.join(_BUILDERS)})\s*\(", entry)
+            ):
+                raise InputError(f"Give {inner[1]}(...) an entry of its own in `instruments`.")
             for term in expand_list([entry], table, constant):
                 if term in design.endogenous or any(term.involves(table, c) for c in invalid):
                     raise InputError(

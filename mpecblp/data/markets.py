@@ -16,7 +16,7 @@ from mpecblp.data.design import Design, View
 from mpecblp.data.ids import Ids, key
 from mpecblp.data.population import Population
 from mpecblp.data.table import Table
-from mpecblp.errors import InputError, nearest
+from mpecblp.errors import InputError, listed, nearest
 
 BATCH_CELLS = 250_000  # products × agents in one call, so that its arrays stay in cache
 
@@ -104,6 +104,8 @@ class Markets:
         """The batch that holds just this market."""
         if market is None and len(self) == 1:
             return self.batches[0]
+        if market is None:
+            raise InputError(f"Give `market`, one of {listed(self.ids.labels)}.")
         code = self.ids.positions.get(key(market))
         if code is None:
             raise InputError(f"There is no market {market!r}. {nearest(market, self.ids.labels)}")

@@ -8,6 +8,8 @@ import numpy as np
 MISSING = re.compile(r"|\.[a-z]?|-+|[–—]|#?n/?a|nan|null|none|<na>", re.IGNORECASE)
 _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}
 _DECORATION = str.maketrans({"−": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_DECORATION |= {code: chr(code - 0xFEE0) for code in range(0xFF0B, 0xFF1A)}  # full-width forms
+_NEGATIVE = re.compile(r"\((.*\d.*)\)|([^-]*\d)-")  # as accountants write it
 _SIGNED = re.compile(r"([+-]?) ?[$€£¥]? ?([+-]?)([\d.,' ]*\d[.,]?)([eE][+-]?\d+)? ?(%|[$€£¥])?")
 _DIGITS = {
     mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}([{group}' ]\d{{3}})+)(\{mark}\d*)?")
@@ -20,6 +22,8 @@ def readings(text: str) -> dict[str, float]:
     text = text.translate(_DECORATION).strip()
     if text.lower() in _WORDS:
         return dict.fromkeys(_DIGITS, _WORDS[text.lower()])
+    if negative := _NEGATIVE.fullmatch(text):
+        text = f"-{negative[1] or negative[2]}"
     match = _SIGNED.fullmatch(text)
     if not match or (match[1] and match[2]):
         return {}

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from mpecblp.arrays import Array, Indices
 from mpecblp.data import integration
@@ -64,7 +65,16 @@ def build_population(
     everyone = np.zeros(len(markets), dtype=np.intp)
     if table is None:
         return _from_rule(agents, everyone, dimensions)
-    common = not any(table.has(column) for column in market_columns)
+    present = [k for k, column in enumerate(market_columns) if table.has(column)]
+    if 0 < len(present) < len(market_columns):  # such as by city, for markets of city and year
+        groups = Ids.crossed(
+            [Ids.of(pd.Series(markets.labels.get_level_values(k))) for k in present]
+        )
+        columns = [market_columns[k] for k in present]
+        return build_population(agents, table, groups, columns, dimensions, demographics).take(
+            groups.codes
+        )
+    common = not present
     if not common:
         table, counts = _by_market(table, markets, market_columns)
     elif agents.nodes or integration.is_common(agents):
@@ -91,7 +101,8 @@ def build_population(
     if (off := np.abs(mass - 1) > 1e-6).any():
         warn(
             f"Agent weights do not sum to 1 in {off.sum():,} of {len(off):,} markets: in market "
-            f"{markets.labels[off][0]} they sum to {mass[off][0]:.6g}. They are used as given, "
+            f"{listed(markets.labels[off][:1])} they sum to {mass[off][0]:.6g}. They are used as "
+            "given, "
             "which is right for importance sampling; otherwise rescale them."
         )
     return population

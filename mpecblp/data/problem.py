@@ -19,7 +19,7 @@ from mpecblp.data.population import Population, build_population
 from mpecblp.data.shares import checked_shares, read_shares
 from mpecblp.data.table import MissingValuesError, Table
 from mpecblp.data.terms import CONSTANT, matrix
-from mpecblp.errors import InputError, warn
+from mpecblp.errors import InputError, listed, warn
 from mpecblp.spec.declarations import Agents, Declaration, Demand, Products, Supply
 
 
@@ -127,7 +127,8 @@ def refuse_duplicates(products: Products, table: Table) -> None:
         market, name = divmod(repeated[0], len(names))
         raise InputError(
             f"Product {names.labels[name]} appears more than once in market "
-            f"{markets.labels[market]}: see {table.where(pairs == repeated[0])} of {table.name}. "
+            f"{listed(markets.labels[[market]])}: see {table.where(pairs == repeated[0])} of "
+            f"{table.name}. "
             "Remove the duplicates, or add the column that tells them apart to `market`."
         )
 
@@ -183,5 +184,12 @@ def _equation(markets: Markets, declared: Demand | Supply) -> Equation:
         if direction.term not in design.endogenous:  # an instrument, though it is not linear
             excluded.insert(0, (direction.term.label, direction.term.values(table)))
     labels, absorb = [term.label for term in terms], Absorber(declared.absorb, table)
+    for entry, ids in absorb.effects.items():
+        counts = np.bincount(ids.codes)
+        if (counts == 1).any() and np.median(counts) >= 5:  # among large levels, likely a typo
+            warn(
+                f"The {entry} effect has just one row for {listed(ids.labels[counts == 1])}, which "
+                "it fits exactly."
+            )
     x = matrix(terms, table)
     return build_equation(name, parameters, labels, x, endogenous, excluded, absorb)

@@ -105,7 +105,7 @@ def _labelled(raw: bytes, frame: pd.DataFrame, position: int) -> pd.Series:
 def _read_workbook(
     raw: bytes, name: str, settings: Mapping[str, Any], wanted: Sequence[str]
 ) -> Source:
-    require("python_calamine", "files")
+    calamine = require("python_calamine", "files")
     options = {"header": None, "dtype": object, "keep_default_na": False, "engine": "calamine"}
     sheets = pd.read_excel(io.BytesIO(raw), sheet_name=None, **options)
     sheets = {title: cells for title, cells in sheets.items() if len(cells) > 1}
@@ -118,11 +118,18 @@ def _read_workbook(
         tops = {t: c.head(50).map(lambda x: str(x).strip().casefold()) for t, c in sheets.items()}
         holding = [title for title, top in tops.items() if names <= set(top.to_numpy().ravel())]
         if len(holding) != 1:
-            raise InputError(f'{name} has the sheets {listed(sheets)}. Give read={{"sheet": ...}}.')
+            raise InputError(
+                f'{name} has the sheets {listed(sheets)}. Give read={{"sheet": ...}}, or --sheet '
+                "to init."
+            )
         sheets = {holding[0]: sheets[holding[0]]}
     if not sheets:
         raise InputError(f"There are no rows in {name}.")
     title, cells = sheets.popitem()
+    sheet = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw)).get_sheet_by_name(title)
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or []:  # an id that spans its rows
+        if top < len(cells) and left < cells.shape[1]:
+            cells.iloc[top : bottom + 1, left] = cells.iat[top, left]
     return _read_sheet(cells.fillna(""), f"{name} (sheet {title})", settings)
 
 

@@ -168,6 +168,11 @@ class Table:
                 self._parsed.ids[i] = Ids.of(
                     spelled(i) if spelled else self.source.frame.iloc[:, i]
                 )
+                if pair := self._parsed.ids[i].lookalikes():
+                    warn(
+                        f"Column {name!r} of {self.name} has both {pair[0]!r} and {pair[1]!r}. "
+                        "They count as different ids."
+                    )
             parts.append(self._parsed.ids[i].take(self.rows))
             self._refuse_missing(name, parts[-1].codes < 0)
         return Ids.crossed(parts)
@@ -197,6 +202,8 @@ class Table:
     def _refuse_missing(self, name: str, missing: Mask) -> None:
         if missing.any():
             message = f"Column {name!r} of {self.name} has no value in {self.where(missing)}."
+            if self.rows[missing].tolist() in ([0], [len(self.source.frame) - 1]):
+                message += " If that is a row of units or totals, remove it."
             error = MissingValuesError(message)
             error.source, error.rows = self.source, self.rows[missing]
             raise error
@@ -217,7 +224,7 @@ class Table:
                     raise self._unreadable(name, cell, codes == i, "mixes two decimal marks")
                 options = {mark: options[mark]} if mark in options else options
             if not options:
-                cause = f"is not a number. Mend it, or write C({name}) if it holds categories"
+                cause = "is not a number"
                 raise self._unreadable(name, cell, codes == i, cause)
             if len(set(options.values())) > 1:
                 cause = 'could have a decimal mark or a thousands mark. Give read={"decimal": ...}'

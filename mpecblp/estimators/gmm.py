@@ -34,13 +34,13 @@ class Run:
     faults: list[str]
     counts: Counter[str]
     record: dict[str, Any]
-    trace: list[tuple[float, float, float]]
+    traces: list[list[tuple[float, float, float]]]  # one for each step
 
     @staticmethod
     def of(estimator: Estimator, result: Result, weight: Array, kind: str) -> Run:
         """The run of a single search."""
         faults, record = list(result.verdict.faults), {"step_objectives": [result.value]}
-        return Run(estimator, result, weight, kind, faults, Counter(), record, result.trace)
+        return Run(estimator, result, weight, kind, faults, Counter(), record, [result.trace])
 
 
 def has_settled(estimator: Estimator, before: Array, after: Array) -> bool:
@@ -81,7 +81,7 @@ def run_gmm(estimator: Estimator, start: Array, steps: int | str, starts: int, c
         for each in work:
             counts.update(each)
         point = estimator.first_point(best, weight)
-    trace: list[tuple[float, float, float]] = []
+    traces = []
     previous = np.full(len(start), np.inf)
     last = MAX_ROUNDS if isinstance(steps, str) else steps
     for step in range(1, last + 1):
@@ -92,7 +92,7 @@ def run_gmm(estimator: Estimator, start: Array, steps: int | str, starts: int, c
         record.setdefault("optima", [first])
         counts.update({name: n for name, n in result.report.items() if type(n) is int})
         record.setdefault("start_scaled_by", result.report.get("start_scaled_by", 1.0))
-        trace += result.trace
+        traces.append(result.trace)
         faults = [
             f"{fault} in GMM step {step}" if last > 1 else fault for fault in result.verdict.faults
         ]
@@ -107,4 +107,4 @@ def run_gmm(estimator: Estimator, start: Array, steps: int | str, starts: int, c
     counts.update(estimator.work())
     if step == 1:  # a weight that was not built at a consistent estimate is not efficient
         kind = "from the start" if options.initial_update else "given" if own_matrix else "2SLS"
-    return Run(estimator, result, weight, kind, faults, counts, record, trace)
+    return Run(estimator, result, weight, kind, faults, counts, record, traces)

@@ -70,7 +70,7 @@ def _automatic(system: System, space: Space) -> Array:
     frac = random * (random / 2 - averages.reshape(random.T.shape).T)
     variances = _two_stage(problem, np.hstack([x[:, list(means)], frac]))[len(logit) :]
     for loading in design.loadings:
-        if loading.direction == loading.draw:  # the diagonal of Σ
+        if design.on_diagonal(loading):
             k, scale = loading.direction, space.scale[loading.parameter]
             spread = np.clip(np.sqrt(max(variances[k], 0)) * scale, *_SPREAD) / scale
             if design.directions[k].kind != "normal":

@@ -13,16 +13,17 @@ _LABELLED = 40  # products beyond which a heat map has no room for names
 
 
 def convergence(traces: Mapping[str, Trace], by_time: bool) -> Any:
-    """Each search's distance from its final objective, and its error in the shares."""
+    """Each search's distance from where its GMM step ends, and its error in the shares."""
     gap, error = axes(2)
     for name, trace in traces.items():
-        seconds, values, residuals = np.array(trace, dtype=float).reshape(-1, 3).T
+        steps, seconds, values, residuals = np.array(trace, dtype=float).reshape(-1, 4).T
+        ends = values[np.searchsorted(steps, steps, side="right") - 1]
         x = seconds if by_time else np.arange(len(values))
         style = {"marker": "o", "markersize": 3, "label": name}
-        gap.plot(x, np.maximum(np.abs(values - values[-1:]), 1e-13), **style)
+        gap.plot(x, np.maximum(np.abs(values - ends), 1e-13), **style)
         error.plot(x, np.maximum(residuals, 1e-16), **style)
     for panel, title in (
-        (gap, "Distance from the final objective"),
+        (gap, "Distance from the GMM step's minimum"),
         (error, "Largest error in log shares"),
     ):
         panel.set(title=title, xlabel="Seconds" if by_time else "Iteration", yscale="log")
@@ -42,7 +43,7 @@ def heat_map(elasticities: pd.DataFrame) -> Any:
     (panel,) = axes(size=(7.5, 6.2))
     values = np.abs(elasticities.to_numpy())
     largest = max(np.nanmax(values), 1e-12)
-    knee = min(max(np.nanmedian(values), largest * 1e-4), largest)
+    knee = 10.0 ** np.floor(np.log10(np.clip(np.nanmedian(values), largest * 1e-4, largest)))
     image = panel.imshow(
         elasticities, cmap="RdBu", norm=SymLogNorm(knee, vmin=-largest, vmax=largest)
     )

@@ -1,6 +1,7 @@
 """Model files: TOML whose tables hold the arguments of the Python classes and methods."""
 
 import dataclasses
+import re
 import tomllib
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -59,6 +60,11 @@ class ModelFile:
             for n in _CLASSES
         ]
 
+    def inputs(self) -> list[Path]:
+        """The files that running this one reads."""
+        named = (self.table(name, table).get("data") for name, table in self.tables.items())
+        return [self.path, *(path for path in named if isinstance(path, Path))]
+
     def method(self, name: Any) -> Any:
         """The method called `name`, with the settings in its own table."""
         method = self.build(checks.one_of(_METHODS)("method", name))
@@ -96,7 +102,13 @@ def read_model_file(path: Path) -> ModelFile:
     except RecursionError:
         raise InputError(f"{path} is nested too deeply to be a model file.") from None
     except (OSError, ValueError) as error:
-        raise InputError(f"{path} cannot be read as TOML: {error}") from None
+        hint = " To make a model file for a data file, use `mpecblp init`." * (
+            path.suffix != ".toml"
+        )
+        hint += " Write a path with forward slashes." * bool(
+            re.search("hex value|Unescaped", str(error))
+        )
+        raise InputError(f"{path} cannot be read as TOML: {error}.{hint}") from None
     checks.known_keys(str(path), tables, [*_CLASSES, *_METHODS, *_CALLS])
     for name, content in tables.items():
         if not isinstance(content, dict):

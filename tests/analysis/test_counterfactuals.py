@@ -246,6 +246,8 @@ def test_values_by_row_after_rows_were_dropped(plain):
         ).evaluate(plain.truth)
         taxes = [0.1 * plain.data.w, 0.1 * plain.data.w.to_numpy(), 0.1 * fit.data.w.to_numpy()]
         first, *rest = (fit.counterfactual(unit_tax=tax).prices for tax in taxes)
+        with pytest.raises(blp.InputError, match="Start from fit.data"):
+            fit.counterfactual(plain.data)
     close(rest, [first, first])
 
 

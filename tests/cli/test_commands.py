@@ -129,3 +129,8 @@ def test_init_writes_a_file_that_fits(tmp_path, capsys):
     assert 'beta[durée "h"]' in capsys.readouterr().out
     assert main(["init", str(data)]) == 2
     assert "exists already" in capsys.readouterr().err
+
+
+def test_an_input_is_never_overwritten(small, capsys):
+    assert main(["fit", str(small), "--table", str(small.parent / "data" / "sales.csv")]) == 2
+    assert "is an input of this model" in capsys.readouterr().err

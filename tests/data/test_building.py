@@ -54,7 +54,7 @@ def test_terms_keep_their_spelling_and_have_derivatives(world):
 
 
 def built(world, entry):
-    model = blp.Model(products(world.data), blp.Demand("1", nest="h"))
+    model = blp.Model(products(world.data), blp.Demand("p", nest="h"))
     named = instrument_columns(
         [entry], read_table(world.data, "data"), model._prepared.problem.design, True
     )
@@ -154,7 +154,7 @@ def test_bad_data(world, change, message):
     ("demand", "message"),
     [
         ({"linear": "x + f + p", "absorb": "j"}, "f does not vary within the absorbed effects"),
-        ({"linear": "log(x)"}, r"log\(x\) is undefined or infinite in rows"),
+        ({"linear": "p + log(x)"}, r"log\(x\) is undefined or infinite in rows"),
         ({"linear": "s ~ x"}, "right-hand side only"),
         ({"linear": "x + (p"}, "Cannot read the formula"),
         ({"linear": "x + lg(p)"}, "Did you mean 'log'"),
@@ -166,7 +166,7 @@ def test_bad_data(world, change, message):
         ({"linear": "(x + p + w + v + z1 + z2)**12"}, "more than 5,000 terms"),
         ({"linear": "x + " * 3000 + "x"}, "limit is 10,000"),
         (
-            {"linear": "x", "instruments": "polynomial(10, x, w, v, z1, z2, z3, z4)"},
+            {"linear": "p", "instruments": "polynomial(10, x, w, v, z1, z2, z3, z4)"},
             "more than 5,000 terms",
         ),
     ],
@@ -188,3 +188,36 @@ def test_quantities_give_shares_and_inputs_stay_unchanged(world):
     np.testing.assert_allclose(
         fit.own_elasticities(), world.model().fit(start=TRUTH).own_elasticities(), rtol=1e-7
     )
+
+
+def test_demographics_need_no_sigma():
+    world = World(
+        {"beta[1]": -1.0, "beta[x]": 1.0, "beta[p]": -1.5, "sigma[x]": 1.0, "pi[p,d]": 0.2},
+        random=["x"],
+        demographics={"p": "d"},
+    )
+    fit = world.model().fit()
+    assert abs(fit.params["pi[p,d]"] - 0.2) < 4 * fit.std_errors["pi[p,d]"]
+
+
+def test_agents_by_some_of_the_market_columns(world):
+    data = pd.concat([world.data.assign(year=year) for year in (1, 2)], ignore_index=True)
+    fit = world.model(data, market=["year", "t"]).evaluate(TRUTH)
+    np.testing.assert_allclose(fit.xi, data.xi, atol=1e-10)
+    assert len(fit.elasticities((2, 3))) == (world.data.t == 3).sum()
+
+
+def test_likely_mistakes_draw_a_warning(world):
+    data = world.data.assign(log_price=np.log(world.data.p), brand="B" + world.data.f.astype(str))
+    with pytest.warns(
+        blp.ModelWarning, match="No term involves 'p', so every term is treated as exogenous"
+    ):
+        blp.Model(products(data), blp.Demand("log_price", instruments="w"))
+    data.loc[3, "brand"] = "b0."
+    with pytest.warns(blp.ModelWarning, match="both 'B0' and 'b0.'"):
+        blp.Model(products(data, firm="brand"), blp.Demand("p"))
+    data.loc[3, "brand"] = "Bo"
+    with pytest.warns(blp.ModelWarning, match="just one row for Bo"):
+        blp.Model(products(data), blp.Demand("p", absorb="brand"))
+    with pytest.raises(blp.InputError, match=r"Write I\(x\^2\)"):
+        blp.Model(products(data), blp.Demand("x + x^2"))

@@ -194,3 +194,17 @@ def test_damaged_binary_files(name, tmp_path):
     )
     with pytest.raises(blp.InputError, match="Cannot read"):
         estimates(path)
+
+
+def test_merged_cells_and_accountants_negatives(data, tmp_path):
+    written = data.assign(
+        **{"taille (cm²)": data["taille (cm²)"].map(lambda x: f"({-x!r})" if x < 0 else x)}
+    )
+    written.set_index(["t", "j"]).sort_index().to_excel(path := tmp_path / "data.xlsx")
+    np.testing.assert_allclose(estimates(path), estimates(data), rtol=1e-10)
+
+
+def test_a_stray_byte_in_utf8(data, tmp_path):
+    (path := tmp_path / "data.csv").write_bytes(text(data.assign(note="é")).encode() + b"\xe9")
+    with pytest.raises(blp.InputError, match=f"stray byte on line {len(data) + 2}"):
+        estimates(path)

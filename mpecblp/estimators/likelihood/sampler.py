@@ -68,7 +68,7 @@ class Chain:
     ) -> None:
         self.system, self.linear, self.priors, self.rng = system, linear, priors, rng
         design = system.problem.design
-        self.in_logs = np.array([x.direction == x.draw for x in design.loadings], dtype=bool)
+        self.in_logs = np.array([design.on_diagonal(x) for x in design.loadings], dtype=bool)
         self.is_rho = np.isin(system.theta, design.rho)
         self.variances = np.array(
             [self._variance(design.labels[x.parameter], x.draw) for x in design.loadings]
