@@ -86,12 +86,14 @@ def build_population(
         raise InputError(f"Each row of {table.name} gets one node, so leave `size` out.")
     if agents.nodes:
         terms = expand_list(agents.nodes, table)
-        if len(terms) != dimensions:
+        if len(terms) < dimensions:
             raise InputError(
                 f"`nodes` gives {len(terms)} columns ({listed(t.label for t in terms)}) and "
                 f"`random` has {dimensions} terms. They are paired in order, so list as many."
             )
-        nodes = matrix(terms, table)
+        if spare := [term.label for term in terms[dimensions:]]:
+            warn(f"`random` has {dimensions} terms, so the nodes {listed(spare)} are not used.")
+        nodes = matrix(terms[:dimensions], table)
     else:
         nodes = integration.draws(agents, counts, dimensions)
     weights = table.numbers(agents.weight) if agents.weight else np.repeat(1 / counts, counts)

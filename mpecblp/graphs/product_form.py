@@ -1,6 +1,6 @@
 """The market equations with one unknown a product, for any demand model, with or without supply."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from mpecblp.graphs.demand import DemandGraph
 from mpecblp.graphs.form import Form
 from mpecblp.graphs.logit import Shifted
 from mpecblp.graphs.matrix import Matrix, total
+from mpecblp.graphs.response import Response
 
 
 class ProductForm(DemandGraph, Form):
@@ -112,24 +113,45 @@ class ProductForm(DemandGraph, Form):
     def _weighted(self) -> Matrix:
         return self.tastes.v * self.w
 
-    def _by_theta(self, changes: Sequence[Cell | None]) -> Matrix:
-        """Turn a cell's change in each direction into its integral's derivative in θ."""
-        parts = [
-            (change.value @ self._weighted.T) * chosen[None]
-            for change, chosen in zip(changes, self.tastes.select, strict=True)
-            if change is not None
-        ]
-        return total(parts or [Matrix.of(np.zeros((1, self.sizes["P"])))])
+    @cached_property
+    def _moving(self) -> list[int]:
+        """The directions that move utility."""
+        return [k for k, seeds in enumerate(self._seeds) if self.utility in seeds]
+
+    def _changes(self, cell: Cell) -> tuple[Response | None, list[Cell | None]]:
+        """A cell's change in each direction: through utility, and through the other leaves."""
+        if cell not in self._changed:
+            derivative = derivatives([cell], {self.utility: ONE}, self.market)[0]
+            others = (
+                {x: s for x, s in seeds.items() if x is not self.utility} for seeds in self._seeds
+            )
+            response = derivative and Response(derivative, self.x, self.shape)
+            self._changed[cell] = response, [tangents([cell], seeds)[0] for seeds in others]
+        return self._changed[cell]
+
+    @cached_property
+    def _changed(self) -> dict[Cell, tuple[Response | None, list[Cell | None]]]:
+        return {}
+
+    def _by_theta(self, cell: Cell) -> Matrix:
+        """The derivative of a cell's integral in θ, J × P."""
+        response, others = self._changes(cell)
+        parts = response.by_theta(self.tastes, self._weighted, self._moving) if response else []
+        for k, change in enumerate(others):
+            if change is not None:
+                parts.append(
+                    (change.value.spread(*self.shape) @ self._weighted.T) * self.tastes.select[[k]]
+                )
+        return total(parts or [Matrix.of(0.0).spread(self.sizes["J"], self.sizes["P"])])
 
     def _share_jacobians(self) -> tuple[Matrix, Matrix, Matrix, Matrix]:
         """∂s/∂δ, ∂s/∂θ, ∂s₀/∂δ and ∂s₀/∂θ."""
-        cells = [self.choice.probabilities, self.choice.outside]
-        inside, outside = zip(*(tangents(cells, seeds) for seeds in self._seeds), strict=True)
+        inside, outside = self.choice.probabilities, self.choice.outside
         return (
-            self.jacobian_of(cells[0], {self.utility: ONE}),
+            self.jacobian_of(inside, {self.utility: ONE}),
             self._by_theta(inside),
-            -(cells[0].value @ (cells[1].value * self.w).T).T,
-            self._by_theta(outside),
+            -(outside.value * self.w) @ inside.value.T,
+            self._by_theta(outside).T.row_maxima().T,  # its rows are all alike
         )
 
     @cached_property
@@ -151,7 +173,7 @@ class ProductForm(DemandGraph, Form):
     def jacobian_theta(self, a: int) -> Matrix:
         if a == 0:
             return self._log_jacobians[1] - self._log_jacobians[3]
-        return self._by_theta([tangents([self._integrands[a]], s)[0] for s in self._seeds])
+        return self._by_theta(self._integrands[a])
 
     @cached_property
     def _gradients(self) -> dict[Cell, Cell]:
@@ -165,11 +187,6 @@ class ProductForm(DemandGraph, Form):
         found = zip(leaves, gradients(lagrangian, leaves), strict=True)
         return {leaf: gradient for leaf, gradient in found if gradient is not None}
 
-    @cached_property
-    def _gradient_changes(self) -> list[dict[Cell, Cell | None]]:
-        outputs = list(self._gradients.values())
-        return [dict(zip(self._gradients, tangents(outputs, s), strict=True)) for s in self._seeds]
-
     def bend(self, a: int, b: int) -> Block | None:
         if a == b == 1 and self.structure.costs and self._cost[2] is not None:
             return Block(self.pull(1) * self._cost[2])  # the equations are linear in η
@@ -177,29 +194,36 @@ class ProductForm(DemandGraph, Form):
         return self.block(derivatives([gradient], {self._leaf(b): ONE}, self.market)[0])
 
     def bend_theta(self, a: int) -> Matrix:
-        found = self._by_theta([changes[self._leaf(a)] for changes in self._gradient_changes])
-        return found.spread(self.sizes["J"], self.sizes["P"])
+        return self._by_theta(self._gradients[self._leaf(a)])
 
-    def _by_direction(self, by_leaf: dict[Cell, Cell | None]) -> Matrix:
-        """Derivatives with respect to the leaves, as derivatives in the K coefficients."""
-        loadings = {self.utility: "x"}
+    @cached_property
+    def _loadings(self) -> dict[Cell, Matrix]:
+        """For each leaf that θ moves, how much a unit of each of the K coefficients moves it."""
+        found = {self.utility: self.x}
         if self.structure.nests:
-            loadings[self.rho] = "x_rho"
+            found[self.rho] = self.input("x_rho", "JK")
         if len(self.unknowns) > 1:
-            loadings[self.slope] = "x_slope"
-        return total(
-            self.input(name, "JK").T @ cell.value.spread(*self.shape)
-            for leaf, name in loadings.items()
-            if (cell := by_leaf.get(leaf)) is not None
-        )
+            found[self.slope] = self.input("x_slope", "JK")
+        return {leaf: x for leaf, x in found.items() if leaf in self._gradients}
+
+    def _by_direction(self, by_leaf: Mapping[Cell, Cell | None]) -> Matrix:
+        """Derivatives with respect to the leaves, as derivatives in the K coefficients."""
+        cells = ((x, by_leaf[leaf]) for leaf, x in self._loadings.items())
+        return total(x.T @ cell.value.spread(*self.shape) for x, cell in cells if cell is not None)
+
+    def _curvature(self, k: int) -> Matrix:
+        parts = []
+        for leaf, x in self._loadings.items():
+            response, others = self._changes(self._gradients[leaf])
+            if response is not None and k in self._moving:
+                parts += response.projected(x, k)
+            if (change := others[k]) is not None:
+                parts.append(x.T @ change.value.spread(*self.shape))
+        return total(parts)
 
     def bend_corner(self) -> Matrix:
-        return self.tastes.second_order(
-            lambda k: self._by_direction(self._gradient_changes[k]),
-            self._by_direction({**self._gradients}),
-            self._weighted,
-            self.w,
-        )
+        slope = self._by_direction(self._gradients)
+        return self.tastes.second_order(self._curvature, slope, self._weighted, self.w)
 
     def reduced_hessian(self) -> Matrix:
         """One tangent of the gradient for each parameter, along the solutions."""
@@ -223,7 +247,7 @@ class ProductForm(DemandGraph, Form):
             )
             columns.append(column * np.eye(len(parameters))[[p]])
         hessian = self.tastes.with_own_curvature(
-            total(columns), self._by_direction({**self._gradients}), self.w
+            total(columns), self._by_direction(self._gradients), self.w
         )
         cost = self.bend(1, 1) if self.structure.costs else None
         return hessian if cost is None else hessian + cost.between(self.tangent(1), self.tangent(1))

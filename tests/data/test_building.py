@@ -159,7 +159,7 @@ def test_bad_data(world, change, message):
         ({"linear": "x + (p"}, "Cannot read the formula"),
         ({"linear": "x + lg(p)"}, "Did you mean 'log'"),
         ({"linear": "x", "random": ["x", "x"]}, "twice"),
-        ({"linear": "x", "random": "x"}, "`nodes` gives 2 columns"),
+        ({"linear": "x", "random": ["1", "x", "p"]}, "`nodes` gives 2 columns"),
         ({"linear": "x", "random": ["x", "p"], "distributions": {"q": "lognormal"}}, "model lacks"),
         ({"linear": "x", "rho_by_nest": True}, "needs `nest`"),
         ({"linear": "(" * 60 + "x" + ")" * 60}, "nested more than 50"),
