@@ -181,7 +181,11 @@ class MarketConstraints:
                 ]
             )
 
-        results = self._each(one, x, self._second, self.indices, self._tangents)
+        results = []
+        if multipliers.any():
+            results = self._each(one, x, self._second, self.indices, self._tangents)
+        else:  # as in the first iteration
+            out[:] = 0.0
         total = sum(results, np.zeros((2, len(self._theta), len(self._theta))))
         corner, curvature = total / np.outer(self._scale, self._scale)
         if self.projection is not None:

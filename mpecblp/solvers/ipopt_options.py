@@ -13,6 +13,7 @@ IPOPT_OPTIONS = MappingProxyType(
         "warm_start_init_point": "yes",
         "warm_start_bound_push": 1e-4,
         "warm_start_mult_bound_push": 1e-3,
+        "mu_strategy": "adaptive",
         "mu_init": 1e-5,
         "bound_relax_factor": 0.0,
         "fast_step_computation": "yes",  # no refinement of steps; the end point is verified
