@@ -63,7 +63,6 @@ class Runtime:
     def __init__(self, pool: ThreadPoolExecutor | None = None, progress: bool = False) -> None:
         self.progress = Progress(progress)
         self.graph_seconds = 0.0
-        self.solver_seconds = 0.0
         self._pool = pool
 
     def __reduce__(self) -> tuple[Any, ...]:
