@@ -242,6 +242,10 @@ def test_a_labelled_table_of_median_elasticities_in_one_call(world):
         np.median([e.loc[2, 5] for e in each if {2, 5} <= set(e.index)])
     )
     assert r"\begin{tabular}" in blp.table(medians).to_latex()
+    each = [fit.diversion_ratios(t) for t in range(30)]
+    assert fit.median_diversion_ratios().loc[2, 5] == pytest.approx(
+        np.median([d.loc[2, 5] for d in each if {2, 5} <= set(d.index)])
+    )
 
 
 @pytest.mark.parametrize(

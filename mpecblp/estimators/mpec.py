@@ -1,7 +1,7 @@
 """The program of Dubé, Fox and Su (2012):
 
     minimise     g′Wg                                 over y, the parameters and g
-    subject to   c(y, θ) = 0                          the market equations: log s(δ, θ) = log S
+    subject to   c(y, θ) = 0                          the market equations: s(δ, θ) = S, in logs
                  z′outcome(y, θ) − z′x·β − g = 0      the moments
                  floor ≤ r(y, parameters) ≤ ceiling   the user's restrictions
 

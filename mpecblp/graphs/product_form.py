@@ -125,7 +125,7 @@ class ProductForm(DemandGraph, Form):
             others = (
                 {x: s for x, s in seeds.items() if x is not self.utility} for seeds in self._seeds
             )
-            response = derivative and Response(derivative, self.x, self.shape)
+            response = Response(derivative, self.x, self.shape) if derivative else None
             self._changed[cell] = response, [tangents([cell], seeds)[0] for seeds in others]
         return self._changed[cell]
 
