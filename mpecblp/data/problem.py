@@ -144,8 +144,8 @@ def assemble(markets: Markets) -> Problem:
     design = markets.design
     shares = checked_shares(markets)
     markets.characteristics(markets.view(), markets.table)
-    design.endogenous.warn_of_exogenous_price()
     equations = [_equation(markets, part) for part in (design.demand, design.supply) if part]
+    design.endogenous.warn_of_exogenous_price()
     problem = Problem(markets, shares, tuple(equations))
     if design.products.ownership is not None:
         problem.ownership("`ownership`")
