@@ -16,7 +16,7 @@ from mpecblp.data.table import Table
 from mpecblp.errors import ConvergenceError, InputError, listed, warn
 from mpecblp.estimators import weighting
 from mpecblp.estimators.estimator import Estimator
-from mpecblp.estimators.gmm import MAX_ROUNDS, Run, has_settled, run_gmm
+from mpecblp.estimators.gmm import MAX_ROUNDS, Plan, Run, has_settled, run_gmm
 from mpecblp.estimators.objective import Objective
 from mpecblp.estimators.space import build_space
 from mpecblp.estimators.starts import starting_values
@@ -56,7 +56,7 @@ def fit(prepared: Prepared, options: FitOptions, progress: bool = True) -> Fitte
         _check_clusters(estimator)
         start = starting_values(estimator.system, estimator.space, options.start)
         with connected(options.executor) as client:
-            run = run_gmm(estimator, start, options.steps, options.starts, client)
+            run = run_gmm(estimator, start, Plan(options.steps, options.searches, client))
             estimate = conclude(run)
             if options.optimal_instruments is not False and estimate.converged:
                 run, estimate = _optimal_rounds(run, estimate, runtime, client)
@@ -90,7 +90,7 @@ def _optimal_rounds(
     problem, options = run.estimator.problem, run.estimator.options
     rounds = options.optimal_rounds or ("iterate" if options.steps == "iterate" else 1)
     kind = options.weighting if isinstance(options.weighting, str) else options.covariance
-    later = dataclasses.replace(options, weighting=kind, initial_update=False)
+    later = dataclasses.replace(options, weighting=kind)
     for count in range(1, (MAX_ROUNDS if isinstance(rounds, str) else rounds) + 1):
         improved = with_optimal_instruments(problem, estimate, options.optimal_instruments, runtime)
         estimator, earlier = Estimator(improved, later, runtime), run
@@ -98,11 +98,14 @@ def _optimal_rounds(
         exact = (
             len(estimator.system.offset) == estimator.space.free.sum() and not options.restrictions
         )
-        run = run_gmm(estimator, estimate.params, 1 if exact else options.steps, 1, client)
+        starts = "auto" if options.searches == "auto" else 1
+        plan = Plan(1 if exact else options.steps, starts, client, count)
+        run = run_gmm(estimator, estimate.params, plan)
         run.counts.update(earlier.counts)
         run.traces[:0] = earlier.traces
         objectives = earlier.record["step_objectives"] + run.record["step_objectives"]
-        run.record = earlier.record | {"step_objectives": objectives, "optimal_rounds": count}
+        changed = {"step_objectives": objectives, "last_optima": run.record["last_optima"]}
+        run.record = earlier.record | changed | {"optimal_rounds": count}
         settled = has_settled(estimator, estimate.params, run.result.params)
         if rounds == "iterate" and count == MAX_ROUNDS and not settled:
             run.faults.append(f"the optimal instruments still move after {MAX_ROUNDS} rounds")

@@ -81,7 +81,7 @@ class Model:
         start: Mapping[str, float] | None = None,
         fixed: Mapping[str, float] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
-        starts: int = 1,
+        starts: int | str = "auto",
         seed: int = 0,
         optimal_instruments: bool | Sequence[str] = False,
         optimal_rounds: int | str | None = None,
@@ -100,7 +100,9 @@ class Model:
         initial_update: build the first weight at the start, and not from 2SLS.
         dof_correction: scale the covariance by N/(N − parameters).
         start, fixed, bounds: by parameter label.
-        starts, seed: search from this many starts in the first step, and keep the best.
+        starts: "auto" looks for the best optimum, unless `start` is given. A number searches from
+            that many starts; 1 is a single local search.
+        seed: draws the starts.
         optimal_instruments: True, or the terms that predict the endogenous variables.
         optimal_rounds: how often they are rebuilt: 1, or "iterate" if `steps` is.
         optimal_refresh: rebuild them once more for the standard errors, as Stata's blp does.
@@ -137,6 +139,8 @@ class Model:
         settings = fit_options("`compare`", options, without=("method",))
         if settings.restrictions:
             raise InputError("NFXP cannot impose `restrictions`, so there is nothing to compare.")
+        if settings.starts == "auto":  # scouts would do most of each method's work
+            settings = dataclasses.replace(settings, starts=1)
         return compare(self._prepared, settings, mpec or MPEC(), nfxp or NFXP())
 
     def fit_likelihood(

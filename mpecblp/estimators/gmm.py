@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,16 @@ from mpecblp.errors import warn
 from mpecblp.estimators import weighting
 from mpecblp.estimators.cluster import ClusterEngine
 from mpecblp.estimators.estimator import Estimator
-from mpecblp.estimators.multistart import search_all
-from mpecblp.estimators.objective import Objective
+from mpecblp.estimators.multistart import search_all, without_twins
+from mpecblp.estimators.objective import Objective, Point
+from mpecblp.estimators.scouted_search import search_scouted
 from mpecblp.estimators.starts import scattered
-from mpecblp.estimators.verification import Result
+from mpecblp.estimators.verification import Optimum, Result
 from mpecblp.spec.methods import NFXP
 
 MAX_ROUNDS = 200
 SETTLED = 1e-7  # the change in scaled parameters at which an iteration of estimates stops
+_SCOUTED_STEPS = 2  # the weight changes little after these, so the known optima are enough
 
 
 @dataclass
@@ -43,68 +45,98 @@ class Run:
         return Run(estimator, result, weight, kind, faults, Counter(), record, [result.trace])
 
 
+@dataclass(frozen=True)
+class Plan:
+    """How many steps, from how many starts. `round` counts the updates of optimal instruments."""
+
+    steps: int | str
+    starts: int | str
+    client: Any
+    round: int = 0
+
+
 def has_settled(estimator: Estimator, before: Array, after: Array) -> bool:
     scale = estimator.space.scale
     return bool((np.abs(after - before) * scale <= SETTLED * (1 + np.abs(after * scale))).all())
 
 
-def run_gmm(estimator: Estimator, start: Array, steps: int | str, starts: int, client: Any) -> Run:
+def run_gmm(estimator: Estimator, start: Array, plan: Plan) -> Run:
     problem, options, system = estimator.problem, estimator.options, estimator.system
     own_matrix = not isinstance(options.weighting, str)
     kind = options.covariance if own_matrix else options.weighting
     weight = weighting.two_stage_weight(problem)
     if own_matrix:
         weight = weighting.user_weight(problem, options.weighting)
-    if client is not None and starts == 1 and system.shards:
+    if plan.client is not None and plan.starts in (1, "auto") and system.shards:
         if isinstance(estimator.method, NFXP):
-            system.engine = ClusterEngine(system.shards, client)
+            system.engine = ClusterEngine(system.shards, plan.client)
         else:
             warn(
                 "One MPEC solve cannot be spread over workers; `executor` serves `starts` and NFXP."
             )
     point = estimator.first_point(start, weight)
 
-    def updated(solution: Any, params: Array) -> Array:
-        return weighting.efficient_weight(
-            problem, system.errors(solution, params), kind, options.center
-        )
+    def updated(solution: Any, params: Array) -> Point:
+        errors = system.errors(solution, params)
+        weight = weighting.efficient_weight(problem, errors, kind, options.center)
+        return Objective(system, estimator.space, weight).on(solution, params)
 
     if options.initial_update:
-        weight = updated(point.solution, point.params)
-        point = Objective(system, estimator.space, weight).on(point.solution, point.params)
+        point = updated(point.solution, point.params)
     record: dict[str, Any] = {"start": point.params.tolist(), "step_objectives": []}
     counts: Counter[str] = Counter()
-    if starts > 1 and len(system.theta):
-        others = scattered(system, estimator.space, point.params, starts, options.seed)
-        best, listing, work = search_all(estimator, others, weight, client)
-        record |= listing
-        for each in work:
-            counts.update(each)
-        point = estimator.first_point(best, weight)
+    optima: list[Optimum] = []
     traces = []
     previous = np.full(len(start), np.inf)
-    last = MAX_ROUNDS if isinstance(steps, str) else steps
+    last = MAX_ROUNDS if isinstance(plan.steps, str) else plan.steps
     for step in range(1, last + 1):
         system.runtime.progress.stage = f"step {step}: "
-        result = estimator.search(point)
+        result, optima, work = _search(estimator, point, optima, plan, step)
         record["step_objectives"].append(result.value)
-        first = {"objective": result.value, "starts": 1, "params": result.params.tolist()}
-        record.setdefault("optima", [first])
-        counts.update({name: n for name, n in result.report.items() if type(n) is int})
+        record["last_optima"] = [optimum.record() for optimum in optima]
+        record.setdefault("optima", record["last_optima"])
         record.setdefault("start_scaled_by", result.report.get("start_scaled_by", 1.0))
+        counts.update(work)
+        counts.update({k: n for k, n in result.report.items() if type(n) is int or "seconds" in k})
         traces.append(result.trace)
         faults = [
             f"{fault} in GMM step {step}" if last > 1 else fault for fault in result.verdict.faults
         ]
-        if faults or (steps == "iterate" and has_settled(estimator, previous, result.params)):
+        if faults or (plan.steps == "iterate" and has_settled(estimator, previous, result.params)):
             break
         if step < last:
-            weight = updated(result.solution, result.params)
-            point = Objective(system, estimator.space, weight).on(result.solution, result.params)
-            previous = result.params
-        elif steps == "iterate":
+            point, previous = updated(result.solution, result.params), result.params
+        elif plan.steps == "iterate":
             faults = [f"iterated GMM still moves after {MAX_ROUNDS} steps"]
     counts.update(estimator.work())
     if step == 1:  # a weight that was not built at a consistent estimate is not efficient
         kind = "from the start" if options.initial_update else "given" if own_matrix else "2SLS"
-    return Run(estimator, result, weight, kind, faults, counts, record, traces)
+    return Run(estimator, result, point.objective.weight, kind, faults, counts, record, traces)
+
+
+def _search(
+    estimator: Estimator, point: Point, earlier: list[Optimum], plan: Plan, step: int
+) -> tuple[Result, list[Optimum], Counter[str]]:
+    """One step's result, its optima with the best first, and the work done by other estimators."""
+    system, seed, work = estimator.system, estimator.options.seed, Counter[str]()
+    nonlinear = point.objective.searched[system.theta].any()
+    if plan.starts == "auto" and nonlinear:
+        anew = step <= _SCOUTED_STEPS and plan.round <= 1
+        known = [optimum.params for optimum in earlier[1:]]
+        if anew or known:
+            seeds = [seed, plan.round, step] if anew else None
+            result, optima = search_scouted(estimator, point, known, seeds, plan.round > 0)
+            return result, optima or [Optimum(result.value, 1, result.params)], work
+    starts = without_twins(estimator, earlier)
+    if step == 1 and isinstance(plan.starts, int) and len(system.theta):
+        starts = scattered(system, estimator.space, point.params, plan.starts, seed)
+    if len(starts) < 2:
+        result = estimator.search(point)
+        return result, [Optimum(result.value, 1, result.params)], work
+    best, optima, work = search_all(estimator, starts, point.objective.weight, plan.client)
+    if step == 1:
+        work["failed_starts"] = len(starts) - sum(optimum.starts for optimum in optima)
+    result = estimator.search(estimator.first_point(best, point.objective.weight))
+    if optima:
+        optima[0] = replace(optima[0], objective=result.value, params=result.params)
+    return result, optima, work

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 from mpecblp.arrays import Array
 from mpecblp.errors import ConvergenceError, ModelWarning
 from mpecblp.estimators.estimator import Estimator
+from mpecblp.estimators.twins import Mirror
+from mpecblp.estimators.verification import Optimum
 from mpecblp.parallel import run_tasks
 from mpecblp.runtime import running
 
@@ -37,8 +40,8 @@ def _one_start(shared: tuple[Any, ...], start: Array) -> dict[str, Any] | None:
 
 def search_all(
     estimator: Estimator, starts: Sequence[Array], weight: Array, client: Any
-) -> tuple[Array, dict[str, Any], list[dict[str, Any]]]:
-    """The best point, the listing for the diagnostics, and each start's work."""
+) -> tuple[Array, list[Optimum], Counter[str]]:
+    """The best point, the distinct optima, and the work of all starts."""
     options = dataclasses.replace(estimator.options, executor=None)
     shared = estimator.problem, options, weight, options.threads if client is None else 1
     ends: dict[int, Any] = {}
@@ -46,20 +49,33 @@ def search_all(
         ends[position] = end
         estimator.system.runtime.progress.show(f"{len(ends)} of {len(starts)} starts")
     reached = [ends[i] for i in sorted(ends) if ends[i] is not None]
-    optima: list[dict[str, Any]] = []
+    optima: list[Optimum] = []
     for end in (end for end in reached if end["ok"]):
-        for optimum in optima:
-            gap = np.abs((end["params"] - optimum["params"]) * estimator.space.scale).max()
-            level = abs(end["value"] - optimum["objective"]) <= _SAME_VALUE * max(1, end["value"])
+        for k, optimum in enumerate(optima):
+            gap = np.abs((end["params"] - optimum.params) * estimator.space.scale).max()
+            level = abs(end["value"] - optimum.objective) <= _SAME_VALUE * max(1, end["value"])
             if level and gap < _SAME_PLACE:
-                optimum["starts"] += 1
+                optima[k] = dataclasses.replace(optimum, starts=optimum.starts + 1)
                 break
         else:
-            optima.append(
-                {"objective": end["value"], "starts": 1, "params": end["params"].tolist()}
-            )
-    optima.sort(key=lambda optimum: float(f"{optimum['objective'] + 1:.9g}"))  # ties: first found
+            optima.append(Optimum(end["value"], 1, end["params"]))
+    optima.sort(key=lambda optimum: float(f"{optimum.objective + 1:.9g}"))  # ties: first found
     lowest = min(reached, key=lambda end: end["value"])["params"] if reached else starts[0]
-    best = np.array(optima[0]["params"]) if optima else lowest
-    listing = {"optima": optima, "failed_starts": len(starts) - sum(o["starts"] for o in optima)}
-    return best, listing, [end["work"] for end in reached]
+    work: Counter[str] = Counter()
+    for end in reached:
+        work.update(end["work"])
+    return optima[0].params if optima else lowest, optima, work
+
+
+def without_twins(estimator: Estimator, optima: Sequence[Optimum]) -> list[Array]:
+    """The optima's parameters, less those that are an earlier one's under other signs of σ."""
+    space, searched = estimator.space, estimator.space.free.copy()
+    searched[np.setdiff1d(np.arange(len(searched)), estimator.system.theta)] = False
+    mirror = Mirror.of(estimator.problem.design, space, searched)
+    metric, kept = space.metric[np.ix_(searched, searched)], list[tuple[Array, Array]]()
+    for optimum in optima:
+        x = (optimum.params * space.scale)[searched]
+        flipped = (y for y, _ in kept if not np.array_equal(mirror.like(x, y), x))
+        if not any(mirror.alike(x, y, metric) for y in flipped):
+            kept.append((x, optimum.params))
+    return [params for _, params in kept]

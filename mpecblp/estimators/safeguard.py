@@ -159,4 +159,5 @@ def search_mpec(start: Point, program: GMMProgram, solver: Solver) -> Result:
             break
     report = {"status": outcome.status, "solver_converged": outcome.success}
     report |= {**counts, "restarts": restart, "start_scaled_by": factor}
+    report |= {"exhausted": True} if outcome.exhausted else {}
     return Result(point.params, point.value, point.solution, verdict, report, trace)

@@ -1,6 +1,7 @@
 """Starting values, from linear regressions that need no share inversion."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -17,15 +18,20 @@ from mpecblp.spec.methods import NFXP
 # In units of utility. σ = 0 is stationary under symmetric draws, so no start is put there.
 _SPREAD = (0.3, 2.0)
 _LOG_SPREAD = 0.3
+_STRATA = 8
 _ELASTICITY = -3.0  # assumed where logit demand is too inelastic for positive costs
 
 
 def _two_stage(problem: Problem, extra: Array) -> Array:
-    """2SLS of logit δ on the linear terms, the within-nest shares and `extra`, in that order."""
+    """2SLS of logit δ on the linear terms, the within-nest shares and `extra`, in that order.
+
+    A column that the absorbed effects swallow gets a coefficient of zero.
+    """
     demand = problem.equations[0]
-    x = np.hstack([demand.z.T @ part for part in (demand.x, problem.within_nests, extra)])
+    parts = demand.x, problem.within_nests, extra
+    x = np.hstack([demand.z.T @ part for part in parts])
     lengths = np.maximum(np.linalg.norm(x, axis=0), 1e-300)
-    lengths[lengths < 1e-9 * lengths.max(initial=0)] = np.inf  # absorbed, so of no help
+    lengths[lengths < 1e-9 * np.hstack([np.linalg.norm(part, axis=0) for part in parts])] = np.inf
     return np.linalg.lstsq(x / lengths, demand.z.T @ problem.logit_delta, 1e-8)[0] / lengths
 
 
@@ -153,6 +159,45 @@ def scattered(system: System, space: Space, first: Array, count: int, seed: int)
         means += [parameter for parameter, _ in _mean_carriers(system).values()]
         params[means] = first[means] * rng.uniform(0.7, 1.5, len(means))
         params[design.rho] = rng.uniform(0, 0.9, len(design.rho))
-        params = np.where(params < space.lower, 2 * space.lower - params, params)  # reflect
-        found.append(space.clip(np.where(params > space.upper, 2 * space.upper - params, params)))
+        found.append(_reflected(space, params))
     return found
+
+
+def well_spread(system: System, space: Space, first: Array, seed: list[int]) -> Iterator[Array]:
+    """Starts without end, from faint to strong heterogeneity, in Latin hypercubes."""
+    rng = np.random.default_rng(seed)
+    for _ in itertools.count():
+        strata = rng.permuted(np.tile(np.arange(_STRATA)[:, None], len(first)), axis=0)
+        for uniform in (strata + rng.random(strata.shape)) / _STRATA:
+            yield _reflected(space, _placed(system, space, first, uniform))
+
+
+def _placed(system: System, space: Space, first: Array, uniform: Array) -> Array:
+    """The start that a point of the unit cube stands for."""
+    design, params = system.problem.design, first.copy()
+    means = {k: parameter for k, (parameter, _) in _mean_carriers(system).items()}
+    prices = [k for k in design.beta if k in system.theta]
+    factors = 0.4 * 12**uniform
+    params[prices] *= factors[prices]
+    for loading in design.loadings:
+        k, direction = loading.parameter, design.directions[loading.direction]
+        u, in_logs = uniform[k], direction.kind in LOGNORMAL_SIGN
+        if direction.kind == "rho":
+            params[k] = 0.9 * u
+        elif k in means.values():
+            params[k] = first[k] + np.log(factors[k]) if in_logs else first[k] * factors[k]
+        elif not design.on_diagonal(loading):
+            params[k] = (2 * u - 1) * (1 if in_logs else 3) / space.scale[k]
+        elif in_logs:
+            params[k] = 0.1 + 1.2 * u
+        elif direction.priced and prices:  # markups need nearly everyone to dislike price
+            mean = max(abs(params[p]) * space.scale[p] for p in prices)
+            params[k] = (0.05 + 0.33 * u) * mean / space.scale[k]
+        else:
+            params[k] = 0.3 * 30**u / space.scale[k]
+    return params
+
+
+def _reflected(space: Space, params: Array) -> Array:
+    params = np.where(params < space.lower, 2 * space.lower - params, params)
+    return space.clip(np.where(params > space.upper, 2 * space.upper - params, params))

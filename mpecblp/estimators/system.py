@@ -108,7 +108,7 @@ class System:
             self.linear[:, design.rho] = problem.equations[0].z.T @ problem.within_nests
         self.shards = [] if self.closed_form else self._shards(method)
         self.engine: Engine = LocalEngine(self.shards, runtime)
-        self.inversions = self.steps = self.jacobians = 0
+        self.inversions = self.steps = self.jacobians = self.curvatures = self.failures = 0
 
     @staticmethod
     def by_product(problem: Problem, runtime: Runtime) -> System:
@@ -164,10 +164,17 @@ class System:
         found = self.engine.solve(theta, near.parts if isinstance(near, Solution) else near, inner)
         self.inversions += 1
         if found is None:
+            self.failures += 1
             return None
         self.steps += found[1].steps
         self.jacobians += found[1].jacobians
         return Solution(theta, *found)
+
+    @property
+    def work(self) -> float:
+        """The counts so far, weighted by their usual times. A warm inversion takes about one."""
+        counts = self.inversions, self.steps, self.jacobians, self.curvatures, self.failures
+        return float(np.dot(counts, (0.4, 0.05, 0.25, 0.5, 10.0)))
 
     def moment_values(self, solution: Solution, params: Array) -> Array:
         return solution.sums.moments - self.linear @ params
@@ -182,6 +189,7 @@ class System:
         """The Hessian of pull′·m in all parameters."""
         hessian = np.zeros((self.linear.shape[1],) * 2)
         if not self.closed_form:
+            self.curvatures += 1
             hessian[np.ix_(self.theta, self.theta)] = self.engine.curvature(solution.parts, pull)
         return hessian
 

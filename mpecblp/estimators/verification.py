@@ -42,6 +42,20 @@ class Result:
     restrictions: list[dict[str, Any]] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class Optimum:
+    """One of several verified local minima. Its `twins` are lower, and differ by signs of σ."""
+
+    objective: float
+    starts: int
+    params: Array
+    twins: tuple[Optimum, ...] = ()
+
+    def record(self) -> dict[str, Any]:
+        found = {"objective": self.objective, "starts": self.starts, "params": self.params.tolist()}
+        return found | ({"twins": [twin.record() for twin in self.twins]} if self.twins else {})
+
+
 def judge(value: float, gradient: Array, hessian: Array, share_residual: float) -> Verdict:
     """Test the first- and second-order conditions in the directions that nothing constrains.
 

@@ -102,7 +102,7 @@ def reviewed(
     return max(radius, 2 * length) if error < 1 and ratio > 0.6 else radius
 
 
-def _box_step(
+def box_step(
     point: Point, hessian: Array, metric: Array, radius: float, lower: Array, upper: Array
 ) -> Array:
     x, gradient = point.x, point.gradient
@@ -142,7 +142,7 @@ def minimize(
         watch(point)
         flat, scale = steepness(point) <= tolerance, max(1.0, abs(point.value))
         hessian = point.hessian if exact or flat else point.rough_hessian
-        step = _box_step(
+        step = box_step(
             point, hessian, metric, radius, bounds[0], np.minimum(bounds[1], point.ceiling)
         )
         gain = -float(point.gradient @ step + step @ hessian @ step / 2)

@@ -66,6 +66,11 @@ def _steps(name: str, value: Any) -> int | str:
     return check(name, value)
 
 
+def _starts(name: str, value: Any) -> int | str:
+    check = checks.one_of(("auto",)) if isinstance(value, str) else checks.whole(1, 100_000)
+    return check(name, value)
+
+
 def restriction_list(name: str, value: Any) -> tuple[Any, ...]:
     """Texts and functions; a lone one is a list of one."""
     items = value if isinstance(value, list | tuple) else [] if value is None else [value]
@@ -86,7 +91,7 @@ class FitOptions(Checked):
     start: Mapping[str, float] = field(default_factory=dict)
     fixed: Mapping[str, float] = field(default_factory=dict)
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    starts: int = 1
+    starts: int | str = "auto"
     seed: int = 0
     optimal_instruments: bool | Sequence[str] = False
     optimal_rounds: int | str | None = None
@@ -105,12 +110,17 @@ class FitOptions(Checked):
         "weighting": lambda n, v: _COVARIANCES(n, v) if isinstance(v, str) else v,
         "covariance": _COVARIANCES,
         "bounds": checks.table_of(checks.interval),
-        "starts": checks.whole(1, 100_000),
+        "starts": _starts,
         "seed": checks.whole(0),
         "optimal_instruments": lambda n, v: v if isinstance(v, bool) else checks.texts(n, v),
         "restrictions": restriction_list,
         "threads": checks.whole(1, 1024),
     }
+
+    @property
+    def searches(self) -> int | str:
+        """`starts`, once "auto" has given way to a `start` of the user's."""
+        return 1 if self.starts == "auto" and self.start else self.starts
 
 
 def fit_options(where: str, given: Mapping[str, Any], without: Sequence[str] = ()) -> FitOptions:
