@@ -1,6 +1,7 @@
 """Chamberlain's optimal instruments, evaluated at ξ = ω = 0 (Berry, Levinsohn and Pakes 1999)."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,8 +10,9 @@ from mpecblp.analysis.equilibrium import Pricing, solve_prices
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array
 from mpecblp.data.equation import Equation
-from mpecblp.data.instruments import instrument_columns
-from mpecblp.data.problem import Problem
+from mpecblp.data.exogeneity import review_predictors
+from mpecblp.data.instruments import expand_instruments
+from mpecblp.data.problem import Problem, require_room
 from mpecblp.data.terms import matrix
 from mpecblp.errors import InputError
 from mpecblp.estimators.system import System
@@ -23,14 +25,26 @@ def _predictors(problem: Problem, terms: Sequence[str] | bool) -> Equation:
     demand, design = problem.equations[0], problem.design
     if isinstance(terms, bool):
         return demand
-    named = list(instrument_columns(terms, problem.table, design, False))
-    columns = np.column_stack([demand.x[:, ~demand.endogenous], *(values for _, values in named)])
+    instruments = expand_instruments(terms, problem.table, design, False)
+    count = int((~demand.endogenous).sum()) + sum(instrument.count for instrument in instruments)
+    require_room("`optimal_instruments`", problem.table, 0, count, bool(design.demand.absorb))
+    listed = [values for instrument in instruments for _, values in instrument.build()]
+    review_predictors(design, problem.table, instruments)
+    columns = np.column_stack([demand.x[:, ~demand.endogenous], *listed])
     return demand.instrumented([str(k) for k in range(columns.shape[1])], columns)
 
 
 def _fitted(predictors: Equation, values: Array) -> Array:
     within = predictors.absorb(values)
     return values - within + predictors.z @ (predictors.z.T @ within)
+
+
+def _expected_costs(problem: Problem) -> Array:
+    """The cost terms, with each endogenous one predicted by the supply instruments."""
+    x = matrix(problem.design.costs, problem.table)
+    if any(endogenous := problem.design.endogenous_costs):
+        x[:, endogenous] = _fitted(problem.equations[1], x[:, endogenous])
+    return x
 
 
 def _expected_state(
@@ -40,8 +54,12 @@ def _expected_state(
     design, params, table = problem.design, estimate.params, problem.table
     predictors, x = _predictors(problem, terms), matrix(design.linear, problem.table)
     in_equilibrium = design.supply is not None and terms is True
+    priced_terms = list(itertools.compress(design.linear, design.priced))
+    # Every other term is predicted as a whole, which keeps the logarithm of a share defined.
+    evaluated = priced_terms + [direction.term for direction in design.directions]
     for name in design.endogenous.columns:
-        if not (in_equilibrium and name == design.endogenous.price):
+        needed = any(term.involves(table, name) for term in evaluated)
+        if needed and not (in_equilibrium and name == design.endogenous.price):
             table = table.replacing(
                 name, _fitted(predictors, problem.table.numbers(name)[:, None])[:, 0]
             )
@@ -49,7 +67,7 @@ def _expected_state(
     try:
         expected = np.where(problem.equations[0].endogenous, _fitted(predictors, x), x)
         if in_equilibrium:
-            expected = np.where(priced, matrix(design.linear, table), expected)
+            expected[:, priced] = matrix(priced_terms, table)
         delta = estimate.delta - estimate.errors[0] + (expected - x) @ params[design.beta]
         state = DemandState(problem.markets.with_table(table), params, delta, weights)
     except InputError as error:
@@ -57,10 +75,13 @@ def _expected_state(
     if design.supply is None or not in_equilibrium:
         return state, expected
     observed = DemandState(problem.markets, params, estimate.delta, weights)
-    costs, omega, none = observed.prices - observed.margins, estimate.errors[1], np.zeros(len(x))
+    costs, none = observed.prices - observed.margins, np.zeros(len(x))
+    unexpected = matrix(design.costs, problem.table) - _expected_costs(problem)
+    omega = estimate.errors[1] + unexpected @ params[design.gamma]
     costs = costs * np.exp(-omega) if design.supply.costs == "log" else costs - omega
     state = solve_prices(state, Pricing(costs, none, none, none > 0))
-    return state, np.where(priced, matrix(design.linear, state.table), expected)
+    expected[:, priced] = matrix(priced_terms, state.table)
+    return state, expected
 
 
 def with_optimal_instruments(
@@ -84,8 +105,7 @@ def with_optimal_instruments(
         for k, x in zip(exogenous, expected[:, ~demand.endogenous].T, strict=True)
     ]
     costs = [
-        (design.labels[k], t.values(problem.table))
-        for k, t in zip(design.gamma, design.costs, strict=True)
+        (design.labels[k], x) for k, x in zip(design.gamma, _expected_costs(problem).T, strict=True)
     ]
     equations = []
     for equation, slope, (own, other) in zip(

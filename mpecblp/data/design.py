@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,7 +51,11 @@ class View:
 
 
 class Design:
-    """Parameters are ordered β, Σ (row by row), Π, ρ, γ."""
+    """Parameters are ordered β, Σ (row by row), Π, ρ, γ.
+
+    `instrumented` gives, for "demand" and "supply", the labels of the terms that are endogenous
+    although the declaration does not say so.
+    """
 
     def __init__(
         self,
@@ -59,8 +64,10 @@ class Design:
         supply: Supply | None,
         table: Table,
         agents: Table | None,
+        instrumented: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self.products, self.demand, self.supply = products, demand, supply
+        self.instrumented = dict(instrumented or {})
         self.labels: list[str] = []
         self.loadings: list[Loading] = []
         self.demographics: list[Term] = []
@@ -81,8 +88,10 @@ class Design:
         self._add_rhos(table)
         self._add_costs(table)
         self.priced = [term.involves(table, products.price) for term in self.linear]
-        terms = self.linear + varying
-        self.endogenous = Endogeneity(demand.endogenous, terms, products.price, table)
+        self.terms = list(dict.fromkeys(self.linear + varying))
+        in_demand, in_costs = (self.instrumented.get(name, ()) for name in ("demand", "supply"))
+        self.endogenous = Endogeneity(demand.endogenous, self.terms, products, table, in_demand)
+        self.endogenous_costs = [term.label in in_costs for term in self.costs]
 
     def _parameter(self, label: str, direction: int | None = None, draw: int = ONES) -> int:
         if label in self.labels:

@@ -41,9 +41,18 @@ def expand_list(entries: Sequence[str], table: Table, constant: bool = False) ->
     return terms
 
 
+def effect_columns(entries: Sequence[str], table: Table) -> list[str]:
+    """The columns that the entries of `absorb` are made of."""
+    parts = [part for e in entries for part in ([e] if table.has(e) else e.split(":"))]
+    names = (p if table.has(p) else re.sub(r"^C\((.*)\)$", r"\1", p.strip()) for p in parts)
+    return list(dict.fromkeys(name.strip("`") for name in names))
+
+
 def expand_formula(formula: str, table: Table) -> list[Term]:
     """The columns of a formula's design matrix, in the order written."""
     parsed = _parse(f"`{formula}`" if table.has(formula) and formula not in "01" else formula)
+    if len(parsed) > MAX_TERMS:
+        raise _too_many(formula)
     factors: dict[str, tuple[str, str, str | None]] = {}  # name: label, expression, category
     rows = []
     for term in parsed:
@@ -65,7 +74,8 @@ def expand_formula(formula: str, table: Table) -> list[Term]:
     terms: list[Term] = []
     for parts in scoped:
         choices = [_choices(*factors[name], reduced, table) for name, reduced in parts]
-        _check_count(len(terms) + math.prod(map(len, choices)), formula)
+        if len(terms) + math.prod(map(len, choices)) > MAX_TERMS:
+            raise _too_many(formula)
         for chosen in itertools.product(*choices):
             label = ":".join(term.label for term in chosen) or "1"
             numeric = tuple(factor for term in chosen for factor in term.factors)
@@ -77,10 +87,15 @@ def _parse(formula: str) -> Any:
     from formulaic import Formula
     from formulaic.parser import DefaultFormulaParser
 
+    from mpecblp.data.operators import CountingResolver, TooManyTermsError
+
     check_size(formula)
+    parser = DefaultFormulaParser(operator_resolver=CountingResolver(MAX_TERMS))
     try:
-        _check_count(_expansion(DefaultFormulaParser().get_ast(formula), formula), formula)
-        return Formula(formula, _ordering="none")
+        _check_operators(parser.get_ast(formula), formula)
+        return Formula(formula, _ordering="none", _parser=parser)
+    except TooManyTermsError as error:
+        raise _too_many(formula, str(error)) from None
     except InputError:
         raise
     except Exception as error:  # the parser lets several kinds of error through
@@ -91,38 +106,26 @@ def _parse(formula: str) -> Any:
         ) from None
 
 
-def _expansion(node: Any, formula: str) -> float:
-    """An upper bound on the work of expanding a formula, found without expanding it."""
-    size, pending = 0.0, [node]
+def _check_operators(tree: Any, formula: str) -> None:
+    """Refuse what formulaic would read in a way that the user did not mean."""
+    pending = [tree]
     while pending:
-        node = pending.pop()
-        symbol = node.operator.symbol if hasattr(node, "operator") else None
+        if not hasattr(node := pending.pop(), "operator"):
+            continue
+        symbol = node.operator.symbol
         if symbol in ("~", "|", "."):
             raise InputError(f"{formula!r} must be a right-hand side only, without {symbol!r}.")
-        if symbol is None:
-            size += 1
-        elif symbol in ("+", "-"):
-            pending += node.args
-        elif symbol in ("**", "^"):
-            power = str(node.args[1])
-            if not hasattr(node.args[0], "operator"):
-                term = f"{node.args[0]}{symbol}{power}"
-                raise InputError(f"In a formula {term} is just {node.args[0]}. Write I({term}).")
-            base = max(_expansion(node.args[0], formula), 2)
-            size += base ** min(int(power), 20) if power.isdigit() else base
-        else:
-            a, b = (_expansion(argument, formula) for argument in node.args)
-            size += a * b if symbol == ":" else a * b + a + b
-        _check_count(size, formula)
-    return size
+        if symbol in ("**", "^") and not hasattr(node.args[0], "operator"):
+            term = f"{node.args[0]}{symbol}{node.args[1]}"
+            raise InputError(f"In a formula {term} is just {node.args[0]}. Write I({term}).")
+        pending += node.args
 
 
-def _check_count(count: float, formula: str) -> None:
-    if count > MAX_TERMS:
-        raise InputError(
-            f"The formula {formula[:80]!r} expands to more than {MAX_TERMS:,} terms. "
-            "Shorten it, or move large categories to `absorb`."
-        )
+def _too_many(formula: str, ending: str = "") -> InputError:
+    ending = ending or ". Shorten it, or move large categories to `absorb`"
+    return InputError(
+        f"The formula {formula[:80]!r} expands to more than {MAX_TERMS:,} terms{ending}."
+    )
 
 
 def _describe(factor: Any, formula: str, table: Table) -> tuple[str, str, str | None]:
@@ -143,9 +146,10 @@ def _contrasts(rows: list[list[str]], categorical: dict[str, bool]) -> list[list
     """Each term's factors, and whether each must lose a level for the matrix to have full rank."""
     from formulaic import Formula
 
-    frame = pd.DataFrame({n: ["a", "b"] if c else [0.0, 1.0] for n, c in categorical.items()})
+    levels = pd.Categorical(["a", "b"])
+    frame = pd.DataFrame({n: levels if c else [0.0, 1.0] for n, c in categorical.items()})
     formula = Formula([":".join(names) or "1" for names in rows], _ordering="none")
-    structure = formula.get_model_matrix(frame.astype(object).infer_objects()).model_spec.structure
+    structure = formula.get_model_matrix(frame).model_spec.structure
     return [
         [(part.factor.expr, part.reduced) for part in scoped.factors]
         for term in structure

@@ -14,10 +14,10 @@ from mpecblp.arrays import Array, Indices
 from mpecblp.data.design import Design
 from mpecblp.data.formulas import MAX_TERMS, expand_list
 from mpecblp.data.table import Table
-from mpecblp.data.terms import evaluate
+from mpecblp.data.terms import Term, evaluate
 from mpecblp.errors import InputError
 from mpecblp.spec.declarations import Products
-from mpecblp.spec.expressions import Expression, parse
+from mpecblp.spec.expressions import Expression, parse, variables
 
 Named = Iterator[tuple[str, Array]]
 
@@ -155,29 +155,74 @@ _BUILDERS: dict[str, Callable[[_Call], Named]] = {
 }
 
 
+@dataclass(frozen=True)
+class Instrument:
+    """A term, or a builder's call, before its values are computed."""
+
+    label: str
+    count: int  # of the columns that it gives
+    build: Callable[[], Named]
+    uses: list[str]  # the data columns that it reads in the row's own market
+    uses_elsewhere: list[str]  # those that it reads in other markets only
+
+
+def _count(name: str, call: _Call) -> int:
+    match name, call.arguments:
+        case "polynomial", [ast.Constant(value=int() as degree), *rest] if 2 <= degree <= 10:
+            return min(math.comb(len(rest) + degree, degree) - len(rest) - 1, MAX_TERMS)
+        case "hausman", _:
+            return 1
+        case "gh_local" | "gh_quadratic", _ if call.products.firm is not None:
+            return 2 * len(call.arguments)
+    return len(call.arguments)
+
+
+def _from_builder(name: str, entry: str, table: Table, design: Design) -> Instrument:
+    expression = parse(entry)
+    if not isinstance(expression.tree, ast.Call):
+        raise InputError(f"{name}(...) must stand alone as an instrument, unlike {entry!r}.")
+    call = _Call(expression, expression.tree.args, table, design.products, design.demand.nest)
+
+    def build() -> Named:
+        return ((f"{name}({label})", values) for label, values in _BUILDERS[name](call))
+
+    names = [variables(argument) for argument in call.arguments]
+    elsewhere = names.pop(0) if name == "hausman" and names else []
+    here = list(itertools.chain.from_iterable(names))
+    return Instrument(entry.strip(), _count(name, call), build, here, elsewhere)
+
+
+def _from_term(term: Term, entry: str, table: Table, design: Design) -> Instrument:
+    if design.endogenous.bars(term, table):
+        raise InputError(
+            f"The instrument {term.label}, from {entry!r}, is itself endogenous. Take "
+            "it out; for an exogenous price, give endogenous=[]."
+        )
+    return Instrument(
+        term.label, 1, lambda: iter([(term.label, term.values(table))]), term.columns, []
+    )
+
+
+def expand_instruments(
+    entries: Sequence[str], table: Table, design: Design, constant: bool
+) -> list[Instrument]:
+    found = []
+    for entry in entries:
+        name = re.split(r"\s*\(", entry.strip())[0]
+        if not table.has(entry):
+            if name in _BUILDERS:
+                found.append(_from_builder(name, entry, table, design))
+                continue
+            if inner := re.search(rf"\b({'|'.join(_BUILDERS)})\s*\(", entry):
+                raise InputError(f"Give {inner[1]}(...) an entry of its own in `instruments`.")
+        terms = expand_list([entry], table, constant)
+        found += [_from_term(term, entry, table, design) for term in terms]
+    return found
+
+
 def instrument_columns(
     entries: Sequence[str], table: Table, design: Design, constant: bool
 ) -> Named:
     """The label and values of each instrument that the entries ask for."""
-    products = design.products
-    invalid = [*design.endogenous.columns, *filter(None, [products.share, products.quantity])]
-    for entry in entries:
-        name = re.split(r"\s*\(", entry.strip())[0]
-        if name not in _BUILDERS or table.has(entry):
-            if not table.has(entry) and (
-                inner := re.search(rf"\b({'|'.join(_BUILDERS)})\s*\(", entry)
-            ):
-                raise InputError(f"Give {inner[1]}(...) an entry of its own in `instruments`.")
-            for term in expand_list([entry], table, constant):
-                if term in design.endogenous or any(term.involves(table, c) for c in invalid):
-                    raise InputError(
-                        f"The instrument {term.label}, from {entry!r}, is itself endogenous. Take "
-                        "it out; for an exogenous price, give endogenous=[]."
-                    )
-                yield term.label, term.values(table)
-            continue
-        expression = parse(entry)
-        if not isinstance(expression.tree, ast.Call):
-            raise InputError(f"{name}(...) must stand alone as an instrument, unlike {entry!r}.")
-        call = _Call(expression, expression.tree.args, table, products, design.demand.nest)
-        yield from ((f"{name}({label})", values) for label, values in _BUILDERS[name](call))
+    for instrument in expand_instruments(entries, table, design, constant):
+        yield from instrument.build()

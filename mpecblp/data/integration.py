@@ -9,6 +9,7 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from mpecblp.arrays import Array, Indices
 from mpecblp.errors import InputError
+from mpecblp.memory import require_memory
 from mpecblp.spec.declarations import Agents
 
 DEFAULT_SIZES = {"gauss_hermite": 7, "sparse_grid": 5}
@@ -21,6 +22,18 @@ MAX_TOTAL_DRAWS = 200_000_000  # numbers drawn over all markets and dimensions
 def is_common(agents: Agents) -> bool:
     """Whether the rule gives every market the same nodes."""
     return agents.rule in (None, "sobol", *DEFAULT_SIZES)
+
+
+def nodes(agents: Agents, markets: int, dimensions: int, factor: int) -> tuple[Array, Array]:
+    """A rule's nodes (markets, or 1 if they share them, × n × dimensions) and their n weights."""
+    if agents.rule in DEFAULT_SIZES:
+        size = (agents.size or DEFAULT_SIZES[agents.rule]) + 2 * (factor > 1)
+        points, weights = quadrature(agents.rule, size, dimensions)
+        return points[None], weights
+    size = (agents.size or DEFAULT_DRAWS) * factor if dimensions else 1
+    counts = np.full(1 if is_common(agents) else markets, size)
+    points = draws(agents, counts, dimensions)
+    return points.reshape(len(counts), size, dimensions), np.full(size, 1 / size)
 
 
 def draws(agents: Agents, counts: Indices, dimensions: int) -> Array:
@@ -36,6 +49,8 @@ def draws(agents: Agents, counts: Indices, dimensions: int) -> Array:
             f"{counts.max():,} draws a market in {dimensions} dimensions is too many: the limits "
             f"are {MAX_DRAWS:,} a market and {MAX_TOTAL_DRAWS:,} numbers in all. Lower `size`."
         )
+    subject = f"Making {total:,} draws in {dimensions} dimensions"
+    require_memory(total * (3 * dimensions + 1), subject, "Lower `size`.")
     rng = np.random.default_rng(agents.seed)
     if agents.rule == "monte_carlo":
         return rng.standard_normal((total, dimensions))

@@ -11,11 +11,13 @@ import pandas as pd
 
 from mpecblp.arrays import Array, Indices
 from mpecblp.data import integration
+from mpecblp.data.agent_checks import warn_of_few_draws
 from mpecblp.data.formulas import expand_list
 from mpecblp.data.ids import Ids
 from mpecblp.data.table import Table
-from mpecblp.data.terms import Term, matrix
+from mpecblp.data.terms import CONSTANT, Term, matrix
 from mpecblp.errors import InputError, listed, warn
+from mpecblp.memory import require_memory
 from mpecblp.spec.declarations import QUADRATURES, Agents
 
 
@@ -60,77 +62,108 @@ def build_population(
     market_columns: Sequence[str],
     dimensions: int,
     demographics: Sequence[Term],
+    factor: int = 1,
 ) -> Population:
-    """`dimensions` is the number of coefficients with a σ."""
-    everyone = np.zeros(len(markets), dtype=np.intp)
-    if table is None:
-        return _from_rule(agents, everyone, dimensions)
+    """`dimensions` is the number of coefficients with a σ.
+
+    A `factor` above 1 gives that many times the draws, or a quadrature two sizes larger.
+    """
+    if table is None:  # the rule alone: its nodes crossed with one row that everyone shares
+        alike = _assemble(np.ones(1), np.ones((1, 1)), np.array([1]), len(markets))
+        return _crossed(alike, agents, dimensions, factor)
     present = [k for k, column in enumerate(market_columns) if table.has(column)]
     if 0 < len(present) < len(market_columns):  # such as by city, for markets of city and year
         groups = Ids.crossed(
             [Ids.of(pd.Series(markets.labels.get_level_values(k))) for k in present]
         )
         columns = [market_columns[k] for k in present]
-        return build_population(agents, table, groups, columns, dimensions, demographics).take(
-            groups.codes
-        )
-    common = not present
-    if not common:
+        arguments = groups, columns, dimensions, demographics, factor
+        return build_population(agents, table, *arguments).take(groups.codes)
+    counts = np.array([len(table)])
+    if present:
         table, counts = _by_market(table, markets, market_columns)
-    elif agents.nodes or integration.is_common(agents):
-        counts = np.array([len(table)])
-    else:
-        common, counts = False, everyone + len(table)
-        table = table.take(np.tile(np.arange(len(table)), len(markets)))
-    if agents.size is not None and (counts != agents.size).any():
-        raise InputError(f"Each row of {table.name} gets one node, so leave `size` out.")
-    if agents.nodes:
-        terms = expand_list(agents.nodes, table)
-        if len(terms) < dimensions:
-            raise InputError(
-                f"`nodes` gives {len(terms)} columns ({listed(t.label for t in terms)}) and "
-                f"`random` has {dimensions} terms. They are paired in order, so list as many."
-            )
-        if spare := [term.label for term in terms[dimensions:]]:
-            warn(f"`random` has {dimensions} terms, so the nodes {listed(spare)} are not used.")
-        nodes = matrix(terms[:dimensions], table)
-    else:
-        nodes = integration.draws(agents, counts, dimensions)
     weights = table.numbers(agents.weight) if agents.weight else np.repeat(1 / counts, counts)
-    draws = np.column_stack([nodes, matrix(list(demographics), table), np.ones(len(table))])
-    population = _assemble(weights, draws, counts, everyone, common)
-    mass = population.mass
+    values = matrix([*demographics, CONSTANT], table)
+    rows = _assemble(weights, values, counts, len(markets))
+    _check_mass(rows, markets)
+    if agents.nodes:
+        if factor > 1:
+            raise InputError("The nodes came with the data, so give the larger set as `agents`.")
+        nodes = _given_nodes(agents, table, dimensions)
+        return dataclasses.replace(rows, draws=np.hstack([nodes, values]))
+    if agents.rule in QUADRATURES or (agents.size and (counts != agents.size).any()):
+        return _crossed(rows, agents, dimensions, factor)
+    if dimensions and factor == 1:
+        warn_of_few_draws(weights, values[:, :-1], counts, table.name)
+    return _paired(rows, agents, dimensions, factor)
+
+
+def _assemble(weights: Array, draws: Array, counts: Indices, markets: int) -> Population:
+    """`counts` has an entry for each market, or one entry for rows that they all share."""
+    everyone = np.zeros(markets, dtype=np.intp)
+    starts = everyone + np.cumsum(counts) - counts
+    return Population(weights, draws, starts, everyone + counts, np.ones(markets))
+
+
+def _check_mass(rows: Population, markets: Ids) -> None:
+    mass = rows.mass
     if (off := np.abs(mass - 1) > 1e-6).any():
         warn(
             f"Agent weights do not sum to 1 in {off.sum():,} of {len(off):,} markets: in market "
             f"{listed(markets.labels[off][:1])} they sum to {mass[off][0]:.6g}. They are used as "
-            "given, "
-            "which is right for importance sampling; otherwise rescale them."
+            "given, which is right for importance sampling; otherwise rescale them."
         )
-    return population
 
 
-def _assemble(
-    weights: Array, draws: Array, counts: Indices, everyone: Indices, common: bool
-) -> Population:
-    starts = everyone if common else np.cumsum(counts) - counts
-    return Population(weights, draws, starts, everyone + counts, np.ones(len(everyone)))
+def _given_nodes(agents: Agents, table: Table, dimensions: int) -> Array:
+    terms = expand_list(agents.nodes, table)
+    if len(terms) < dimensions:
+        raise InputError(
+            f"`nodes` gives {len(terms)} columns ({listed(t.label for t in terms)}) and "
+            f"`random` has {dimensions} terms. They are paired in order, so list as many."
+        )
+    if spare := [term.label for term in terms[dimensions:]]:
+        warn(f"`random` has {dimensions} terms, so the nodes {listed(spare)} are not used.")
+    return matrix(terms[:dimensions], table)
 
 
-def _from_rule(agents: Agents, everyone: Indices, dimensions: int) -> Population:
-    common = integration.is_common(agents) or not dimensions
-    if agents.rule in QUADRATURES:
-        size = agents.size or integration.DEFAULT_SIZES[agents.rule]
-        nodes, weights = integration.quadrature(agents.rule, size, dimensions)
-        counts = np.array([len(weights)])
-    else:
-        size = (agents.size or integration.DEFAULT_DRAWS) if dimensions else 1
-        counts = np.full(1 if common else len(everyone), size)
-        nodes = integration.draws(agents, counts, dimensions)
-        weights = np.full(len(nodes), 1 / size)
-    return _assemble(
-        weights, np.column_stack([nodes, np.ones(len(nodes))]), counts, everyone, common
-    )
+def _blocks(rows: Population, agents: Agents, dimensions: int) -> Population:
+    """The markets that need agents of their own: just the first, if they can all share its."""
+    same_nodes = integration.is_common(agents) or not dimensions
+    return rows.take(np.array([0])) if same_nodes and not rows.starts.any() else rows
+
+
+def _require_room(counts: Indices, columns: int) -> None:
+    total = counts.sum(dtype=float)
+    subject = f"A population of {total:,.0f} agents, with up to {counts.max():,} a market,"
+    require_memory(total * (2 * columns + 1), subject, "Lower `size`, or give fewer rows.")
+
+
+def _paired(rows: Population, agents: Agents, dimensions: int, copies: int) -> Population:
+    """One node for each row, or for each of its copies."""
+    blocks = _blocks(rows, agents, dimensions)
+    counts = blocks.counts * copies
+    _require_room(counts, dimensions + rows.draws.shape[1])
+    nodes = integration.draws(agents, counts, dimensions)
+    spans = zip(blocks.starts, blocks.counts, strict=True)
+    source = np.concatenate([np.tile(start + np.arange(n), copies) for start, n in spans])
+    draws = np.hstack([nodes, rows.draws[source]])
+    return _assemble(rows.weights[source] / copies, draws, counts, len(rows.counts))
+
+
+def _crossed(rows: Population, agents: Agents, dimensions: int, factor: int) -> Population:
+    """Each row with every node of its market, under the product of their weights."""
+    blocks = _blocks(rows, agents, dimensions)
+    nodes, masses = integration.nodes(agents, len(blocks.counts), dimensions, factor)
+    size, columns = len(masses), dimensions + rows.draws.shape[1]
+    _require_room(blocks.counts * size, columns)
+    spans = zip(blocks.starts, blocks.counts, strict=True)
+    source = np.concatenate([start + np.arange(n) for start, n in spans])
+    draws = np.empty((len(source), size, columns))
+    draws[..., :dimensions] = nodes if len(nodes) == 1 else np.repeat(nodes, blocks.counts, axis=0)
+    draws[..., dimensions:] = rows.draws[source, None]
+    weights = np.outer(rows.weights[source], masses).ravel()
+    return _assemble(weights, draws.reshape(-1, columns), blocks.counts * size, len(rows.counts))
 
 
 def _by_market(table: Table, markets: Ids, columns: Sequence[str]) -> tuple[Table, Indices]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,16 +11,21 @@ import numpy as np
 
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.absorb import Absorber
+from mpecblp.data.agent_checks import warn_of_rows_by_product
 from mpecblp.data.design import Design
 from mpecblp.data.equation import Equation, build_equation
-from mpecblp.data.instruments import instrument_columns
+from mpecblp.data.exogeneity import instrumentable, review_exogeneity
+from mpecblp.data.formulas import effect_columns
+from mpecblp.data.instruments import expand_instruments
 from mpecblp.data.markets import Markets
 from mpecblp.data.ownership import Ownership
 from mpecblp.data.population import Population, build_population
 from mpecblp.data.shares import checked_shares, read_shares
 from mpecblp.data.table import MissingValuesError, Table
 from mpecblp.data.terms import CONSTANT, matrix
-from mpecblp.errors import InputError, listed, warn
+from mpecblp.data.typos import warn_of_mistyped_ids
+from mpecblp.errors import InputError, ModelWarning, listed, warn
+from mpecblp.memory import require_memory
 from mpecblp.spec.declarations import Agents, Declaration, Demand, Products, Supply
 
 
@@ -82,6 +88,10 @@ def build_problem(declared: Declaration, table: Table, agents: Table | None) -> 
             if not len(kept):
                 raise InputError(f"{error} No complete row is left.") from None
             continue
+        except MemoryError as error:  # under a limit that the estimates came just short of
+            raise InputError(
+                "The model does not fit in memory. Use fewer terms, instruments or agents."
+            ) from error
         if len(kept) < len(table):
             place = table.where(~np.isin(table.rows, kept.rows))
             bias = (
@@ -112,9 +122,12 @@ def arrange(declared: Declaration, table: Table, agents: Table | None) -> tuple[
         design.require_price("A supply side")
         design.require_firm("A supply side")
     given = (declared.agents, agents) if design.is_random else (Agents(), None)
-    return design, build_population(
+    population = build_population(
         *given, markets, products.market, design.dimensions, design.demographics
     )
+    if design.is_random and agents is not None:
+        warn_of_rows_by_product(agents, products, table)
+    return design, population
 
 
 def refuse_duplicates(products: Products, table: Table) -> None:
@@ -137,15 +150,24 @@ def _build(declared: Declaration, table: Table, whole: Table, agents: Table | No
     design, population = arrange(declared, table, agents)
     if len(table) < len(whole):
         population = _without_dropped(population, declared.products, table, whole)
-    return assemble(Markets(design, table, population))
+    problem = assemble(Markets(design, table, population))
+    if terms := instrumentable(design, problem.table, problem.equations):
+        design = Design(declared.products, declared.demand, declared.supply, table, agents, terms)
+        with warnings.catch_warnings():  # they have just been given
+            warnings.simplefilter("ignore", ModelWarning)
+            problem = assemble(Markets(design, table, population))
+    review_exogeneity(design, problem.table)
+    effects = [*design.demand.absorb, *(design.supply.absorb if design.supply else ())]
+    for column in effect_columns(effects, table):
+        warn_of_mistyped_ids(column, table)
+    return problem
 
 
 def assemble(markets: Markets) -> Problem:
     design = markets.design
     shares = checked_shares(markets)
-    markets.characteristics(markets.view(), markets.table)
+    matrix([direction.term for direction in design.directions], markets.table)  # all are defined
     equations = [_equation(markets, part) for part in (design.demand, design.supply) if part]
-    design.endogenous.warn_of_exogenous_price()
     problem = Problem(markets, shares, tuple(equations))
     if design.products.ownership is not None:
         problem.ownership("`ownership`")
@@ -175,21 +197,27 @@ def _without_dropped(
 def _equation(markets: Markets, declared: Demand | Supply) -> Equation:
     design, table = markets.design, markets.table
     name, terms, parameters = "demand", design.linear, design.beta
+    endogenous = [term in design.endogenous for term in terms]
     if isinstance(declared, Supply):
         name, terms, parameters = "supply", design.costs, design.gamma
+        endogenous = design.endogenous_costs
     constant = CONSTANT in terms or bool(declared.absorb)
-    excluded = list(instrument_columns(declared.instruments, table, design, constant))
-    endogenous = np.array([name == "demand" and t in design.endogenous for t in terms], dtype=bool)
+    instruments = expand_instruments(declared.instruments, table, design, constant)
+    moments = endogenous.count(False) + sum(instrument.count for instrument in instruments)
+    require_room(f"The {name} equation", table, len(terms), moments, bool(declared.absorb))
+    excluded = [column for instrument in instruments for column in instrument.build()]
     for direction in design.lognormal_means if name == "demand" else []:
         if direction.term not in design.endogenous:  # an instrument, though it is not linear
             excluded.insert(0, (direction.term.label, direction.term.values(table)))
     labels, absorb = [term.label for term in terms], Absorber(declared.absorb, table)
-    for entry, ids in absorb.effects.items():
-        counts = np.bincount(ids.codes)
-        if (counts == 1).any() and np.median(counts) >= 5:  # among large levels, likely a typo
-            warn(
-                f"The {entry} effect has just one row for {listed(ids.labels[counts == 1])}, which "
-                "it fits exactly."
-            )
-    x = matrix(terms, table)
-    return build_equation(name, parameters, labels, x, endogenous, excluded, absorb)
+    x, mask = matrix(terms, table), np.array(endogenous, dtype=bool)
+    return build_equation(name, parameters, labels, x, mask, excluded, absorb)
+
+
+def require_room(subject: str, table: Table, terms: int, moments: int, absorbs: bool) -> None:
+    """Refuse an equation whose columns, with the copies that estimation makes, do not fit."""
+    require_memory(
+        len(table) * ((1 + absorbs) * terms + (2.3 + absorbs) * moments),
+        f"{subject}, with {terms:,} terms and {moments:,} instruments on {len(table):,} rows,",
+        "Move large categories to `absorb`, or use fewer instruments.",
+    )

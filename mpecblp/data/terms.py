@@ -12,6 +12,7 @@ from mpecblp.arrays import Array
 from mpecblp.data.ids import key
 from mpecblp.data.table import Table
 from mpecblp.errors import InputError, nearest
+from mpecblp.memory import require_memory
 from mpecblp.spec.expressions import Expression, parse, variables
 
 
@@ -47,6 +48,11 @@ class Term:
     def variables(self) -> list[str]:
         return list(dict.fromkeys(name for text in self.factors for name in parse(text).names()))
 
+    @property
+    def columns(self) -> list[str]:
+        """The columns that enter as numbers or as categories."""
+        return [*self.variables, *(name for name, _ in self.levels)]
+
     def involves(self, table: Table, column: str | None) -> bool:
         if column is None:
             return False
@@ -54,8 +60,7 @@ class Term:
 
     def uses(self, table: Table, column: str) -> bool:
         """Whether the column enters as a number or as a category."""
-        categories = {table.position(name) for name, _ in self.levels}
-        return self.involves(table, column) or table.position(column) in categories
+        return table.position(column) in map(table.position, self.columns)
 
     def values(self, table: Table) -> Array:
         result = self._indicator(table)
@@ -101,6 +106,8 @@ CONSTANT = Term("1")
 
 def matrix(terms: tuple[Term, ...] | list[Term], table: Table) -> Array:
     """The terms side by side, rows × terms."""
+    subject = f"A matrix of {len(terms):,} terms on {len(table):,} rows of {table.name}"
+    require_memory(len(terms) * len(table), subject, "Use fewer terms or categories.")
     result = np.empty((len(terms), len(table)))
     for row, term in zip(result, terms, strict=True):
         row[:] = term.values(table)

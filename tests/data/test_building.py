@@ -1,15 +1,18 @@
 """Formulas, instruments, integration rules and the checks made before solving."""
 
+import math
+import warnings
+
 import numpy as np
 import pandas as pd
 import pyblp
 import pytest
-from formulaic import model_matrix
+from formulaic import Formula, model_matrix
 from scipy.stats import norm
 from support import TRUTH, World, products
 
 import mpecblp as blp
-from mpecblp.data import integration
+from mpecblp.data import formulas, integration
 from mpecblp.data.formulas import expand_formula
 from mpecblp.data.instruments import instrument_columns
 from mpecblp.data.readers import read_table
@@ -164,6 +167,7 @@ def test_bad_data(world, change, message):
         ({"linear": "x", "rho_by_nest": True}, "needs `nest`"),
         ({"linear": "(" * 60 + "x" + ")" * 60}, "nested more than 50"),
         ({"linear": "(x + p + w + v + z1 + z2)**12"}, "more than 5,000 terms"),
+        ({"linear": "(x + p)**0.5"}, "power must be a whole number"),
         ({"linear": "x + " * 3000 + "x"}, "limit is 10,000"),
         (
             {"linear": "p", "instruments": "polynomial(10, x, w, v, z1, z2, z3, z4)"},
@@ -221,3 +225,46 @@ def test_likely_mistakes_draw_a_warning(world):
         blp.Model(products(data), blp.Demand("p", absorb="brand"))
     with pytest.raises(blp.InputError, match=r"Write I\(x\^2\)"):
         blp.Model(products(data), blp.Demand("x + x^2"))
+
+
+@pytest.mark.parametrize(
+    "formula", ["({})**3", "({0}):({0}) - z1", "({0}) * (x + h) / w", "({})^2"]
+)
+def test_interactions_come_in_the_order_of_formulaic(world, formula):
+    formula = formula.format("z1 + z2 + x:z3 + z4 + h")
+    expected = [str(term) for term in Formula(formula, _ordering="none")]
+    assert [str(term) for term in formulas._parse(formula)] == expected
+
+
+@pytest.mark.parametrize(("columns", "power"), [(9, 4), (9, 9), (18, 3)])
+def test_terms_are_counted_without_their_repeats(world, columns, power):
+    table = read_table(world.data.assign(z17=1.0), "data")
+    formula = f"({' + '.join(f'z{k}' for k in range(columns))})**{power}"
+    count = sum(math.comb(columns, order) for order in range(power + 1))
+    assert len(expand_formula(formula, table)) == count
+    with pytest.raises(blp.InputError, match="more than 5,000 terms. Shorten"):
+        expand_formula(f"({' + '.join(f'z{k}' for k in range(18))})**9", table)
+
+
+@pytest.mark.parametrize(
+    ("usual", "lone", "slip"),
+    [
+        ("Toyota", "Toyta", True),
+        ("Toyota", "Toyoat", True),
+        ("Toyota", "Tayota", True),
+        ("Coca-Cola", "Coca Cola", True),
+        ("F1B04", "F1BO4", True),
+        ("Toyota", "Honda", False),
+        ("F1B04", "F1B06", False),
+        ("peugeot 205", "peugeot 305", False),
+        ("mercedes C", "mercedes E", False),
+        ("storeA", "storeB", False),
+        (101, 110, False),
+    ],
+)
+def test_a_lone_id_draws_a_warning_only_if_it_looks_like_a_slip(world, usual, lone, slip):
+    brands = [lone, *[usual, 7, 8] * len(world.data)][: len(world.data)]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        blp.Model(products(world.data.assign(brand=brands)), blp.Demand("p", absorb="brand:h"))
+    assert [f"one row for {lone} (like {usual})" in str(w.message) for w in caught] == [True] * slip
