@@ -105,24 +105,27 @@ class Outcomes:
         return np.flatnonzero(self._markets % step == 0)
 
     @cached_property
-    def _read(self) -> dict[int, Array]:
+    def _read(self) -> dict[int, Array | None]:
         """The numbers that the model has read. Reading more would add to what a fit keeps."""
         table, found = self._table.take(self._sample), {}
         for name, numbers, ids in table.used():
             if numbers is None and ids is not None and pd.api.types.is_numeric_dtype(ids.labels):
                 numbers = ids.by_row().to_numpy(float)
-            if numbers is not None:
-                found[table.position(name)] = numbers
+            found[table.position(name)] = numbers
         return found
+
+    def _values(self, name: str) -> Array | None:
+        if (i := self._table.position(name)) in self._read:
+            return self._read[i]
+        if not self._table.is_categorical(name):  # a computed column, or one that only a fit names
+            with contextlib.suppress(InputError):
+                return self._table.take(self._sample).numbers(name)
+        return None
 
     @cached_property
     def _sources(self) -> list[tuple[Origin, copies.Column]]:
-        table, found = self._table.take(self._sample), []
-        for origin, name in self._columns:
-            if origin.kind != "declared":
-                found.append((origin, table.numbers(name)))
-            elif table.position(name) in self._read:
-                found.append((origin, self._read[table.position(name)]))
+        named = ((origin, self._values(name)) for origin, name in self._columns)
+        found = [(origin, values) for origin, values in named if values is not None]
         prices = [values for origin, values in found if origin.kind == "price"]
         sales = [values for origin, values in found if origin.is_sales]
         revenue = Origin("revenue", "the revenue")
@@ -131,7 +134,7 @@ class Outcomes:
         return [(origin, copies.Column(values, markets)) for origin, values in found]
 
     def _guess(self, name: str) -> Origin | None:
-        if (values := self._read.get(self._table.position(name))) is None:
+        if (values := self._values(name)) is None:
             return None
         column = copies.Column(values, self._markets[self._sample])
         for origin, source in self._sources:

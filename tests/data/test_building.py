@@ -37,7 +37,8 @@ def world():
 )
 def test_formulas_agree_with_formulaic(world, formula):
     table = read_table(world.data, "data")
-    terms, expected = expand_formula(formula, table), model_matrix(formula, world.data)
+    terms = expand_formula(formula, table)
+    expected = model_matrix(formula, world.data.astype({"h": "category"}))
     labels = [label.replace("Intercept", "1").replace(" ", "") for label in expected.columns]
     ours = pd.DataFrame(
         matrix(terms, table), columns=[term.label.replace(" ", "") for term in terms]
