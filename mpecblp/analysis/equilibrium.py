@@ -127,14 +127,9 @@ def _saddles(state: DemandState, pricing: Pricing) -> Mask:
 def _refuse(start: DemandState, failed: Mask, cause: str) -> None:
     if not failed.any():
         return
-    labels, mass = start.markets.ids.labels[failed], start.liking_price()[failed]
-    reason = "Demand there may be too inelastic for these owners and costs."
-    if mass.any():
-        reason = (
-            f"In market {listed(labels[[mass.argmax()]])}, agents with {mass.max():.2%} of the "
-            "weight like "
-            'higher prices. A "-lognormal" price coefficient rules such agents out.'
-        )
+    labels = start.markets.ids.labels[failed]
+    inelastic = "Demand there may be too inelastic for these owners and costs."
+    reason = start.rising_demand(failed) or inelastic
     raise ConvergenceError(
         f"No equilibrium was found in market {listed(labels)}: {cause}. {reason}"
     )
@@ -142,6 +137,8 @@ def _refuse(start: DemandState, failed: Mask, cause: str) -> None:
 
 def pass_through(state: DemandState, market: object) -> Array:
     """Row j, column k: dp_j/dc_k at the observed equilibrium."""
+    state.warn_of_omissions(state.price)
+    state.warn_of_moving_costs()
     columns = state.response(state.price) | state.response(state.price, 2)
     values = state.market(
         state.markets.find(market), columns | {"markup": state.margins}, owned=True

@@ -28,6 +28,19 @@ class Measures(ABC):
     @abstractmethod
     def _state(self) -> DemandState: ...
 
+    @property
+    def _observed_state(self) -> DemandState:
+        return self._state
+
+    def _warn_of_omissions(self) -> None:
+        self._observed_state.warn_of_omissions(self._state.design.products.price)
+
+    def _variable(self, wrt: str | None) -> str:
+        """The column that demand responds to, after a word on whatever that response omits."""
+        column = self._state.variable(wrt)
+        self._observed_state.warn_of_omissions(column)
+        return column
+
     def _costs_and_margins(self) -> tuple[Array, Array]:
         """Marginal costs, and what the seller keeps of a sale after costs and taxes."""
         return self._state.prices - self._state.margins, self._state.margins
@@ -38,14 +51,14 @@ class Measures(ABC):
 
     def _elasticities(self, wrt: str | None) -> Callable[[Batch], pd.DataFrame]:
         state = self._state
-        column = state.variable(wrt)
+        column = self._variable(wrt)
         response, x = state.response(column), state.table.numbers(column)
         return lambda one: self._square(
             one, state.derivatives(one, response) * x[one.rows] / state.shares[one.rows, None]
         )
 
     def _diversions(self, wrt: str | None) -> Callable[[Batch], pd.DataFrame]:
-        response = self._state.response(self._state.variable(wrt))
+        response = self._state.response(self._variable(wrt))
         return lambda one: self._square(one, diversions(self._state.derivatives(one, response)))
 
     def _median(self, table: Callable[[Batch], pd.DataFrame]) -> pd.DataFrame:
@@ -66,7 +79,8 @@ class Measures(ABC):
         return self._elasticities(wrt)(self._state.markets.find(market))
 
     def own_elasticities(self, *, wrt: str | None = None) -> pd.Series:
-        return self._state.markets.by_row(self._state.own_elasticities(wrt), "own_elasticity")
+        found = self._state.own_elasticities(self._variable(wrt))
+        return self._state.markets.by_row(found, "own_elasticity")
 
     def median_elasticities(self, *, wrt: str | None = None) -> pd.DataFrame:
         """Each entry's median over the markets that have both products."""
@@ -75,7 +89,7 @@ class Measures(ABC):
     def aggregate_elasticities(self, *, wrt: str | None = None) -> pd.Series:
         """By market, the % change in total sales for 1% on every product's price, or its `wrt`."""
         state = self._state
-        column = state.variable(wrt)
+        column = self._variable(wrt)
         change = state.by_row(state.response(column), "outside_derivatives")[0]
         totals = state.markets.totals
         found = -totals(change * state.table.numbers(column)) / totals(state.shares)
@@ -90,6 +104,7 @@ class Measures(ABC):
 
     def _checked_costs(self) -> tuple[Array, Array]:
         costs, margins = self._costs_and_margins()
+        self._warn_of_omissions()
         if (negative := costs < 0).any():
             markets = self._state.markets
             names = listed(markets.ids.labels[np.unique(markets.ids.codes[negative])])
@@ -128,5 +143,6 @@ class Measures(ABC):
                 "Consumer surplus needs each agent to have one marginal utility of money, so the "
                 "price must enter linearly and not interact with product characteristics."
             )
+        self._warn_of_omissions()
         self._state.warn_of_rising_demand("Their surplus has the wrong sign.")
         return self._state.markets.by_market(surplus, "consumer_surplus")

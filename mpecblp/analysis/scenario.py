@@ -9,18 +9,22 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from mpecblp.analysis.alignment import Alignment
+from mpecblp.analysis.anchored import Anchored
+from mpecblp.analysis.carried import CarriedEffects
+from mpecblp.analysis.coverage import Coverage
 from mpecblp.analysis.equilibrium import Pricing
+from mpecblp.analysis.owners import Succession, merged
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array, Indices
-from mpecblp.data.absorb import effect_ids
-from mpecblp.data.equation import Equation
-from mpecblp.data.ids import Ids, key
 from mpecblp.data.markets import Markets
-from mpecblp.data.per_row import complete, per_row
+from mpecblp.data.per_row import complete
 from mpecblp.data.problem import Problem, refuse_duplicates
 from mpecblp.data.table import Table
-from mpecblp.data.terms import Term, matrix
-from mpecblp.errors import InputError, listed, nearest, warn
+from mpecblp.data.term_columns import effect_columns
+from mpecblp.data.terms import matrix
+from mpecblp.errors import InputError, listed, warn
+from mpecblp.estimators.system import COST_FLOOR
 from mpecblp.spec import checks
 from mpecblp.spec.checks import Check, Checked
 from mpecblp.spec.declarations import profit_weights
@@ -51,21 +55,6 @@ class Changes(Checked):
     _checks: ClassVar[Mapping[str, Check]] = {"merge": _mergers, "ownership": profit_weights}
 
 
-def merged(ids: Ids, groups: Sequence[Sequence[Any]]) -> Ids:
-    """The owners once each group's products belong to its first firm."""
-    owner = np.arange(len(ids))
-    for group in groups:
-        for name in group:
-            if key(name) not in ids.positions:
-                raise InputError(
-                    f"`merge` names the firm {name!r}, which has no product. "
-                    f"{nearest(name, ids.labels)}"
-                )
-        members = owner[[ids.positions[key(name)] for name in group]]
-        owner[np.isin(owner, members)] = members[0]
-    return Ids(owner[ids.codes], ids.labels).take(slice(None))
-
-
 class Scenario:
     """New product rows, each matched to the observed row of the same product, or an entrant."""
 
@@ -74,11 +63,6 @@ class Scenario:
         design, old = problem.design, problem.markets
         products = design.products
         unchanged, table = table is None, table or old.given
-        if products.price is not None:  # a price that firms will set needs only a start
-            prices = table.numbers_with_gaps(products.price)
-            unset = np.isnan(prices) & (per_row(changes.fixed_prices, "fixed_prices", table) == 0)
-            start = np.where(unset, old.table.numbers(products.price).mean(), prices)
-            table = table.replacing(products.price, start)
         refuse_duplicates(products, table)
         ids = table.ids(*products.market)
         self.market_codes = old.ids.find(ids)
@@ -88,12 +72,43 @@ class Scenario:
         self.markets = Markets(design, table, old.population.take(self.market_codes))
         self.table = self.markets.table
         self.origin = np.arange(len(table)) if unchanged else self._match()
+        self.coverage = Coverage.inferred(old, self.market_codes, self.origin)
+        self._alignment = Alignment(design, old.table, self.table, self.origin)
+        self._read_terms_of_sale()
         if changes.merge:
             self.markets = self.markets.with_firms(
                 merged(self.markets.firms("A merger"), changes.merge)
             )
         self._refuse_new_categories()
         self._refuse_dropped_rows()
+        self._weights = self._profit_weights()
+        self._effects = [
+            CarriedEffects(equation.absorb, design, old.table, self.table, self.origin)
+            for equation in problem.equations
+        ]
+
+    def _read_terms_of_sale(self) -> None:
+        """The taxes, cost factors and fixed prices, and a start for each price that firms set."""
+        names = ("unit_tax", "ad_valorem_tax", "fixed_prices", "cost_factor")
+        self._unit, self._rate, fixed, self._factor = (
+            complete(self._alignment.read(getattr(self.changes, name), name), name, self.table)
+            for name in names
+        )
+        if (self._rate <= -1).any():
+            raise InputError("`ad_valorem_tax` is a rate such as 0.2, and must be above −1.")
+        if (rate := self._rate.max()) >= 5:
+            warn(f"`ad_valorem_tax` is a rate, so {rate:g} is a tax of {rate:,.0%}.")
+        if (self._factor < 0).any():
+            raise InputError("`cost_factor` multiplies costs: give 0.9 for a cut of 10%.")
+        if not np.isin(fixed, (0, 1)).all():
+            raise InputError("`fixed_prices` must be true or false for each row.")
+        price = self.problem.design.products.price
+        self._fixed = (fixed == 1) | (price is None)
+        if price is not None:
+            prices, usual = self.table.numbers_with_gaps(price), self.problem.table.numbers(price)
+            start = np.where(np.isnan(prices) & ~self._fixed, usual.mean(), prices)
+            self.table = self.table.replacing(price, start)
+            self.markets = self.markets.with_table(self.table)
 
     def _match(self) -> Indices:
         """Each row's observed row, or −1."""
@@ -131,14 +146,13 @@ class Scenario:
         same = np.isclose(sales, before[origin[origin >= 0]], rtol=1e-6, atol=0)
         return bool((same | ~np.isin(sales, before)).all())
 
-    def _profit_weights(self, observed: DemandState) -> Any:
-        """The weights that still apply, after checking what else a change of owner touches."""
+    def _profit_weights(self) -> Any:
+        """The weights that apply, after checking what else a change of owner touches."""
         design, stays = self.problem.design, self.origin >= 0
         if (firm := design.products.firm) is None:
             return self.changes.ownership
-        old, new = self.problem.markets.firms("This"), self.markets.firms("This")
+        old, listed_as = self.problem.markets.firms("This"), self.table.ids(firm)
         was = old.codes[self.origin]
-        listed_as = self.table.ids(firm)
         terms = design.linear + design.costs + [direction.term for direction in design.directions]
         is_feature = design.demand.nest == firm or any(
             term.uses(self.table, firm) for term in terms
@@ -148,23 +162,10 @@ class Scenario:
                 f"{firm!r} is also a term or the nest, so changing it changes demand or costs too. "
                 "To change the owners alone, use `merge`."
             )
-        if self.changes.ownership is not None or not observed.profit_weights:
-            return self.changes.ownership
-        sold = stays & (old.find(new)[new.codes] != was)
-        parties = set(map(key, [*old.labels[was[sold]], *new.labels[new.codes[sold]]]))
-        pairs = [(f, g, w) for f, row in observed.profit_weights.items() for g, w in row.items()]
-        if any(
-            w and len({key(f), key(g)} & parties) == 1 < len({key(f), key(g)}) for f, g, w in pairs
-        ):
-            raise InputError(
-                "A firm that buys or sells has profit weights with another, so say what the "
-                "weights become: give `ownership`."
-            )
-        weights: dict[Any, dict[Any, float]] = {}
-        for f, g, weight in pairs:
-            if key(f) in new.positions and key(g) in new.positions:
-                weights.setdefault(f, {})[g] = weight
-        return weights
+        succession = Succession(old, listed_as, self.markets.firms("This"), self.origin)
+        if self.changes.ownership is not None:
+            return succession.given(self.changes.ownership)
+        return succession.inherited(design.products.ownership or {})
 
     def _refuse_dropped_rows(self) -> None:
         """An entrant with sales, in a market that lost rows, is a row that estimation dropped."""
@@ -191,87 +192,124 @@ class Scenario:
                     f"No coefficient was estimated for {column} = {listed(ids.labels[unknown])}."
                 )
 
-    def _carried(
-        self, equation: Equation, terms: list[Term], params: Array, outcome: Array, shock: Array
-    ) -> Array:
-        """An equation's outcome for the new rows. Those that persist keep their error and effects.
+    def _followed(self, values: Array) -> Array:
+        """Each new row's observed value, and NaN for an entrant."""
+        return np.where(self.origin >= 0, values[self.origin], np.nan)
 
-        An entrant gets the estimated effects of its levels, and its `shock` or else no error.
+    def _own_xi(self, observed: DemandState) -> Array:
+        errors = self.problem.equations[0].errors(observed.delta, observed.params)
+        return np.where(self._effects[0].unknown, np.nan, self._followed(errors))
+
+    def _own_costs(self, observed: DemandState) -> Array:
+        products = self.problem.design.products
+        if products.price is None or products.firm is None:
+            return np.full(len(self.table), np.nan)
+        return self._followed(observed.prices - observed.margins)
+
+    def given(self, estimated: DemandState) -> dict[str, Anchored]:
+        """`costs` and `xi`, each beside what the estimates imply for it."""
+        if not self._fixed.all():
+            self.problem.design.require_firm("Without fixed_prices=True, a counterfactual")
+        implied = {"costs": self._own_costs(estimated), "xi": self._own_xi(estimated)}
+        return {
+            name: Anchored(self._alignment.read(getattr(self.changes, name), name, own), own)
+            for name, own in implied.items()
+        }
+
+    def _carried(self, number: int, params: Array, outcome: Array, shock: Array) -> Array:
+        """An equation's outcome for the new rows, and NaN where an effect is unknown.
+
+        A row has its `shock`, or else its observed error, or else none.
         """
-        old, stays = self.problem.table, self.origin >= 0
-        coefficients = params[equation.parameters]
-        unexplained = outcome - matrix(terms, old) @ coefficients
-        errors = equation.errors(outcome, params)
-        effects = np.where(stays, (unexplained - errors)[self.origin], 0.0)
-        if equation.absorb.effects and not stays.all():
-            entrants = self.table.take(np.flatnonzero(~stays))
-            for entry, by_level in equation.absorb.solve(unexplained - errors).items():
-                ids = effect_ids(entry, entrants)
-                level = equation.absorb.effects[entry].find(ids)[ids.codes]
-                unknown = np.where(np.isnan(shock[~stays]), np.nan, 0.0)
-                effects[~stays] += np.where(level >= 0, by_level[level], unknown)
-        kept = np.where(np.isnan(shock), np.where(stays, errors[self.origin], 0.0), shock)
-        return matrix(terms, self.table) @ coefficients + effects + kept
+        design, effects = self.problem.design, self._effects[number]
+        equation, terms = self.problem.equations[number], (design.linear, design.costs)[number]
+        coefficients, errors = params[equation.parameters], equation.errors(outcome, params)
+        absorbed = outcome - matrix(terms, self.problem.table) @ coefficients - errors
+        kept = np.where(effects.unknown, np.nan, np.nan_to_num(self._followed(errors)))
+        shock = np.where(np.isnan(shock), kept, shock)
+        return matrix(terms, self.table) @ coefficients + effects.of(absorbed) + shock
 
-    def state(self, observed: DemandState) -> DemandState:
+    def state(self, observed: DemandState, xi: Anchored) -> DemandState:
         """Demand at the prices in the new rows."""
-        design = self.problem.design
-        shock = per_row(self.changes.xi, "xi", self.table)
-        delta = self._carried(
-            self.problem.equations[0], design.linear, observed.params, observed.delta, shock
-        )
-        remedy = "That entrant has an absorbed effect that was not estimated: give it in `xi`."
-        weights = self._profit_weights(observed)
-        return DemandState(
-            self.markets, observed.params, complete(delta, "xi", self.table, remedy), weights
-        )
+        delta = self._carried(0, observed.params, observed.delta, xi.at(self._own_xi(observed)))
+        cause = "was not estimated"
+        if self._effects[0].unlinked[:, np.isnan(delta)].any():
+            cause = "is not identified, as no observed rows link its levels"
+        remedy = f"That row has an absorbed effect that {cause}: give it in `xi`."
+        complete(delta, "xi", self.table, remedy)
+        delta += observed.swallowed.shift(self.table, self.origin)
+        return DemandState(self.markets, observed.params, delta, self._weights, observed.swallowed)
 
-    def pricing(self, observed: DemandState) -> Pricing:
-        changes, table, design = self.changes, self.table, self.problem.design
-        named = {"unit_tax": changes.unit_tax, "ad_valorem_tax": changes.ad_valorem_tax}
-        named |= {"fixed_prices": changes.fixed_prices, "cost_factor": changes.cost_factor}
-        unit, rate, fixed, factor = (
-            complete(per_row(v, k, table), k, table) for k, v in named.items()
-        )
-        if (rate <= -1).any():
-            raise InputError("`ad_valorem_tax` is a rate such as 0.2, and must be above −1.")
-        if (rate >= 5).any():
-            warn(f"`ad_valorem_tax` is a rate, so {rate.max():g} is a tax of {rate.max():,.0%}.")
-        if (factor < 0).any():
-            raise InputError("`cost_factor` multiplies costs: give 0.9 for a cut of 10%.")
-        if not np.isin(fixed, (0, 1)).all():
-            raise InputError("`fixed_prices` must be true or false for each row.")
-        costs = per_row(changes.costs, "costs", table)
-        if design.products.price is None:
-            return Pricing(costs, unit, rate, np.ones(len(table), dtype=bool))
-        if not fixed.all():
-            design.require_firm("Without fixed_prices=True, a counterfactual")
-        if design.products.firm is not None:
-            costs = np.where(np.isnan(costs), self._implied_costs(observed), costs)
-        costs = costs * factor
-        if not fixed.all():
-            complete(costs, "costs", table, "An entrant needs a cost, given or from a supply side.")
-        moved = (self.origin >= 0) & (fixed == 0)
+    def pricing(self, observed: DemandState, given: Anchored) -> Pricing:
+        costs = given.at(self._own_costs(observed))
+        costs = np.where(np.isnan(costs), self._implied_costs(observed), costs) * self._factor
+        if not self._fixed.all():
+            remedy = "An entrant needs a cost, given or from a supply side that knows its effects."
+            complete(costs, "costs", self.table, remedy)
+        return Pricing(costs, self._unit, self._rate, self._fixed)
+
+    def _implied_costs(self, observed: DemandState) -> Array:
+        supply, own = self.problem.design.supply, self._own_costs(observed)
+        if supply is None:
+            return own
+        costs, none = observed.prices - observed.margins, np.full(len(own), np.nan)
+        if supply.costs != "log":
+            return self._carried(1, observed.params, costs, none)
+        # A cost that is not positive has no logarithm to move, so it stays as it is.
+        logs = np.log(np.where(costs > 0, costs, COST_FLOOR * np.abs(observed.prices).mean()))
+        return np.where(own <= 0, own, np.exp(self._carried(1, observed.params, logs, none)))
+
+    def warn_of_doubts(self, observed: DemandState, given: Mapping[str, Anchored]) -> None:
+        """Say where the result may not be what the change was meant to be."""
+        price = self.problem.design.products.price
+        observed.warn_of_omissions(price)
+        if np.isnan(given["costs"].given).any():
+            observed.warn_of_moving_costs()
+        observed.swallowed.warn_of_other_changes(self.table, self.origin, self._heeded_columns())
+        self._warn_of_given_effects(observed, given["xi"].given)
+        if price is None:
+            return
+        moved = (self.origin >= 0) & ~self._fixed
         moved &= ~np.isclose(
-            table.numbers(observed.price), observed.prices[self.origin], rtol=1e-6, atol=0
+            self.table.numbers(price), observed.prices[self.origin], rtol=1e-6, atol=0
         )
         if moved.any():
             warn(
-                f"The price was changed in {table.where(moved)}, but firms set it anew. To impose "
-                "it, use `fixed_prices`."
+                f"The price was changed in {self.table.where(moved)}, but firms set it anew. To "
+                "impose it, use `fixed_prices`."
             )
-        return Pricing(costs, unit, rate, fixed == 1)
 
-    def _implied_costs(self, observed: DemandState) -> Array:
-        costs, design = observed.prices - observed.margins, self.problem.design
-        if design.supply is None:
-            return np.where(self.origin >= 0, costs[self.origin], np.nan)
-        in_logs, none = design.supply.costs == "log", np.full(len(self.table), np.nan)
-        outcome = np.log(np.where(costs > 0, costs, 1.0)) if in_logs else costs
-        found = self._carried(
-            self.problem.equations[1], design.costs, observed.params, outcome, none
-        )
-        if not in_logs:
-            return found
-        kept = (self.origin >= 0) & (costs[self.origin] <= 0)  # these have no logarithm to move
-        return np.where(kept, costs[self.origin], np.exp(found))
+    def _heeded_columns(self) -> list[str]:
+        """The columns whose change acts in some way other than as a term of demand."""
+        design, products = self.problem.design, self.problem.design.products
+        names = [*products.market, products.product, products.firm, products.cluster]
+        names += [products.price, products.share, products.quantity, design.demand.nest]
+        names += [name for term in design.costs for name in term.variables]
+        names += [name for term in design.linear + design.costs for name, _ in term.levels]
+        for equation in self.problem.equations:
+            for entry in equation.absorb.effects:
+                names += effect_columns(entry, self.problem.table)
+        options = [products.market_size, *vars(self.changes).values()]
+        names += [value.name if isinstance(value, pd.Series) else value for value in options]
+        return [name for name in names if isinstance(name, str)]
+
+    def _warn_of_given_effects(self, observed: DemandState, xi: Array) -> None:
+        """Where an effect is unknown, `xi` stands for it, which is easy to get wrong."""
+        effects, demand = self._effects[0], self.problem.equations[0]
+        if not effects.unknown.any():
+            return
+        linear = matrix(self.problem.design.linear, self.problem.table)
+        absorbed = observed.delta - linear @ observed.params[demand.parameters]
+        absorbed -= demand.errors(observed.delta, observed.params)
+        low, high = absorbed.min(), absorbed.max()
+        seems_net = np.abs(xi) < max(low, -high) / 2
+        seems_net |= (xi == 0) & bool(observed.swallowed.labels)
+        # absorbed_effects() puts the constant in the first effect, so later ones lack it.
+        doubtful = seems_net | effects.unlinked.any(axis=0) | ~effects.unseen[0]
+        if (doubtful := doubtful & effects.unknown).any():
+            warn(
+                f"In {self.table.where(doubtful)}, `xi` stands for an effect that was not "
+                "estimated, so it must include the constant and any mean taste that the effects "
+                f"swallow. In the data they sum to between {low:.4g} and {high:.4g}, with a mean "
+                f"of {absorbed.mean():.4g}."
+            )

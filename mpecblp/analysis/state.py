@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mpecblp.arrays import Array
+from mpecblp.analysis.sales_terms import built_from_sales
+from mpecblp.analysis.swallowed import SwallowedTastes
+from mpecblp.arrays import Array, Mask
 from mpecblp.data.markets import Batch, Markets
 from mpecblp.data.ownership import Ownership
 from mpecblp.data.terms import matrix
@@ -20,13 +22,22 @@ _DENSE = 400  # above this many products, markups are first sought without a J Ã
 
 
 class DemandState:
-    """Arrays by row are in the order of `markets.table`."""
+    """Arrays by row are in the order of `markets.table`. Only the `warn_` methods warn.
+
+    A state of changed rows is given the `swallowed` tastes of the observed one.
+    """
 
     def __init__(
-        self, markets: Markets, params: Array, delta: Array, weights: Mapping[Any, Any] | None
+        self,
+        markets: Markets,
+        params: Array,
+        delta: Array,
+        weights: Mapping[Any, Any] | None,
+        swallowed: SwallowedTastes | None = None,
     ) -> None:
         self.markets, self.params, self.delta, self.profit_weights = markets, params, delta, weights
         self.design, self.table = markets.design, markets.table
+        self.swallowed = swallowed or SwallowedTastes(markets, params, delta)
         if (params[self.design.rho] == 1).any():
             raise InputError("Nested logit is undefined at Ï = 1.")
         self.view = markets.view()
@@ -42,7 +53,8 @@ class DemandState:
         priced = [t for t, p in zip(self.design.linear, self.design.priced, strict=True) if p]
         beta = self.params[self.design.beta][self.design.priced]
         delta = self.delta + (matrix(priced, table) - matrix(priced, self.table)) @ beta
-        moved = DemandState(self.markets.with_table(table), self.params, delta, self.profit_weights)
+        markets = self.markets.with_table(table)
+        moved = DemandState(markets, self.params, delta, self.profit_weights, self.swallowed)
         if "owners" in self.__dict__:
             moved.owners = self.owners
         return moved
@@ -70,7 +82,7 @@ class DemandState:
 
     def response(self, column: str, order: int = 1) -> dict[str, Array]:
         """The graph's inputs, by row, for how utility responds to a column."""
-        name, linear = ("slope", "bend")[order - 1], np.zeros(len(self.table))
+        name, linear = ("slope", "bend")[order - 1], self.swallowed.slope(self.table, column, order)
         for term, beta in zip(self.design.linear, self.params[self.design.beta], strict=True):
             if term.involves(self.table, column):
                 linear += beta * term.derivative(self.table, column, order)
@@ -160,13 +172,57 @@ class DemandState:
             found[batch.markets] = -(values["weights"] * inclusive / slopes[:, :1]).sum(axis=(1, 2))
         return found
 
+    def rising_demand(self, among: Mask | None = None) -> str:
+        """Where utility rises with the price and what to do about it, or "" if it nowhere does."""
+        mass = self.liking_price() * (True if among is None else among)
+        if not mass.any():
+            return ""
+        worst = int(mass.argmax())
+        market = listed(self.markets.ids.labels[[worst]])
+        kinds = {direction.kind for direction in self.design.directions if direction.priced}
+        wrong_sign = "the price coefficient has the wrong sign: check the price's instruments."
+        if not kinds:
+            if sum(self.design.priced) > 1:
+                return f"In market {market}, the terms in the price sum to a rising utility."
+            return f"Every buyer likes higher prices, so {wrong_sign}"
+        if "lognormal" in kinds:
+            advice = 'A "lognormal" coefficient is positive: a price needs "-lognormal".'
+        elif "-lognormal" in kinds:
+            advice = "Check the sign of the other terms in the price."
+        elif mass.mean() >= 0.5 * (1 if among is None else among.mean()):
+            advice = f"For most agents {wrong_sign}"
+        else:
+            advice = 'A "-lognormal" price coefficient rules such agents out.'
+        who = f"agents with {mass[worst]:.2%} of the weight"
+        return f"In market {market}, {who} like higher prices. {advice}"
+
     def warn_of_rising_demand(self, consequence: str) -> None:
-        if (mass := self.liking_price()).any():
-            worst = int(mass.argmax())
+        if count := np.count_nonzero(self.liking_price()):
             warn(
-                f"Some agents like higher prices in {np.count_nonzero(mass):,} of {len(mass):,} "
-                f"markets, most in market {listed(self.markets.ids.labels[[worst]])} "
-                f"({mass[worst]:.2%} of "
-                f'the weight). {consequence} A "-lognormal" price coefficient rules such agents '
-                "out."
+                f"Some agents like higher prices in {count:,} of {len(self.markets):,} markets. "
+                f"{consequence} {self.rising_demand()}"
+            )
+
+    @cached_property
+    def _sales_terms(self) -> list[str]:
+        terms = self.design.linear + [direction.term for direction in self.design.directions]
+        return built_from_sales(terms, self.markets)
+
+    def warn_of_omissions(self, column: str | None) -> None:
+        """On the observed state: say what the response of demand to a column leaves out."""
+        if self._sales_terms:
+            warn(
+                f"The demand term {listed(self._sales_terms)} is built from sales, but is held "
+                "fixed as they change, so elasticities, markups, surplus and counterfactuals are "
+                "wrong. For a nested logit, take the term out and give Demand(nest=...)."
+            )
+        if column is not None:
+            self.swallowed.warn_of(column)
+
+    def warn_of_moving_costs(self) -> None:
+        """On the observed state: say if marginal costs would change with sales."""
+        if terms := built_from_sales(self.design.costs, self.markets):
+            warn(
+                f"The cost term {listed(terms)} is built from sales, but marginal costs are held "
+                "fixed as sales change, so this leaves out the returns to scale."
             )
