@@ -12,7 +12,8 @@ import pandas as pd
 from mpecblp.analysis.counterfactual import Counterfactual
 from mpecblp.analysis.equilibrium import pass_through
 from mpecblp.analysis.measures import Measures, diversions
-from mpecblp.analysis.scenario import Changes, Scenario, merged
+from mpecblp.analysis.owners import merged
+from mpecblp.analysis.scenario import Changes, Scenario
 from mpecblp.analysis.state import DemandState
 from mpecblp.api import storage
 from mpecblp.api.inference import Inference
@@ -118,6 +119,7 @@ class Fit(Inference, Measures, Estimates):
         """The margin that each product's lost sale would recover at its firm's merger partners."""
         state, markets = self._state, self._problem.markets
         joined = merged(markets.firms("A merger"), Changes(merge=merge).merge).codes
+        self._warn_of_omissions()
         response, found = state.response(state.price), np.zeros(len(joined))
         for one in (
             batch.single(k) for batch in markets.batches for k in range(len(batch.markets))
@@ -194,9 +196,9 @@ class Fit(Inference, Measures, Estimates):
             f"{self._options.covariance} errors",
         ]
         terms = dict.fromkeys(design.linear + [direction.term for direction in design.directions])
-        title.append(
-            "Endogenous: " + (", ".join(t.label for t in terms if t in design.endogenous) or "none")
-        )
+        endogenous = [t.label for t in terms if t in design.endogenous]
+        endogenous += [f"{label} in costs" for label in design.instrumented.get("supply", ())]
+        title.append("Endogenous: " + (", ".join(endogenous) or "none"))
         lines = [f"Objective = {self.objective:.6f}; {self.hansen_test()}"]
         if self.converged:
             lines.append(

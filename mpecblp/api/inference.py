@@ -13,7 +13,6 @@ import pandas as pd
 from mpecblp.api import fitting
 from mpecblp.api.fitting import Fitted
 from mpecblp.arrays import Array
-from mpecblp.data import integration
 from mpecblp.data.markets import Markets
 from mpecblp.data.population import build_population
 from mpecblp.data.problem import assemble
@@ -31,7 +30,7 @@ from mpecblp.parallel import connected, run_tasks
 from mpecblp.reporting.estimates import DerivedEstimates
 from mpecblp.runtime import Progress, running
 from mpecblp.spec import checks
-from mpecblp.spec.declarations import QUADRATURES, Agents
+from mpecblp.spec.declarations import Agents
 from mpecblp.spec.methods import restriction_list
 
 Hypothesis = str | Callable[..., Any] | Sequence[str | Callable[..., Any]]
@@ -190,10 +189,9 @@ class Inference:
         if not design.is_random:
             raise InputError("This model has no random coefficients, so nothing is integrated.")
         if agents is None:
-            agents, table = _finer(
-                prepared.declared.agents, table, checks.whole(2, 1000)("factor", factor)
-            )
+            agents, factor = prepared.declared.agents, checks.whole(2, 1000)("factor", factor)
         else:
+            factor = 1
             table = (
                 None
                 if agents.data is None
@@ -203,7 +201,8 @@ class Inference:
             raise InputError("`demographics` needs agent data: give Agents(data, ...).")
         arguments = markets.ids, design.products.market, design.dimensions, design.demographics
         population = dataclasses.replace(
-            build_population(agents, table, *arguments), coverage=markets.population.coverage
+            build_population(agents, table, *arguments, factor),
+            coverage=markets.population.coverage,
         )
         finer = dataclasses.replace(
             prepared, problem=assemble(Markets(design, markets.given, population))
@@ -220,20 +219,3 @@ class Inference:
         columns = {"estimate": estimate.params, "refit": refit.params, "change": change}
         columns["change_in_std_errors"] = change / np.where(errors > 0, errors, np.nan)
         return pd.DataFrame(columns, design.labels)
-
-
-def _finer(agents: Agents, table: Any, factor: int) -> tuple[Agents, Any]:
-    if agents.nodes:
-        raise InputError("The nodes came with the data, so give the larger set as `agents`.")
-    if agents.rule in QUADRATURES:
-        return dataclasses.replace(
-            agents, size=(agents.size or integration.DEFAULT_SIZES[agents.rule]) + 2
-        ), None
-    if table is None:
-        return dataclasses.replace(
-            agents, size=(agents.size or integration.DEFAULT_DRAWS) * factor
-        ), None
-    table = table.take(np.tile(np.arange(len(table)), factor))
-    if agents.weight:
-        table = table.replacing(agents.weight, table.numbers(agents.weight) / factor)
-    return dataclasses.replace(agents, size=None), table

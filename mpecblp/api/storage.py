@@ -89,6 +89,7 @@ def save(fitted: Fitted, path: PathLike) -> None:
         "population": _fields(markets.population),
         "options": settings,
         "labels": markets.design.labels,
+        "instrumented": markets.design.instrumented,
         "estimate": _fields(estimate)
         | {"delta": estimate.delta[order], "errors": estimate.errors[:, order]},
         "optimal_instruments": None if fitted.problem is prepared.problem else optimal,
@@ -115,7 +116,8 @@ def _restored(content: dict[str, Any]) -> Fitted:
         Agents(agents and agents.source.frame, **content["agents"]),
         content["supply"] and Supply(**content["supply"]),
     )
-    design = Design(declared.products, declared.demand, declared.supply, table, agents)
+    added = content.get("instrumented")  # a file without it was estimated without any
+    design = Design(declared.products, declared.demand, declared.supply, table, agents, added)
     if design.labels != content["labels"]:
         raise ValueError("its parameters do not match its model")
     markets = Markets(design, table, Population(**content["population"]))

@@ -113,7 +113,11 @@ class Demand(Checked):
 
 @dataclass(frozen=True, eq=False)
 class Agents(Checked):
-    """The consumers that shares are integrated over: data, an integration rule, or both."""
+    """The consumers that shares are integrated over: data, an integration rule, or both.
+
+    With a quadrature or a `size`, each row of `data` is crossed with the rule's nodes. Otherwise,
+    or if `size` is every market's number of rows, each row gets one draw.
+    """
 
     data: Any = field(default=None, repr=False)
     _: KW_ONLY
@@ -140,11 +144,6 @@ class Agents(Checked):
             raise InputError("`weight` and `nodes` name columns, so Agents needs `data` too.")
         if self.nodes and (self.rule or self.size):
             raise InputError("Agents takes either `nodes` or a `rule` with its `size`, not both.")
-        if self.data is not None and self.rule in QUADRATURES:
-            raise InputError(
-                f"Agent data gets one node a row, which {self.rule!r} cannot give. "
-                f"Choose from: {', '.join(RULES)}."
-            )
 
 
 @dataclass(frozen=True)

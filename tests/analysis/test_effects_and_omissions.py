@@ -143,6 +143,7 @@ def test_a_demand_term_in_sales_is_not_ignored(logit, term):
     with quietly():
         fit = at(data, {"beta[p]": -1.5, f"beta[{term}]": 0.3}, f"x + p + {term}")
     calls = [fit.own_elasticities, fit.median_diversion_ratios, fit.aggregate_elasticities]
+    calls.append(lambda: fit.upward_pricing_pressure([0, 1]))
     for call in [*calls, fit.markups, fit.consumer_surplus, fit.counterfactual]:
         with pytest.warns(blp.ModelWarning, match="built from sales.*nest="):
             call()
