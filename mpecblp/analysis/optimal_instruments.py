@@ -15,6 +15,7 @@ from mpecblp.data.instruments import expand_instruments
 from mpecblp.data.problem import Problem, require_room
 from mpecblp.data.terms import matrix
 from mpecblp.errors import InputError
+from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.system import System
 from mpecblp.inference.estimate import Estimate
 from mpecblp.runtime import Runtime
@@ -85,13 +86,17 @@ def _expected_state(
 
 
 def with_optimal_instruments(
-    problem: Problem, estimate: Estimate, terms: Sequence[str] | bool, runtime: Runtime
+    problem: Problem,
+    estimate: Estimate,
+    zero: ZeroColumns,
+    terms: Sequence[str] | bool,
+    runtime: Runtime,
 ) -> Problem:
     """The problem with E[∂(ξ, ω)/∂θ] · Cov(ξ, ω)⁻¹ in place of its excluded instruments."""
     design = problem.design
     state, expected = _expected_state(problem, estimate, terms)
     world = Problem(state.markets, state.shares, problem.equations)
-    slopes = System(world, runtime).error_slopes(estimate.params)
+    slopes = zero.error_slopes(System(world, runtime), estimate.params)
     slopes[0][:, design.beta] -= expected
     slopes = np.tensordot(
         np.linalg.inv(np.atleast_2d(np.cov(estimate.errors, bias=True))), slopes, 1

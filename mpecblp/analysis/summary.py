@@ -23,7 +23,8 @@ Tables = dict[str, pd.DataFrame]
 class CounterfactualSummary:
     """Changes in all, by firm and by market. Percentages are of the observed values.
 
-    `totals` is the "total" column of `overall`, and is empty unless market sizes are known.
+    `totals` is empty unless market sizes are known. Its changes are also rows of `overall`, such as
+    "total_surplus_change".
     `notes` say which markets are covered and how they are weighted.
     """
 
@@ -34,8 +35,9 @@ class CounterfactualSummary:
     notes: tuple[str, ...] = ()
 
     def _parts(self) -> list[tuple[str, pd.DataFrame]]:
+        overall = self.overall.drop(self.overall.filter(regex="^total_", axis=0).index)
         parts = [
-            ("Overall", self.overall),
+            ("Overall", overall.join(self.totals) if len(self.totals) else overall),
             ("By firm", self.by_firm),
             ("By market", self.by_market),
         ]
@@ -180,6 +182,8 @@ class Tally:
             else "For totals, give Products(quantity=..., market_size=...).",
         ]
         totals = overall[_TOTAL] if self._sizes else pd.Series(dtype=float, name=_TOTAL)
+        changes = totals.filter(like="change").add_prefix("total_").to_frame(_MEAN)
+        overall = pd.concat([overall[[_MEAN]], changes]) if self._sizes else overall
         parts = overall, tables["by_firm"], tables["by_market"], totals, tuple(notes)
         return CounterfactualSummary(*parts)
 

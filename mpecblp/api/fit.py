@@ -15,15 +15,18 @@ from mpecblp.analysis.measures import Measures, diversions
 from mpecblp.analysis.owners import merged
 from mpecblp.analysis.scenario import Changes, Scenario
 from mpecblp.analysis.state import DemandState
-from mpecblp.api import storage
+from mpecblp.api import concerns, storage
 from mpecblp.api.inference import Inference
 from mpecblp.api.report import report_page
 from mpecblp.data.readers import read_table
 from mpecblp.errors import InputError
 from mpecblp.estimators.weighting import declared_weight
 from mpecblp.files import PathLike, write_atomically
-from mpecblp.reporting.estimates import Estimates
+from mpecblp.inference.first_stage import instrumented
+from mpecblp.inference.tastes import in_logs, taste_means
+from mpecblp.reporting.estimates import DerivedEstimates, Estimates, Remarks, scouting_line
 from mpecblp.reporting.sheet import Cell, Number, Sheet
+from mpecblp.runtime import running
 
 
 class Fit(Inference, Measures, Estimates):
@@ -37,8 +40,11 @@ class Fit(Inference, Measures, Estimates):
 
     @property
     def cov(self) -> pd.DataFrame:
-        labels = self._problem.design.labels
-        return pd.DataFrame(self._estimate.cov, labels, labels, copy=True)
+        labels, zero = self._problem.design.labels, self._zero.positions
+        cov = pd.DataFrame(self._estimate.cov, labels, labels, copy=True)
+        zero = [k for k in zero if labels[k] in self._estimate.diagnostics["at_zero"]]
+        cov.iloc[zero] = cov.iloc[:, zero] = np.nan  # what is held there is for the variance
+        return cov
 
     @property
     def objective(self) -> float:
@@ -49,6 +55,15 @@ class Fit(Inference, Measures, Estimates):
     def converged(self) -> bool:
         """Whether the share equations and the first- and second-order conditions were verified."""
         return self._estimate.converged
+
+    @property
+    def concerns(self) -> list[str]:
+        """What to know before trusting this fit. Each was also a warning; a sound fit has none."""
+        found = self._estimate.diagnostics.get("concerns")
+        if found is None and self.converged:  # saved in format version 1
+            with running(1):
+                found = concerns.of_gmm(self._problem, self._options, self._estimate)
+        return list(found or ())
 
     @property
     def diagnostics(self) -> dict[str, Any]:
@@ -195,10 +210,6 @@ class Fit(Inference, Measures, Estimates):
             f"{instruments}; "
             f"{self._options.covariance} errors",
         ]
-        terms = dict.fromkeys(design.linear + [direction.term for direction in design.directions])
-        endogenous = [t.label for t in terms if t in design.endogenous]
-        endogenous += [f"{label} in costs" for label in design.instrumented.get("supply", ())]
-        title.append("Endogenous: " + (", ".join(endogenous) or "none"))
         lines = [f"Objective = {self.objective:.6f}; {self.hansen_test()}"]
         if self.converged:
             lines.append(
@@ -208,8 +219,8 @@ class Fit(Inference, Measures, Estimates):
         elif notes["method"] != "evaluate":
             title.append("NOT CONVERGED")
             lines.append(f"Not converged: {'; '.join(notes['faults'])}")
-        for key, text in (("weakly_identified", "Weakly identified"), ("at_bound", "At a bound")):
-            lines += [f"{text}: {', '.join(notes[key])}"] if notes.get(key) else []
+        if "scout_starts" in notes:
+            lines.append(scouting_line(notes))
         if "failed_starts" in notes:
             counts = [optimum["starts"] for optimum in notes["optima"]] or [0]
             lines.append(
@@ -221,6 +232,11 @@ class Fit(Inference, Measures, Estimates):
             lines.append(f"Restriction {item['restriction']} {state}")
         more = self.taste_covariance()._rows(level) if design.demand.correlated else []
         return self._sheet(level, title, lines, more)
+
+    def _remarks(self) -> Remarks:
+        markets, estimate = self._problem.markets, self._estimate
+        means = DerivedEstimates(*taste_means(markets, estimate.params, estimate.cov, self._zero))
+        return Remarks(in_logs(markets.design), means, instrumented(markets.design), self.concerns)
 
     def _statistics(self) -> dict[str, Cell]:
         found: dict[str, Cell] = {

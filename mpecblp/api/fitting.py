@@ -10,20 +10,22 @@ from typing import Any
 import numpy as np
 
 from mpecblp.analysis.optimal_instruments import with_optimal_instruments
+from mpecblp.api import concerns, rivals
 from mpecblp.arrays import Array
 from mpecblp.data.problem import Problem
 from mpecblp.data.table import Table
 from mpecblp.errors import ConvergenceError, InputError, listed, warn
 from mpecblp.estimators import weighting
+from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.estimator import Estimator
 from mpecblp.estimators.gmm import MAX_ROUNDS, Plan, Run, has_settled, run_gmm
 from mpecblp.estimators.objective import Objective
 from mpecblp.estimators.space import build_space
 from mpecblp.estimators.starts import starting_values
-from mpecblp.estimators.system import COST_FLOOR
 from mpecblp.estimators.verification import Result, Verdict
 from mpecblp.inference import covariance
-from mpecblp.inference.estimate import Estimate
+from mpecblp.inference.estimate import Estimate, conclude
+from mpecblp.inference.hypotheses import objective_unit
 from mpecblp.parallel import connected
 from mpecblp.runtime import Runtime, running
 from mpecblp.spec.declarations import Declaration
@@ -53,35 +55,47 @@ def fit(prepared: Prepared, options: FitOptions, progress: bool = True) -> Fitte
     with running(options.threads, progress) as runtime:
         estimator = Estimator(problem, options, runtime)
         estimator.check_identified(estimator.space)
-        _check_clusters(estimator)
+        _check_clusters(problem, options)
         start = starting_values(estimator.system, estimator.space, options.start)
         with connected(options.executor) as client:
             run = run_gmm(estimator, start, Plan(options.steps, options.searches, client))
-            estimate = conclude(run)
+            estimate = _with_rivals(run, [])
             if options.optimal_instruments is not False and estimate.converged:
                 run, estimate = _optimal_rounds(run, estimate, runtime, client)
+        review(run.estimator, estimate)
     trace = [
         (step, at - began, *rest) for step, each in enumerate(run.traces, 1) for at, *rest in each
     ]
     timing = {"seconds": time.perf_counter() - began, "graph_seconds": runtime.graph_seconds}
     estimate.diagnostics.update(timing, trace=trace)
-    review(run.estimator, estimate)
     return Fitted(
         prepared, run.estimator.problem, dataclasses.replace(options, executor=None), estimate
     )
 
 
-def _check_clusters(estimator: Estimator) -> None:
-    if estimator.options.covariance != "clustered":
-        return
-    clusters, count = int(estimator.problem.clusters.max()) + 1, int(estimator.space.free.sum())
-    if clusters == 1:
+def _check_clusters(problem: Problem, options: FitOptions) -> None:
+    if options.covariance == "clustered" and not problem.clusters.any():
         raise InputError(
             "There is only one cluster, so clustered errors are all zero. Give another `cluster` "
             "or `covariance`."
         )
-    if clusters <= count:
-        warn(f"With {clusters} clusters for {count} parameters, clustered errors are too small.")
+
+
+def _with_rivals(run: Run, earlier: list[dict[str, Any]]) -> Estimate:
+    """The estimate with the other optima of its last step, or else the `earlier` ones."""
+    estimate = conclude(run)
+    optima = estimate.diagnostics.pop("last_optima")
+    system, space = run.estimator.system, run.estimator.space
+    unit = objective_unit(estimate, estimate.moment_cov)
+    found = rivals.described(system, space, optima, unit) if estimate.converged else []
+    estimate.diagnostics["rivals"] = found or [rival | {"earlier": True} for rival in earlier]
+    return estimate
+
+
+def _improved(problem: Problem, estimator: Estimator, estimate: Estimate) -> Problem:
+    zero = ZeroColumns.of(problem.design, estimator.space, estimate.params)
+    terms, runtime = estimator.options.optimal_instruments, estimator.system.runtime
+    return with_optimal_instruments(problem, estimate, zero, terms, runtime)
 
 
 def _optimal_rounds(
@@ -92,7 +106,7 @@ def _optimal_rounds(
     kind = options.weighting if isinstance(options.weighting, str) else options.covariance
     later = dataclasses.replace(options, weighting=kind)
     for count in range(1, (MAX_ROUNDS if isinstance(rounds, str) else rounds) + 1):
-        improved = with_optimal_instruments(problem, estimate, options.optimal_instruments, runtime)
+        improved = _improved(problem, run.estimator, estimate)
         estimator, earlier = Estimator(improved, later, runtime), run
         estimator.check_identified(estimator.space)
         exact = (
@@ -109,11 +123,11 @@ def _optimal_rounds(
         settled = has_settled(estimator, estimate.params, run.result.params)
         if rounds == "iterate" and count == MAX_ROUNDS and not settled:
             run.faults.append(f"the optimal instruments still move after {MAX_ROUNDS} rounds")
-        estimate = conclude(run)
+        estimate = _with_rivals(run, estimate.diagnostics["rivals"])
         if run.faults or (rounds == "iterate" and settled):
             break
     if options.optimal_refresh and estimate.converged:
-        improved = with_optimal_instruments(problem, estimate, options.optimal_instruments, runtime)
+        improved = _improved(problem, run.estimator, estimate)
         estimator = Estimator(improved, later, runtime)
         weight = weighting.two_stage_weight(improved)
         if not exact:
@@ -126,77 +140,18 @@ def _optimal_rounds(
     return run, estimate
 
 
-def conclude(run: Run) -> Estimate:
-    """The covariance at the run's last point, whichever method found it."""
-    estimator, result = run.estimator, run.result
-    system, options, problem = estimator.system, estimator.options, estimator.problem
-    outcomes = system.outcomes(result.solution, result.params)
-    errors = [e.errors(y, result.params) for e, y in zip(problem.equations, outcomes, strict=True)]
-    jacobian = system.moment_jacobian(result.solution)
-    moment_cov = weighting.moment_covariance(problem, errors, options.covariance, options.center)
-    directions = covariance.open_directions(estimator.space, result.binding)
-    cov = covariance.sandwich(jacobian, run.weight, moment_cov, directions)
-    if options.dof_correction:
-        rows = len(problem.shares)
-        used = directions.shape[1] + sum(e.absorb.parameters for e in problem.equations)
-        if rows <= used:
-            raise InputError(f"`dof_correction` needs more rows ({rows}) than parameters ({used}).")
-        cov *= rows / (rows - used)
-    forms = sorted({"products" if shard.form.axis == "J" else "agents" for shard in system.shards})
-    diagnostics = {
-        "method": type(options.method).__name__.lower(),
-        "form": " and ".join(forms) or "closed form",
-        "faults": run.faults,
-        "share_residual": result.verdict.share_residual,
-        "projected_gradient": result.verdict.projected_gradient,
-        "hessian_eigenvalues": result.verdict.eigenvalues.tolist(),
-        **result.report,
-        **run.counts,
-        **run.record,
-        "efficient_weight": run.weight_kind == options.covariance,
-        "weight": run.weight_kind,
-        "restrictions": result.restrictions,
-    }
-    if problem.design.supply and problem.design.supply.costs == "log":
-        floor = COST_FLOOR * np.abs(problem.table.numbers(problem.design.require_price("Supply")))
-        diagnostics["costs_at_floor"] = int((np.exp(outcomes[1]) < floor).sum())
-    moments = system.moment_values(result.solution, result.params)
-    return Estimate(
-        result.params,
-        cov,
-        estimator.space.free,
-        result.value,
-        not run.faults,
-        outcomes[0],
-        np.array(errors),
-        run.weight,
-        moments,
-        jacobian,
-        moment_cov,
-        directions,
-        diagnostics,
-    )
-
-
 def review(estimator: Estimator, estimate: Estimate) -> None:
-    """Warn of whatever makes a converged estimate less than it seems."""
+    """Record, and warn of, whatever makes a converged estimate less than it seems."""
     if not estimate.converged:
         return
-    design, space, notes = estimator.problem.design, estimator.space, estimate.diagnostics
-    weak = covariance.weakly_identified(
-        estimate.jacobian, estimate.weight, space, estimate.directions
-    )
-    notes["weakly_identified"] = np.array(design.labels)[weak].tolist()
-    notes["at_bound"] = np.array(design.labels)[space.at_bound(estimate.params)].tolist()
-    covariance.warn_of_weakness(design.labels, weak)
-    covariance.warn_of_limits(design.labels, estimate.params, space, design.rho)
-    if count := notes.get("costs_at_floor"):
-        warn(
-            f"{count:,} implied marginal costs are negative or below {COST_FLOOR:.1%} of the "
-            "price. "
-            "Their logarithm was extended by a quadratic, which pulls on the estimate. Try "
-            'costs="linear".'
-        )
+    problem, space, notes = estimator.problem, estimator.space, estimate.diagnostics
+    jacobian, labels = estimate.jacobian / estimator.system.units[:, None], problem.design.labels
+    weak = covariance.weakly_identified(jacobian, space, estimate.directions)
+    notes["weakly_identified"] = np.array(labels)[weak].tolist()
+    notes["at_bound"] = np.array(labels)[space.at_bound(estimate.params)].tolist()
+    notes["concerns"] = concerns.of_gmm(problem, estimator.options, estimate)
+    for concern in notes["concerns"]:
+        warn(concern)
 
 
 def evaluate(

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -19,13 +21,17 @@ from mpecblp.data.problem import assemble
 from mpecblp.data.readers import read_table
 from mpecblp.data.terms import matrix
 from mpecblp.errors import ConvergenceError, InputError, ModelWarning
+from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.estimator import Estimator
-from mpecblp.estimators.space import RHO_LIMIT
+from mpecblp.estimators.space import RHO_LIMIT, Space
 from mpecblp.estimators.system import System
 from mpecblp.inference import effects, hypotheses, profile
 from mpecblp.inference.bootstrap import Bootstrap, flattened, parameter_draws
+from mpecblp.inference.corrections import moment_inflation
+from mpecblp.inference.first_stage import first_stage
 from mpecblp.inference.hypotheses import ChiSquaredTest
-from mpecblp.inference.tastes import taste_covariance
+from mpecblp.inference.tastes import in_logs, taste_covariance
+from mpecblp.inference.testing import Trial
 from mpecblp.parallel import connected, run_tasks
 from mpecblp.reporting.estimates import DerivedEstimates
 from mpecblp.runtime import Progress, running
@@ -65,76 +71,59 @@ class Inference:
             fitted.estimate,
         )
 
+    def _space(self) -> Space:
+        with running(1) as runtime:
+            plain = dataclasses.replace(self._options, method="nfxp", restrictions=())
+            return Estimator(self._problem, plain, runtime).space
+
+    @cached_property
+    def _zero(self) -> ZeroColumns:
+        if not self._estimate.diagnostics.get("at_zero"):
+            return ZeroColumns()
+        return ZeroColumns.of(self._problem.design, self._space(), self._estimate.params)
+
     def hansen_test(self) -> ChiSquaredTest:
         """The test of the overidentifying restrictions."""
-        return hypotheses.hansen(self._estimate)
+        inflation = moment_inflation(self._problem, self._options, self._estimate.directions)
+        return hypotheses.hansen(self._estimate, inflation)
 
-    def _linearised(self, given: tuple[Any, ...]) -> tuple[Array, Array]:
-        """A hypothesis's values at the estimate, and their derivatives in the parameters."""
-        parsed = hypotheses.equalities(given, self._problem)
-        if not parsed.quantities and not parsed.means:
-            return hypotheses.on_parameters(parsed, self._estimate.params)
-        with running(self._options.threads) as runtime:
-            path = profile.followed(self._problem, self._options, self._estimate, given, runtime)
-        rows = slice(-parsed.equalities, None)
-        return path.here.values[rows], path.slopes_by_parameter()[rows]
+    @contextlib.contextmanager
+    def _trial(self, hypothesis: Hypothesis) -> Iterator[Trial]:
+        given = restriction_list("hypothesis", hypothesis)
+        with running(self._options.threads, progress=True) as runtime:
+            yield Trial(self._problem, self._options, self._estimate, given, runtime)
 
     def wald_test(self, hypothesis: Hypothesis) -> ChiSquaredTest:
-        values, slopes = self._linearised(restriction_list("hypothesis", hypothesis))
-        return hypotheses.wald(values, slopes, self._estimate.cov)
+        """How many standard errors the estimate lies from the hypothesis, squared."""
+        with self._trial(hypothesis) as trial:
+            return trial.wald()
 
     def distance_test(self, hypothesis: Hypothesis) -> ChiSquaredTest:
-        """The rise in the objective when the hypothesis is imposed, under the efficient weight."""
-        return self._imposed(hypothesis)[0]
+        """The rise in the objective when the hypothesis is imposed, scaled to be χ²."""
+        with self._trial(hypothesis) as trial:
+            return trial.distance()
 
     def lm_test(self, hypothesis: Hypothesis) -> ChiSquaredTest:
-        """The score test at the restricted estimate, under the efficient weight."""
-        return self._imposed(hypothesis)[1]
-
-    def _imposed(self, hypothesis: Hypothesis) -> tuple[ChiSquaredTest, ChiSquaredTest]:
-        given = restriction_list("hypothesis", hypothesis)
-        estimate = self._estimate
-        if not (df := hypotheses.independent(self._linearised(given)[1], estimate.directions)):
-            raise InputError("The hypothesis concerns only what the fit already fixes.")
-        if (root := hypotheses.whitening(estimate.moment_cov)) is None:
-            raise InputError("The covariance of the moments is singular, so use wald_test.")
-        runs = []
-        with running(self._options.threads, progress=True) as runtime:
-            for options in (self._options, profile.with_restrictions(self._options, given)):
-                estimator = Estimator(self._problem, options, runtime)
-                result = estimator.search(estimator.first_point(estimate.params, root.T @ root))
-                if not result.verdict.converged:
-                    raise ConvergenceError(
-                        f"A search for the test failed: {result.verdict.faults[0]}."
-                    )
-                runs.append(
-                    fitting.conclude(fitting.Run.of(estimator, result, root.T @ root, "given"))
-                )
-        free, held = runs
-        score = hypotheses.explained(
-            held.moments, held.jacobian @ free.directions, estimate.moment_cov
-        )[1]
-        return ChiSquaredTest("Distance", held.objective - free.objective, df), ChiSquaredTest(
-            "LM", score, df
-        )
+        """The score test: how far the objective's slope at the restricted estimate is from zero."""
+        with self._trial(hypothesis) as trial:
+            return trial.score()
 
     def first_stage(self) -> pd.DataFrame:
         """For each endogenous term, the F test of the declared excluded instruments."""
-        return hypotheses.first_stage(self._fitted.prepared.problem, self._options.covariance)
+        with running(1):
+            return first_stage(self._fitted.prepared.problem, self._options.covariance)
 
     def profile_interval(self, quantity: str, *, level: float = 0.95) -> profile.Profile:
         """An interval for a parameter, or a quantity such as "mean(own_elasticity)"."""
-        arguments = checks.text("quantity", quantity), checks.fraction("level", level)
-        with running(self._options.threads, progress=True) as runtime:
-            return profile.profile(
-                self._problem, self._options, self._estimate, *arguments, runtime
-            )
+        quantity, level = checks.text("quantity", quantity), checks.fraction("level", level)
+        with self._trial(f"{quantity} == 0") as trial:
+            return profile.profile(trial, quantity, level)
 
     def taste_covariance(self) -> DerivedEstimates:
         """The entries of Σ Σ′ with delta-method errors; for a lognormal, those of its logarithm."""
-        return DerivedEstimates(
-            *taste_covariance(self._problem.design, self._estimate.params, self._estimate.cov)
-        )
+        design, estimate = self._problem.design, self._estimate
+        found = taste_covariance(design, estimate.params, estimate.cov, self._zero)
+        return DerivedEstimates(*found, in_logs(design))
 
     def absorbed_effects(self) -> dict[str, pd.Series]:
         """Each absorbed demand effect by level. The first holds the constant."""
@@ -144,10 +133,10 @@ class Inference:
         """Mean tastes for characteristics that an absorbed effect swallows, by GLS."""
         problem, design = self._problem, self._problem.design
         with running(self._options.threads) as runtime:
-            slopes = System(problem, runtime).error_slopes(self._estimate.params)[0]
-        slopes[:, design.beta] -= matrix(design.linear, problem.table)
-        arguments = checks.text("formula", formula), effect, slopes, self._options.covariance
-        return DerivedEstimates(*effects.minimum_distance(problem, self._estimate, *arguments))
+            slopes = self._zero.error_slopes(System(problem, runtime), self._estimate.params)[0]
+            slopes[:, design.beta] -= matrix(design.linear, problem.table)
+            arguments = checks.text("formula", formula), effect, slopes, self._options
+            return DerivedEstimates(*effects.minimum_distance(problem, self._estimate, *arguments))
 
     def bootstrap(
         self,
@@ -163,12 +152,10 @@ class Inference:
         """
         count, seed = checks.whole(2, 1_000_000)("draws", draws), checks.whole(0)("seed", seed)
         at_estimate, progress = flattened(function(self)), Progress()
-        with running(1) as runtime:
-            plain = dataclasses.replace(self._options, method="nfxp", restrictions=())
-            space = Estimator(self._problem, plain, runtime).space
+        space, estimate = self._space(), self._estimate
         rho = self._problem.design.rho  # a linear regression leaves it unbounded
         space.upper[rho] = np.minimum(space.upper[rho], RHO_LIMIT)
-        tasks = parameter_draws(self._estimate.params, self._estimate.cov, space, count, seed)
+        tasks = parameter_draws(estimate.params, estimate.cov, space, self._zero, count, seed)
         found: dict[int, Array | str] = {}
         try:
             with connected(executor) as client:

@@ -4,31 +4,38 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from mpecblp.analysis.measures import Measures
 from mpecblp.analysis.state import DemandState
-from mpecblp.api import fitting
+from mpecblp.api import concerns, fitting, rivals
 from mpecblp.api.fitting import Prepared
 from mpecblp.arrays import Array
 from mpecblp.data.problem import Problem
-from mpecblp.errors import ConvergenceError, ModelWarning, warn
+from mpecblp.errors import ConvergenceError, InputError, warn
+from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.likelihood.errors_model import linear_part
-from mpecblp.estimators.likelihood.search import Maximum, maximise
+from mpecblp.estimators.likelihood.scouted import Outing, maximise_scouted
+from mpecblp.estimators.likelihood.search import Maximum, check_method, maximise
 from mpecblp.estimators.likelihood.static import StaticLikelihood
-from mpecblp.estimators.space import Space, build_space
-from mpecblp.estimators.starts import starting_values
+from mpecblp.estimators.scouting import affordable
+from mpecblp.estimators.space import build_space
+from mpecblp.estimators.starts import solvable, starting_values, taste_parameters, well_spread
 from mpecblp.estimators.system import System
-from mpecblp.inference.covariance import warn_of_limits
-from mpecblp.reporting.estimates import DerivedEstimates
+from mpecblp.estimators.twins import Mirror
+from mpecblp.estimators.verification import Optimum
+from mpecblp.inference.tastes import in_logs, taste_means
+from mpecblp.reporting.estimates import DerivedEstimates, Remarks, scouting_line
 from mpecblp.reporting.sheet import Cell, Number, Sheet
 from mpecblp.runtime import running
 from mpecblp.spec.methods import FitOptions
+
+_FAR = 4.0  # in units of utility
 
 
 @dataclass(frozen=True)
@@ -77,12 +84,28 @@ class LikelihoodFit(DerivedEstimates):
     def diagnostics(self) -> dict[str, Any]:
         return copy.deepcopy(self._found.diagnostics)
 
+    @property
+    def concerns(self) -> list[str]:
+        """What to know before trusting this fit. A sound one has none."""
+        found = list(self._found.diagnostics.get("concerns", ()))
+        if self.converged and self.std_errors.isna().any():
+            found.append(
+                "The information matrix is singular, so some parameter is not identified and "
+                "there are no standard errors."
+            )
+        return found
+
+    def _remarks(self) -> Remarks:
+        return Remarks(concerns=self.concerns)
+
     def summary(self, level: float = 0.95) -> Sheet:
         notes = self._found.diagnostics
         title = [f"{self._found.title}, maximum likelihood by {notes['method'].upper()}"]
         lines = [f"Log likelihood = {self.log_likelihood:.6f}"]
         if not self.converged:
             lines.append(f"NOT CONVERGED: {'; '.join(notes['faults'])}")
+        if "scout_starts" in notes:
+            lines.append(scouting_line(notes))
         if "bellman_error" in notes:
             lines.append(
                 f"Largest Bellman error at the observed prices: {notes['bellman_error']:.2g}"
@@ -104,11 +127,8 @@ def verified(fit: _F) -> _F:
             "point is this error's `.fit`.",
             fit,
         )
-    if fit.std_errors.isna().any():
-        warn(
-            "The information matrix is singular, so some parameter is not identified and there "
-            "are no standard errors."
-        )
+    for concern in fit.concerns:
+        warn(concern)
     return fit
 
 
@@ -125,6 +145,13 @@ class StaticLikelihoodFit(LikelihoodFit, Measures):
         params = self.params.to_numpy()[: len(design.labels)]
         return DemandState(self._problem.markets, params, self._delta, design.products.ownership)
 
+    def _remarks(self) -> Remarks:
+        markets, count = self._problem.markets, len(self._problem.design.labels)
+        design, cov = markets.design, self._found.cov[:count, :count]
+        means = taste_means(markets, self.params.to_numpy()[:count], cov, ZeroColumns())
+        endogenous = [term.label for term in design.terms if term in design.endogenous]
+        return Remarks(in_logs(design), DerivedEstimates(*means), endogenous, self.concerns)
+
     @property
     def delta(self) -> pd.Series:
         return self._problem.markets.by_row(self._delta, "delta")
@@ -136,33 +163,92 @@ class StaticLikelihoodFit(LikelihoodFit, Measures):
         )
 
 
-def _start(prepared: Prepared, system: System, space: Space, options: FitOptions) -> Array:
-    """The user's start with the rest found as for GMM, and β from one step of linear GMM."""
-    params = starting_values(system, space, options.start)
-    params[prepared.problem.design.rho] = params[prepared.problem.design.rho].clip(0, 0.99)
-    given = {k: params[k] for k in range(len(params)) if k in system.theta or not space.free[k]}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ModelWarning)
-        plain = dataclasses.replace(options, fixed={}, bounds={})
-        return space.clip(fitting.evaluate(prepared.problem, plain, given).params)
+class _Starts:
+    """Turns the model's nonlinear parameters into a start for all of the likelihood's."""
+
+    def __init__(self, likelihood: StaticLikelihood, options: FitOptions) -> None:
+        self._likelihood, self._options = likelihood, options
+        self._system, self._space = likelihood.system, likelihood.space
+
+    def filled(self, model: Array) -> Array | None:
+        """With β from one step of linear GMM. None if the shares cannot be inverted."""
+        system, space = self._system, self._space
+        given = {k: model[k] for k in range(len(model)) if k in system.theta or not space.free[k]}
+        plain = dataclasses.replace(self._options, fixed={}, bounds={}, threads=1)
+        try:
+            estimate = fitting.evaluate(system.problem, plain, given)
+        except ConvergenceError:
+            return None
+        return self._likelihood.start(space.clip(estimate.params), estimate.delta)
+
+    def model(self, params: Array) -> Array:
+        return params[: len(self._space.scale)] / self._space.scale
+
+    def first(self) -> tuple[Array, float]:
+        """The user's start or GMM's, shrunk while it is far out and that helps; and the factor."""
+        system, space, design = self._system, self._space, self._system.problem.design
+        model = starting_values(system, space, self._options.start)
+        model[design.rho] = model[design.rho].clip(0, 0.99)
+        start, factor = solvable(system, space, model, self.filled), 1.0
+        tastes = taste_parameters(design)
+        while np.abs(start[tastes]).max(initial=0) > _FAR:
+            model = self.model(start)
+            model[tastes] /= 4
+            nearer = self.filled(space.clip(model))
+            if nearer is None or not self._value(nearer) < self._value(start):
+                break
+            start, factor = nearer, factor / 4
+        return start, factor
+
+    def _value(self, params: Array) -> float:
+        point = self._likelihood.at(params)
+        return np.inf if point is None else point.value
+
+    def outing(self, start: Array) -> Outing:
+        system, space = self._system, self._space
+        spread = well_spread(system, space, self.model(start), [self._options.seed])
+        return Outing(
+            (np.r_[model * space.scale, start[len(model) :]] for model in spread),
+            affordable(system.problem.markets),
+            Mirror.of(system.problem.design, space, space.free),
+            lambda params: self.filled(self.model(params)),
+        )
+
+    def listed(self, optimum: Optimum) -> Optimum:
+        twins = tuple(map(self.listed, optimum.twins))
+        return dataclasses.replace(optimum, params=self.model(optimum.params), twins=twins)
 
 
 def fit_static(prepared: Prepared, options: FitOptions) -> StaticLikelihoodFit:
-    problem = prepared.problem
+    problem, design = prepared.problem, prepared.problem.design
     linear = linear_part(problem, "Maximum likelihood")
+    check_method(options.method)
+    if options.searches not in (1, "auto"):
+        raise InputError('A static likelihood takes starts="auto" or starts=1.')
     with running(1, progress=True) as runtime:
         system = System.by_product(problem, runtime)
         space = build_space(system, options.fixed, options.bounds)
         likelihood = StaticLikelihood(system, space, linear)
-        model = _start(prepared, system, space, options)
-        if (solution := system.solve(model)) is None:
-            raise ConvergenceError(
-                "The shares cannot be inverted at the start. Give another `start`."
-            )
-        start = likelihood.start(model, system.outcomes(solution, model)[0])
-        maximum = maximise(likelihood, start, options.method, runtime.progress)
-    labels = problem.design.labels + linear.first_stage_labels + linear.covariance_labels
+        starts, method, optima = _Starts(likelihood, options), options.method, list[Optimum]()
+        start, factor = starts.first()
+        if options.searches == "auto" and space.free[system.theta].any():
+            outing = starts.outing(start)
+            maximum, optima = maximise_scouted(likelihood, start, outing, method, runtime.progress)
+        else:
+            maximum = maximise(likelihood, start, method, runtime.progress)
+        notes, whole = maximum.diagnostics, maximum.point.whole
+        delta, params = whole[: len(problem.shares)], starts.model(whole[len(problem.shares) :])
+        notes["start_scaled_by"] = factor
+        notes["optima"] = [starts.listed(optimum).record(1.0) for optimum in optima]
+        if not notes["faults"]:
+            notes["rivals"] = rivals.described(system, space, notes["optima"], None)
+            notes["at_bound"] = np.array(design.labels)[space.at_bound(params)].tolist()
+            economic = list(concerns.of_demand(problem.markets, params, delta))
+            notes["concerns"] = [
+                *concerns.of_rivals(notes["rivals"], bool(economic)),
+                *concerns.of_limits(design, params, notes),
+                *economic,
+            ]
+    labels = design.labels + linear.first_stage_labels + linear.covariance_labels
     found = Maximised.of("Static demand", labels, maximum, likelihood.reported())
-    fit = verified(StaticLikelihoodFit(found, problem, maximum.point.whole[: len(problem.shares)]))
-    warn_of_limits(problem.design.labels, fit._state.params, space, problem.design.rho)
-    return fit
+    return verified(StaticLikelihoodFit(found, problem, delta))

@@ -150,8 +150,13 @@ class Model:
         start: Mapping[str, float] | None = None,
         fixed: Mapping[str, float] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        starts: int | str = "auto",
+        seed: int = 0,
     ) -> StaticLikelihoodFit:
-        """Estimate by maximum likelihood, with a linear price equation and normal errors."""
+        """Estimate by maximum likelihood, with a linear price equation and normal errors.
+
+        The options are those of `fit`, except that `starts` is "auto" or 1.
+        """
         arguments = {name: value for name, value in locals().items() if name != "self"}
         return fit_static(self._prepared, FitOptions(**arguments))
 

@@ -15,6 +15,7 @@ from mpecblp.api.fit import Fit
 from mpecblp.api.fitting import Fitted, Prepared
 from mpecblp.arrays import Array
 from mpecblp.errors import listed, require, warn
+from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.likelihood.errors_model import linear_part
 from mpecblp.estimators.likelihood.sampler import Chain, Priors, run_chain
 from mpecblp.estimators.space import build_space
@@ -23,14 +24,16 @@ from mpecblp.estimators.system import System
 from mpecblp.figures import axes
 from mpecblp.inference import mixing
 from mpecblp.inference.bootstrap import flattened
-from mpecblp.inference.tastes import taste_products
+from mpecblp.inference.tastes import in_logs, lognormal_means, taste_products
 from mpecblp.parallel import connected, run_tasks
-from mpecblp.reporting.sheet import Number, Sheet
+from mpecblp.reporting.estimates import IN_LOGS, LOGNORMAL_NOTE, MEAN
+from mpecblp.reporting.sheet import Cell, Number, Sheet
 from mpecblp.runtime import Progress, running
 from mpecblp.spec import checks
 from mpecblp.spec.methods import FitOptions
 
 MAX_R_HAT, MIN_EFFECTIVE = 1.05, 100
+_MEAN_DRAWS = 2000  # from which the mean of a lognormal coefficient is summarised
 
 
 @dataclass(frozen=True)
@@ -192,11 +195,15 @@ class Posterior:
         )
 
     def summary(self) -> Sheet:
-        patterns = ("{:#.5g}", "{:#.4g}", "{:#.4g}", "{:#.4g}", "{:,.0f}", "{:.3f}")
-        rows = [
-            [label, *map(Number, row, patterns)]
-            for label, row in zip(self.table.index, self.table.to_numpy(), strict=True)
-        ]
+        design, rows = self._prepared.problem.design, _rows(self.table)
+        header = ["", "Mean", "Std. dev.", "2.5%", "97.5%", "Effective size", "R-hat"]
+        endogenous = [term.label for term in design.terms if term in design.endogenous]
+        notes, footer = [f"Endogenous: {', '.join(endogenous) or 'none'}"], []
+        if logged := in_logs(design):
+            header.append("Note")
+            rows = [[*row, IN_LOGS * (row[0] in logged)] for row in rows]
+            footer = [[*row, "", "", MEAN] for row in _rows(self._lognormal_means())]
+            notes.append(LOGNORMAL_NOTE)
         chains, draws = self.draws.index.levshape
         title = [
             f"Posterior from {chains} chains of {draws:,} draws, after "
@@ -206,19 +213,26 @@ class Posterior:
         note = "Acceptance rates: " + ", ".join(
             f"{rate:.2f}" for rate in self.diagnostics["acceptance"]
         )
-        return Sheet(
-            ["", "Mean", "Std. dev.", "2.5%", "97.5%", "Effective size", "R-hat"],
-            rows,
-            (),
-            title,
-            [note],
-        )
+        return Sheet(header, rows, footer, title, [*notes, note])
+
+    def _lognormal_means(self) -> pd.DataFrame:
+        markets = self._prepared.problem.markets
+        values = self.draws[markets.design.labels].to_numpy()
+        values = values[:: max(len(values) // _MEAN_DRAWS, 1)]
+        means = (lognormal_means(markets, params, ZeroColumns()) for params in values)
+        return _described(pd.DataFrame({k: v[0] for k, v in m.items()} for m in means), 0.95)
 
     def __repr__(self) -> str:
         return repr(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def _rows(table: pd.DataFrame) -> list[list[Cell]]:
+    patterns = ("{:#.5g}", "{:#.4g}", "{:#.4g}", "{:#.4g}", "{:,.0f}", "{:.3f}")
+    pairs = zip(table.index, table.to_numpy(), strict=True)
+    return [[label, *map(Number, row, patterns)] for label, row in pairs]
 
 
 def _described(draws: pd.DataFrame, level: float) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from mpecblp.data.markets import Markets
 from mpecblp.errors import InputError, ModelWarning
@@ -17,6 +18,7 @@ from mpecblp.reporting.sheet import Sheet
 if TYPE_CHECKING:
     from mpecblp.api.fit import Fit
 
+_OPTIMA = 6
 _MEDIAN_ENTRIES = 2_000_000  # beyond this many, the heat map shows one market and not the median
 
 
@@ -32,6 +34,11 @@ def _diagnostics(fit: Fit) -> Sheet:
     return Sheet(
         ["Diagnostic", "Value"], [[name.replace("_", " "), value] for name, value in shown.items()]
     )
+
+
+def _optima(optima: pd.DataFrame) -> Sheet:
+    best = optima.head(_OPTIMA).T.set_axis(range(1, min(len(optima), _OPTIMA) + 1), axis=1)
+    return Sheet.of(best, "{:.5g}", ["The local minima of the first GMM step, best first"])
 
 
 def _heat_map(fit: Fit, markets: Markets) -> list[Any]:
@@ -85,4 +92,6 @@ def report_page(fit: Fit, markets: Markets) -> str:
         ("Elasticities", _explained(lambda: _heat_map(fit, markets))),
         ("Own elasticities and markups", _explained(lambda: _distributions(fit, markets))),
     ]
+    if len(optima := fit.optima) > 1:
+        sections.insert(1, ("Optima", [_optima(optima)]))
     return page("Demand estimation report", sections)

@@ -76,7 +76,7 @@ class Absorber:
         An effect within which another lies carries that one's mean in each of its levels.
         """
         codes, kept = self._codes, without_nested(self._codes)
-        parts = [np.zeros(len(ids)) for ids in self.effects.values()]
+        parts: list[Array] = [np.zeros(len(ids)) for ids in self.effects.values()]
         for k, found in zip(kept, self._fit(values)[0], strict=True):
             parts[k] = found
         for k in sorted(set(range(len(codes))) - set(kept), key=lambda k: len(parts[k])):

@@ -176,6 +176,10 @@ class Design:
     def is_random(self) -> bool:
         return any(direction.kind != "rho" for direction in self.directions)
 
+    @property
+    def is_priced(self) -> bool:
+        return any(self.priced) or any(direction.priced for direction in self.directions)
+
     def on_diagonal(self, loading: Loading) -> bool:
         """Whether the parameter is on the diagonal of Σ."""
         return loading.direction == loading.draw < self.dimensions
@@ -184,7 +188,7 @@ class Design:
         """The price column, after checking that demand responds to it."""
         if self.products.price is None:
             raise InputError(f"{purpose} needs a price: give Products(price=...).")
-        if not any(self.priced) and not any(direction.priced for direction in self.directions):
+        if not self.is_priced:
             raise InputError(f"{purpose} needs {self.products.price!r} in some term of demand.")
         return self.products.price
 

@@ -69,6 +69,20 @@ class Problem:
         terms = [d.term for d in self.design.directions if d.kind == "rho"]
         return matrix(terms, self.table) * within[:, None]
 
+    @cached_property
+    def error_units(self) -> Array:
+        """The natural size of each equation's error: one, or for a cost in money, the price."""
+        units, supply = np.ones(len(self.equations)), self.design.supply
+        if supply is not None and supply.costs == "linear":
+            units[1] = self.money
+        return units
+
+    @cached_property
+    def money(self) -> float:
+        """The size of a typical price."""
+        prices = self.table.numbers(self.design.require_price("This"))
+        return float(np.sqrt((prices**2).mean())) or 1.0
+
     def ownership(self, purpose: str) -> Ownership:
         return Ownership(self.markets, purpose, self.design.products.ownership)
 

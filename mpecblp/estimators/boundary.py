@@ -5,7 +5,10 @@ that the asymmetry of the draws lends it. The slope in the variance σ² remains
 the slopes in the covariances, for any entries of Σ below that σ.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,47 +23,70 @@ ZERO = 0.01  # in units of utility: a spread of tastes that no data could tell f
 _STEP = 1e-3
 
 
-def zero_columns(design: Design, space: Space, params: Array) -> list[Indices]:
-    """The columns of Σ that are estimated, and at zero."""
-    return [
-        column[space.free[column]]
-        for column in sigma_columns(design)
-        if space.free[column[0]] and np.abs(params * space.scale)[column].max() < ZERO
-    ]
+@dataclass(frozen=True)
+class ZeroColumns:
+    """The estimated columns of Σ that are zero, and the scale of each by its diagonal's position.
 
-
-def in_variances(
-    slopes_at: Callable[[Array], Array], slopes: Array, design: Design, space: Space, params: Array
-) -> Array:
-    """`slopes`, whose last axis is the parameters, with those of each zero column replaced.
-
-    The new parameter is the entry of ΣΣ′ times the scale of σ, which keeps its units those of Σ.
+    Each of their parameters gives way to its entry of Σ Σ′ times that scale, which has its units.
     """
-    slopes = slopes.copy()
-    for column in zero_columns(design, space, params):
-        sides = []
-        for step in (_STEP, -_STEP):
-            beside = params.copy()
-            beside[column] = 0.0
-            beside[column[0]] = step / space.scale[column[0]]
-            sides.append(slopes_at(beside)[..., column])
-        slopes[..., column] = (sides[0] - sides[1]) / (2 * _STEP)
-        slopes[..., column[0]] /= 2
-    return slopes
 
+    columns: tuple[Indices, ...] = ()
+    scales: dict[int, float] = field(default_factory=dict)
 
-def informative_jacobian(system: System, space: Space, solution: Solution, params: Array) -> Array:
-    """G, the derivative of the moments."""
+    @staticmethod
+    def of(design: Design, space: Space, params: Array) -> ZeroColumns:
+        columns = tuple(
+            column[space.free[column]]
+            for column in sigma_columns(design)
+            if space.free[column[0]] and np.abs(params * space.scale)[column].max() < ZERO
+        )
+        return ZeroColumns(columns, {int(c[0]): float(space.scale[c[0]]) for c in columns})
 
-    def at(beside: Array) -> Array:
-        if (solved := system.solve(beside, solution)) is None:
-            raise ConvergenceError("The shares cannot be inverted beside the estimate.")
-        return system.moment_jacobian(solved)
+    @property
+    def positions(self) -> list[int]:
+        return [int(k) for column in self.columns for k in column]
 
-    return in_variances(at, system.moment_jacobian(solution), system.problem.design, space, params)
+    def in_variances(
+        self, slopes_at: Callable[[Array], Array], slopes: Array, params: Array
+    ) -> Array:
+        """`slopes`, whose last axis is the parameters, with those of the zero columns replaced."""
+        slopes = slopes.copy()
+        for column in self.columns:
+            sides = []
+            for step in (_STEP, -_STEP):
+                beside = params.copy()
+                beside[column] = 0.0
+                beside[column[0]] = step / self.scales[column[0]]
+                sides.append(slopes_at(beside)[..., column])
+            slopes[..., column] = (sides[0] - sides[1]) / (2 * _STEP)
+            slopes[..., column[0]] /= 2
+        return slopes
 
+    def moment_jacobian(self, system: System, solution: Solution, params: Array) -> Array:
+        def at(beside: Array) -> Array:
+            if (solved := system.solve(beside, solution)) is None:
+                raise ConvergenceError("The shares cannot be inverted beside the estimate.")
+            return system.moment_jacobian(solved)
 
-def informative_slopes(system: System, space: Space, params: Array) -> Array:
-    """`System.error_slopes`, in the same parameters."""
-    slopes = system.error_slopes(params)
-    return in_variances(system.error_slopes, slopes, system.problem.design, space, params)
+        return self.in_variances(at, system.moment_jacobian(solution), params)
+
+    def error_slopes(self, system: System, params: Array) -> Array:
+        return self.in_variances(system.error_slopes, system.error_slopes(params), params)
+
+    def moved(self, params: Array, change: Array, cov: Array) -> Array:
+        """The parameters after a change with covariance `cov`, in which variances stay positive.
+
+        A variance that would fall below zero stays there, and the rest is conditioned on that.
+        """
+        held: list[int] = []
+        while negative := [k for k in self.scales if change[k] < 0 and k not in held]:
+            held += negative
+            change = (
+                change - cov[:, held] @ np.linalg.lstsq(cov[np.ix_(held, held)], change[held])[0]
+            )
+        moved = params + change
+        moved[self.positions] = params[self.positions]
+        for k, scale in self.scales.items():
+            if k not in held:
+                moved[k] = np.sqrt(params[k] ** 2 + change[k] / scale)
+        return moved

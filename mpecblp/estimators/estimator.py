@@ -10,7 +10,7 @@ import numpy as np
 
 from mpecblp.arrays import Array
 from mpecblp.data.problem import Problem
-from mpecblp.errors import ConvergenceError, InputError, listed, warn
+from mpecblp.errors import InputError, listed
 from mpecblp.estimators.continuation import search_restricted
 from mpecblp.estimators.mpec import GMMProgram
 from mpecblp.estimators.nfxp import search_nfxp
@@ -19,6 +19,7 @@ from mpecblp.estimators.pyomo_search import search_pyomo
 from mpecblp.estimators.restrictions import Restrictions
 from mpecblp.estimators.safeguard import search_mpec
 from mpecblp.estimators.space import Space, build_space
+from mpecblp.estimators.starts import solvable
 from mpecblp.estimators.system import TIGHT, Near, System
 from mpecblp.estimators.verification import Result
 from mpecblp.runtime import Runtime
@@ -58,6 +59,7 @@ class Estimator:
         linear[self.system.theta] = False
         if linear.any():
             size = np.sqrt(len(self.problem.shares)) * self.space.scale[linear]
+            size = size * self.system.units[:, None]
             _, values, vectors = np.linalg.svd(self.system.linear[:, linear] / size)
             if (short := int(linear.sum() - (values > 1e-9).sum())) > equalities:
                 loads = np.abs(vectors[-short:]).max(axis=0) > 0.05
@@ -83,23 +85,7 @@ class Estimator:
         """Invert the shares at the start, or nearer to plain logit if utilities overflow there."""
         objective = Objective(self.system, self.space, weight)
         inner = self.method if isinstance(self.method, NFXP) else TIGHT
-        design = self.problem.design
-        tastes = [x.parameter for x in design.loadings if x.parameter not in design.rho]
-        size = np.abs(params * self.space.scale)[tastes].max(initial=0)  # in units of utility
-        for divisor in (1.0, *(size / target for target in (4.0, 0.25) if target < size)):
-            trial = params.copy()
-            trial[tastes] /= divisor
-            if (point := objective.at(self.space.clip(trial), near, inner)) is not None:
-                if divisor > 1:
-                    warn(
-                        "The shares cannot be inverted at the start, so the search began with "
-                        f"the random coefficients divided by {divisor:.3g}."
-                    )
-                return point
-        raise ConvergenceError(
-            "The market equations cannot be solved at the start, nor nearer to plain logit. "
-            "Check the sizes in `start`, `fixed` and `bounds` against the units of the data."
-        )
+        return solvable(self.system, self.space, params, lambda p: objective.at(p, near, inner))
 
     def search(self, start: Point) -> Result:
         if self.restrictions is not None:

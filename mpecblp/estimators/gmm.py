@@ -67,6 +67,7 @@ def run_gmm(estimator: Estimator, start: Array, plan: Plan) -> Run:
     weight = weighting.two_stage_weight(problem)
     if own_matrix:
         weight = weighting.user_weight(problem, options.weighting)
+    size = weighting.size_of(problem, weight, "given" if own_matrix else None)
     if plan.client is not None and plan.starts in (1, "auto") and system.shards:
         if isinstance(estimator.method, NFXP):
             system.engine = ClusterEngine(system.shards, plan.client)
@@ -74,7 +75,7 @@ def run_gmm(estimator: Estimator, start: Array, plan: Plan) -> Run:
             warn(
                 "One MPEC solve cannot be spread over workers; `executor` serves `starts` and NFXP."
             )
-    point = estimator.first_point(start, weight)
+    point = estimator.first_point(start, weight / size)
 
     def updated(solution: Any, params: Array) -> Point:
         errors = system.errors(solution, params)
@@ -82,7 +83,7 @@ def run_gmm(estimator: Estimator, start: Array, plan: Plan) -> Run:
         return Objective(system, estimator.space, weight).on(solution, params)
 
     if options.initial_update:
-        point = updated(point.solution, point.params)
+        point, size = updated(point.solution, point.params), 1.0
     record: dict[str, Any] = {"start": point.params.tolist(), "step_objectives": []}
     counts: Counter[str] = Counter()
     optima: list[Optimum] = []
@@ -92,8 +93,9 @@ def run_gmm(estimator: Estimator, start: Array, plan: Plan) -> Run:
     for step in range(1, last + 1):
         system.runtime.progress.stage = f"step {step}: "
         result, optima, work = _search(estimator, point, optima, plan, step)
+        weight, result = point.objective.weight * size, result.times(size)
         record["step_objectives"].append(result.value)
-        record["last_optima"] = [optimum.record() for optimum in optima]
+        record["last_optima"] = [optimum.record(size) for optimum in optima]
         record.setdefault("optima", record["last_optima"])
         record.setdefault("start_scaled_by", result.report.get("start_scaled_by", 1.0))
         counts.update(work)
@@ -105,13 +107,13 @@ def run_gmm(estimator: Estimator, start: Array, plan: Plan) -> Run:
         if faults or (plan.steps == "iterate" and has_settled(estimator, previous, result.params)):
             break
         if step < last:
-            point, previous = updated(result.solution, result.params), result.params
+            point, previous, size = updated(result.solution, result.params), result.params, 1.0
         elif plan.steps == "iterate":
             faults = [f"iterated GMM still moves after {MAX_ROUNDS} steps"]
     counts.update(estimator.work())
     if step == 1:  # a weight that was not built at a consistent estimate is not efficient
         kind = "from the start" if options.initial_update else "given" if own_matrix else "2SLS"
-    return Run(estimator, result, point.objective.weight, kind, faults, counts, record, traces)
+    return Run(estimator, result, weight, kind, faults, counts, record, traces)
 
 
 def _search(

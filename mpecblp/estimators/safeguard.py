@@ -23,7 +23,7 @@ from mpecblp.estimators.objective import Objective, Point
 from mpecblp.estimators.starts import drawn_in
 from mpecblp.estimators.verification import Result, verify
 from mpecblp.solvers.program import Solver
-from mpecblp.solvers.trust_region import FIRST_RADIUS, Quadratic, reviewed
+from mpecblp.solvers.trust_region import FIRST_RADIUS, Quadratic, off_saddle, reviewed
 
 MAX_RESTARTS = 20
 _ASTRAY = 8.0  # an error in log shares beyond which the linearisation says nothing
@@ -106,18 +106,6 @@ class TrustRegion:
             self.radius = reviewed(self.radius, *self._last, value, self._error)
 
 
-def _off_saddle(point: Point) -> Point:
-    """A better point along the most negative curvature, which a Newton method cannot find."""
-    objective = point.objective
-    for radius in (0.5, 0.1, 0.01):
-        step = Quadratic(point.gradient, point.hessian, objective.metric).best_step(radius)
-        for sign in (1, -1):
-            trial = objective.moved(point.x + sign * step, point)
-            if trial is not None and trial.value < point.value:
-                return trial
-    return point
-
-
 def _lowest(objective: Objective, point: Point, candidates: list[Array]) -> Point:
     """The first candidate that improves on the point, or on its way there."""
     for fraction in (1.0, 0.25):
@@ -148,7 +136,7 @@ def search_mpec(start: Point, program: GMMProgram, solver: Solver) -> Result:
             point = end
             break
         if end is not None and end.value <= point.value + 1e-9:
-            moved = _off_saddle(end)
+            moved = off_saddle(end, objective.moved, objective.metric)
         else:
             moved = _lowest(objective, point, [region.best_params, reached])
         if moved is point:

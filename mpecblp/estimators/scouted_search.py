@@ -24,7 +24,8 @@ _RESTRICTED_FROM = 3  # the unrestricted minima from which restrictions are tigh
 class _Terrain:
     def __init__(self, start: Point) -> None:
         self.objective, self._params = start.objective, start.params
-        self.bounds, self.metric = self.objective.bounds, self.objective.metric
+        self.bounds: tuple[Array, Array] = self.objective.bounds
+        self.metric = self.objective.metric
         design = self.objective.system.problem.design
         self.mirror = Mirror.of(design, self.objective.space, self.objective.searched)
 
@@ -78,7 +79,7 @@ def search_scouted(
     report = survey.counts | {"scout_inversions": system.inversions - inversions}
     report |= {"scout_seconds": time.perf_counter() - began, "start_scaled_by": factor}
     if not survey.minima:
-        result, optima = estimator.search(start), []
+        result, optima = estimator.search(start), list[Optimum]()
     elif estimator.restrictions is not None:
         result, optima = _restricted(estimator, terrain, survey.minima[:_RESTRICTED_FROM])
     else:

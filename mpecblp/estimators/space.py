@@ -26,7 +26,10 @@ def by_position(design: Design, given: Mapping[Any, _V], argument: str) -> dict[
 
 @dataclass(frozen=True)
 class Space:
-    """A change d in the parameters moves utilities by about √(u′ · metric · u), u = scale∘d."""
+    """A change d in the parameters moves utilities by about √(u′ · metric · u), u = scale∘d.
+
+    A change in γ moves costs by that part of the price.
+    """
 
     lower: Array
     upper: Array
@@ -69,8 +72,8 @@ def build_space(
 def _geometry(system: System) -> tuple[Array, Array]:
     problem, design = system.problem, system.problem.design
     gram = np.eye(len(design.labels))
-    for equation in problem.equations:
-        gram[equation.parameters, equation.parameters] = (equation.x**2).mean(axis=0)
+    for equation, unit in zip(problem.equations, problem.error_units, strict=True):
+        gram[equation.parameters, equation.parameters] = (equation.x**2).mean(axis=0) / unit**2
     gram[design.rho, design.rho] = _RHO_SCALE**2
     loadings = [x for x in design.loadings if design.directions[x.direction].kind != "rho"]
     if loadings:

@@ -1,15 +1,16 @@
 """Starting values, from linear regressions that need no share inversion."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from typing import TypeVar
 
 import numpy as np
 
 from mpecblp.arrays import Array
-from mpecblp.data.design import ONES
+from mpecblp.data.design import ONES, Design
 from mpecblp.data.problem import Problem
 from mpecblp.data.structure import LOGNORMAL_SIGN
-from mpecblp.errors import InputError
+from mpecblp.errors import ConvergenceError, InputError, warn
 from mpecblp.estimators.objective import Point
 from mpecblp.estimators.space import Space, by_position, mean_draw
 from mpecblp.estimators.system import TIGHT, System
@@ -19,6 +20,7 @@ from mpecblp.spec.methods import NFXP
 _SPREAD = (0.3, 2.0)
 _LOG_SPREAD = 0.3
 _STRATA = 8
+_T = TypeVar("_T")
 _ELASTICITY = -3.0  # assumed where logit demand is too inelastic for positive costs
 
 
@@ -123,6 +125,33 @@ def _make_elastic(problem: Problem, params: Array, coefficients: dict[int, float
         values = np.where(np.arange(len(terms)) == 0, _ELASTICITY / effects[0], 0.0)
     params[[p for p, _ in linear]] = values[: len(linear)]
     coefficients.update(zip(carried, values[len(linear) :], strict=True))
+
+
+def taste_parameters(design: Design) -> list[int]:
+    """Those that are zero under plain or nested logit."""
+    return [x.parameter for x in design.loadings if x.parameter not in design.rho]
+
+
+def solvable(
+    system: System, space: Space, params: Array, solve: Callable[[Array], _T | None]
+) -> _T:
+    """What `solve` finds at the start, or nearer to plain logit if utilities overflow there."""
+    tastes = taste_parameters(system.problem.design)
+    size = np.abs(params * space.scale)[tastes].max(initial=0)  # in units of utility
+    for divisor in (1.0, *(size / target for target in (4.0, 0.25) if target < size)):
+        trial = params.copy()
+        trial[tastes] /= divisor
+        if (found := solve(space.clip(trial))) is not None:
+            if divisor > 1:
+                warn(
+                    "The shares cannot be inverted at the start, so the search began with "
+                    f"the random coefficients divided by {divisor:.3g}."
+                )
+            return found
+    raise ConvergenceError(
+        "The market equations cannot be solved at the start, nor nearer to plain logit. "
+        "Check the sizes in `start`, `fixed` and `bounds` against the units of the data."
+    )
 
 
 def drawn_in(point: Point, inner: NFXP = TIGHT) -> tuple[Point, float]:

@@ -103,6 +103,7 @@ class System:
         for rows, equation in zip(self.moments, problem.equations, strict=True):
             self.linear[rows, equation.parameters] = equation.z.T @ equation.x
         self.offset = np.zeros(edges[-1])
+        self.units = np.repeat(problem.error_units, np.diff(edges))  # of each moment
         if self.closed_form:
             self.offset = problem.equations[0].z.T @ problem.logit_delta
             self.linear[:, design.rho] = problem.equations[0].z.T @ problem.within_nests

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,15 @@ class Result:
     binding: Array | None = None  # the gradients of the binding restrictions, one a row
     restrictions: list[dict[str, Any]] = field(default_factory=list)
 
+    def times(self, size: float) -> Result:
+        """The same point under `size` times the weight."""
+        return replace(
+            self,
+            value=self.value * size,
+            trace=[(at, value * size, error) for at, value, error in self.trace],
+            restrictions=[r | {"multiplier": r["multiplier"] * size} for r in self.restrictions],
+        )
+
 
 @dataclass(frozen=True)
 class Optimum:
@@ -51,9 +60,11 @@ class Optimum:
     params: Array
     twins: tuple[Optimum, ...] = ()
 
-    def record(self) -> dict[str, Any]:
-        found = {"objective": self.objective, "starts": self.starts, "params": self.params.tolist()}
-        return found | ({"twins": [twin.record() for twin in self.twins]} if self.twins else {})
+    def record(self, size: float) -> dict[str, Any]:
+        """For the diagnostics, under `size` times the weight."""
+        found = {"objective": self.objective * size, "starts": self.starts}
+        twins = {"twins": [twin.record(size) for twin in self.twins]} if self.twins else {}
+        return {**found, "params": self.params.tolist(), **twins}
 
 
 def judge(value: float, gradient: Array, hessian: Array, share_residual: float) -> Verdict:

@@ -38,21 +38,33 @@ def two_stage_weight(problem: Problem) -> Array:
     return _block_diagonal([np.linalg.inv(e.z.T @ e.z) for e in problem.equations])
 
 
+def whitening(cov: Array) -> Array | None:
+    """A matrix R with R′R = cov⁻¹, or None if that is singular, whatever the units of its rows."""
+    if not len(cov) or not np.isfinite(cov).all() or not (np.diag(cov) > 0).all():
+        return None
+    scale = np.sqrt(np.diag(cov))
+    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+    return (vectors / np.sqrt(values)).T / scale if values[0] > 1e-13 * values[-1] else None
+
+
+def size_of(problem: Problem, weight: Array, kind: str | None) -> float:
+    """How many times the 2SLS weight a "given" one is. The tolerances expect it divided by that."""
+    demand = problem.equations[0].z.shape[1]
+    return float(np.diag(weight)[:demand].mean()) if kind == "given" and demand else 1.0
+
+
 def efficient_weight(problem: Problem, errors: Sequence[Array], kind: str, center: bool) -> Array:
     covariance = moment_covariance(problem, errors, kind, center)
-    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    if not values[0] > 1e-13 * values[-1]:
+    if (root := whitening(covariance)) is None:
         clusters = int(problem.clusters.max()) + 1
         cause = "some instrument is nonzero only where the model fits exactly"
-        if kind == "clustered" and clusters <= len(values):
-            cause = f"there are {len(values)} moments and only {clusters} clusters"
+        if kind == "clustered" and clusters <= len(covariance):
+            cause = f"there are {len(covariance)} moments and only {clusters} clusters"
         raise InputError(
             f"The {kind} weighting matrix is singular: {cause}. "
             "Use fewer instruments, another `weighting`, or steps=1."
         )
-    root = vectors / np.sqrt(values) / scale[:, None]
-    return root @ root.T
+    return root.T @ root
 
 
 def instrument_labels(problem: Problem) -> list[str]:
@@ -85,8 +97,9 @@ def user_weight(problem: Problem, given: Any) -> Array:
         )
     factor = _block_diagonal([equation.factor for equation in problem.equations])
     weight = factor @ matrix @ factor.T / len(problem.shares)
-    symmetric = np.abs(weight - weight.T).max() <= 1e-6 * np.abs(weight).max()
-    if not symmetric or np.linalg.eigvalsh(weight := (weight + weight.T) / 2)[0] <= 0:
+    sizes = np.sqrt(np.abs(np.outer(np.diag(weight), np.diag(weight))))
+    symmetric, weight = (np.abs(weight - weight.T) <= 1e-6 * sizes).all(), (weight + weight.T) / 2
+    if not symmetric or not sizes.all() or np.linalg.eigvalsh(weight / sizes)[0] <= 0:
         raise InputError("A `weighting` matrix must be symmetric and positive definite.")
     return weight
 

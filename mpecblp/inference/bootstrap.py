@@ -11,18 +11,21 @@ import pandas as pd
 
 from mpecblp.arrays import Array
 from mpecblp.errors import ConvergenceError, InputError, warn
+from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.space import Space
 from mpecblp.spec import checks
 
 
-def parameter_draws(params: Array, cov: Array, space: Space, count: int, seed: int) -> list[Array]:
+def parameter_draws(
+    params: Array, cov: Array, space: Space, zero: ZeroColumns, count: int, seed: int
+) -> list[Array]:
     """Normal draws, moved back inside the bounds. Draw k depends on the seed and k alone."""
     if not np.isfinite(cov).all():
         raise InputError("Some parameter has no standard error, so there is nothing to draw from.")
     values, vectors = np.linalg.eigh(cov * np.outer(space.scale, space.scale))
     root = (vectors * np.sqrt(values.clip(0))) @ vectors.T / space.scale[:, None]
     normals = (np.random.default_rng([seed, k]).standard_normal(len(params)) for k in range(count))
-    return [space.clip(params + root @ z) for z in normals]
+    return [space.clip(zero.moved(params, root @ z, cov)) for z in normals]
 
 
 def flattened(value: Any) -> pd.Series:

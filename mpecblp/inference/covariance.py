@@ -1,9 +1,8 @@
-"""The GMM sandwich, and warnings for where it cannot be trusted."""
+"""The GMM sandwich, and the parameters for which it cannot be trusted."""
 
 import numpy as np
 
 from mpecblp.arrays import Array, Mask
-from mpecblp.errors import listed, warn
 from mpecblp.estimators.continuation import null_space
 from mpecblp.estimators.space import Space
 
@@ -42,43 +41,19 @@ def sandwich(jacobian: Array, weight: Array, moment_cov: Array, directions: Arra
     return (cov + cov.T) / 2
 
 
-def weakly_identified(jacobian: Array, weight: Array, space: Space, directions: Array) -> Mask:
-    """The parameters that take part in a direction along which the moments barely change."""
+def weakly_identified(jacobian: Array, space: Space, directions: Array) -> Mask:
+    """The parameters that take part in a direction along which the moments barely change.
+
+    Each moment must be in its natural unit, so that neither a weight nor a currency decides.
+    """
     if not directions.shape[1]:
         return np.zeros(len(directions), dtype=bool)
     # Steps are measured in utility, so that correlated demographics alone raise no alarm.
     scaled = directions * space.scale[:, None]
     unit = scaled @ np.linalg.inv(np.linalg.cholesky(scaled.T @ space.metric @ scaled)).T
-    _, values, right = np.linalg.svd(np.linalg.cholesky(weight).T @ (jacobian / space.scale) @ unit)
+    _, values, right = np.linalg.svd((jacobian / space.scale) @ unit)
     values = np.pad(values, (0, len(right) - len(values)))
     weak = np.abs(unit @ right[values < NEARLY_SINGULAR * values[0]].T)
     twins = np.linalg.eigh(scaled.T @ space.metric @ scaled)  # terms that repeat each other
     weak = np.hstack([weak, np.abs(scaled @ twins[1][:, twins[0] < 2e-8])])
     return np.asarray((weak > 0.1 * weak.max(axis=0)).any(axis=1))
-
-
-def warn_of_weakness(labels: list[str], weak: Mask) -> None:
-    if weak.any():
-        warn(
-            "The moment Jacobian is nearly rank deficient: the instruments say almost nothing "
-            f"about {listed(np.array(labels)[weak], 10)}, alone or in some combination. Do not "
-            "rely on those estimates or their standard errors. Add instruments or fix a "
-            "parameter; for a σ near zero, use fit.profile_interval."
-        )
-
-
-def warn_of_limits(labels: list[str], params: Array, space: Space, rho: list[int]) -> None:
-    if (pressed := space.at_bound(params)).any():
-        warn(
-            f"At a bound: {listed(np.array(labels)[pressed], 10)}. Standard errors are computed as "
-            "if there were no bound. There the estimate is not normally distributed, so z, p and "
-            "the interval do not hold, and the other parameters' errors are only approximate."
-        )
-    for k in rho:
-        if not 0 <= params[k] < 1:
-            warn(
-                f"{labels[k]} is estimated at {params[k]:.4g}, outside [0, 1), where nested logit "
-                "is not consistent with utility maximisation. Its standard errors are those of the "
-                "linear IV regression and remain valid as such, but elasticities and "
-                "counterfactuals have no economic meaning. Check the nests and the instruments."
-            )

@@ -8,8 +8,10 @@ from mpecblp.data.formulas import expand_formula
 from mpecblp.data.problem import Problem
 from mpecblp.data.terms import matrix
 from mpecblp.errors import InputError, nearest
+from mpecblp.inference.corrections import variance_factors
 from mpecblp.inference.covariance import influence
 from mpecblp.inference.estimate import Estimate
+from mpecblp.spec.methods import FitOptions
 
 MAX_LEVELS = 4000  # the covariance of the effects is dense
 
@@ -27,7 +29,7 @@ def absorbed_effects(problem: Problem, estimate: Estimate) -> dict[str, pd.Serie
 
 
 def _effect_covariance(
-    problem: Problem, estimate: Estimate, effect: str, slopes: Array, kind: str
+    problem: Problem, estimate: Estimate, effect: str, slopes: Array, options: FitOptions
 ) -> Array:
     """What GMM with dummies would give. `slopes` is ∂ξ/∂parameters before absorbing."""
     from scipy import sparse
@@ -57,11 +59,13 @@ def _effect_covariance(
         @ influence(estimate.jacobian, estimate.weight, estimate.directions)
     )
     parts = [(dummies, 0), *((sparse.csr_array(e.z), i) for i, e in enumerate(problem.equations))]
+    factors, kind = variance_factors(problem, options, estimate.directions), options.covariance
+    errors = estimate.errors * np.sqrt(factors)[:, None]
     if kind == "unadjusted":
-        cov = estimate.errors @ estimate.errors.T / n
+        cov = errors @ errors.T / n
         middle = np.block([[(a.T @ b).toarray() * cov[i, j] for b, j in parts] for a, i in parts])
     else:
-        scores = sparse.hstack([part * estimate.errors[i][:, None] for part, i in parts]).tocsr()
+        scores = sparse.hstack([part * errors[i][:, None] for part, i in parts]).tocsr()
         if kind == "clustered":
             scores = sparse.csr_array((np.ones(n), (problem.clusters, np.arange(n)))) @ scores
         middle = (scores.T @ scores).toarray()
@@ -70,7 +74,12 @@ def _effect_covariance(
 
 
 def minimum_distance(
-    problem: Problem, estimate: Estimate, formula: str, effect: str | None, slopes: Array, kind: str
+    problem: Problem,
+    estimate: Estimate,
+    formula: str,
+    effect: str | None,
+    slopes: Array,
+    options: FitOptions,
 ) -> tuple[pd.Series, Array]:
     """The GLS coefficients of the effects on the formula's terms, and their covariance."""
     found = absorbed_effects(problem, estimate)
@@ -87,14 +96,15 @@ def minimum_distance(
             raise InputError(
                 f"{term.label} varies within {effect}, so it belongs in the linear formula."
             )
-    values, vectors = np.linalg.eigh(_effect_covariance(problem, estimate, effect, slopes, kind))
+    values, vectors = np.linalg.eigh(_effect_covariance(problem, estimate, effect, slopes, options))
     if not values[0] > 1e-12 * values[-1]:
         raise InputError(
             f"The covariance of the {effect} effects is singular: a level has too few rows or "
             "clusters."
         )
     root = (vectors / np.sqrt(values)).T
-    if np.linalg.matrix_rank(root @ x) < len(terms):
+    lengths = np.maximum(np.linalg.norm(root @ x, axis=0), 1e-300)
+    if np.linalg.matrix_rank(root @ x / lengths) < len(terms):
         raise InputError(f"The terms of {formula!r} are collinear across {effect}.")
     cov = np.linalg.inv((root @ x).T @ (root @ x))
     beta = cov @ (root @ x).T @ root @ (found[effect].to_numpy() + others)

@@ -3,12 +3,23 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from mpecblp.arrays import Array, Mask
+from mpecblp.estimators import weighting
+from mpecblp.estimators.boundary import ZeroColumns
+from mpecblp.estimators.gmm import Run
+from mpecblp.estimators.system import COST_FLOOR
+from mpecblp.inference import covariance
+from mpecblp.inference.corrections import moment_inflation
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """Moments are those of the orthonormal instruments; rows are in the problem's order."""
+    """Moments are those of the orthonormal instruments; rows are in the problem's order.
+
+    For a σ at zero, `cov` and `jacobian` are in its variance: see `ZeroColumns`.
+    """
 
     params: Array
     cov: Array
@@ -20,6 +31,56 @@ class Estimate:
     weight: Array  # W
     moments: Array  # m
     jacobian: Array  # G
-    moment_cov: Array  # S
+    moment_cov: Array  # S, without `dof_correction`
     directions: Array  # parameters × D: the directions that `fixed` and restrictions leave open
     diagnostics: dict[str, Any]
+
+
+def conclude(run: Run) -> Estimate:
+    """The covariance at the run's last point, whichever method found it."""
+    estimator, result = run.estimator, run.result
+    system, options, problem = estimator.system, estimator.options, estimator.problem
+    outcomes = system.outcomes(result.solution, result.params)
+    errors = [e.errors(y, result.params) for e, y in zip(problem.equations, outcomes, strict=True)]
+    zero = ZeroColumns.of(problem.design, estimator.space, result.params)
+    jacobian = zero.moment_jacobian(system, result.solution, result.params)
+    moment_cov = weighting.moment_covariance(problem, errors, options.covariance, options.center)
+    directions = covariance.open_directions(estimator.space, result.binding)
+    inflation = moment_inflation(problem, options, directions)
+    corrected = moment_cov * np.outer(inflation, inflation)
+    cov = covariance.sandwich(jacobian, run.weight, corrected, directions)
+    forms = sorted({"products" if shard.form.axis == "J" else "agents" for shard in system.shards})
+    diagnostics = {
+        "method": type(options.method).__name__.lower(),
+        "form": " and ".join(forms) or "closed form",
+        "faults": run.faults,
+        "share_residual": result.verdict.share_residual,
+        "projected_gradient": result.verdict.projected_gradient,
+        "hessian_eigenvalues": result.verdict.eigenvalues.tolist(),
+        **result.report,
+        **run.counts,
+        **run.record,
+        "efficient_weight": run.weight_kind == options.covariance,
+        "weight": run.weight_kind,
+        "restrictions": result.restrictions,
+        "at_zero": [problem.design.labels[k] for k in zero.positions if directions[k].any()],
+    }
+    if problem.design.supply and problem.design.supply.costs == "log":
+        floor = COST_FLOOR * np.abs(problem.table.numbers(problem.design.require_price("Supply")))
+        diagnostics["costs_at_floor"] = int((np.exp(outcomes[1]) < floor).sum())
+    moments = system.moment_values(result.solution, result.params)
+    return Estimate(
+        result.params,
+        cov,
+        estimator.space.free,
+        result.value,
+        not run.faults,
+        outcomes[0],
+        np.array(errors),
+        run.weight,
+        moments,
+        jacobian,
+        moment_cov,
+        directions,
+        diagnostics,
+    )

@@ -1,4 +1,8 @@
-"""Hansen's, Wald's and the score test, and first-stage strength."""
+"""Hansen's test, and the Wald, distance and score tests of equalities.
+
+All are taken at the reported estimate, under its own weight and covariance. The distance and score
+statistics are put in forms that are χ² under any weight, and equal Wald's in a linear model.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,13 +10,13 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-import pandas as pd
 
 from mpecblp.arrays import Array
 from mpecblp.data.problem import Problem
-from mpecblp.data.terms import matrix
-from mpecblp.errors import InputError
+from mpecblp.errors import InputError, warn
 from mpecblp.estimators.restrictions import Restrictions
+from mpecblp.estimators.weighting import whitening
+from mpecblp.inference.covariance import influence, sandwich
 from mpecblp.inference.estimate import Estimate
 
 
@@ -33,34 +37,28 @@ class ChiSquaredTest:
     def __str__(self) -> str:
         if self.df < 1:
             return f"{self.name}: none, since the model is exactly identified"
+        if np.isnan(self.statistic):
+            return f"{self.name}: none, since the covariance that it needs is singular"
         return f"{self.name} = {self.statistic:.4f}, df = {self.df}, p = {self.pvalue:.4f}"
 
 
-def whitening(moment_cov: Array) -> Array | None:
-    """A matrix R with R′R = S⁻¹, or None if S is singular."""
-    if not len(moment_cov) or not np.isfinite(moment_cov).all():
-        return None
-    values, vectors = np.linalg.eigh(moment_cov)
-    return (vectors / np.sqrt(values)).T if values[0] > 1e-14 * values[-1] else None
+def hansen(estimate: Estimate, inflation: Array) -> ChiSquaredTest:
+    """Under an efficient weight, the objective. Otherwise its minimum in the linearised model.
 
-
-def explained(moments: Array, slope: Array, moment_cov: Array) -> tuple[float, float]:
-    """m′S⁻¹m, and the part of it that a step in the parameters could remove."""
-    if (root := whitening(moment_cov)) is None:
-        return np.nan, np.nan
-    residual, slope = root @ moments, root @ slope
-    fitted = slope @ np.linalg.lstsq(slope, residual)[0]
-    return float(residual @ residual), float(fitted @ fitted)
-
-
-def hansen(estimate: Estimate) -> ChiSquaredTest:
-    """Under an efficient weight, the objective. Otherwise its minimum in the linearised model."""
+    `inflation` corrects each moment's standard deviation.
+    """
     df = len(estimate.moments) - estimate.directions.shape[1]
+    root = whitening(estimate.moment_cov)
     if estimate.diagnostics.get("efficient_weight"):
-        return ChiSquaredTest("Hansen's J", estimate.objective, df)
-    slope = estimate.jacobian @ estimate.directions
-    whole, part = explained(estimate.moments, slope, estimate.moment_cov)
-    return ChiSquaredTest("Hansen's J", whole - part, df)
+        if np.ptp(inflation) == 0:
+            return ChiSquaredTest("Hansen's J", float(estimate.objective / inflation[0] ** 2), df)
+        root = np.linalg.cholesky(estimate.weight).T
+    if root is None:
+        return ChiSquaredTest("Hansen's J", np.nan, df)
+    root = root / inflation
+    residual, slope = root @ estimate.moments, root @ estimate.jacobian @ estimate.directions
+    residual -= slope @ np.linalg.lstsq(slope, residual)[0]
+    return ChiSquaredTest("Hansen's J", float(residual @ residual), df)
 
 
 def equalities(hypotheses: Sequence[Any], problem: Problem) -> Restrictions:
@@ -78,50 +76,71 @@ def on_parameters(restrictions: Restrictions, params: Array) -> tuple[Array, Arr
     return found[0].full().ravel(), found[1].full()
 
 
-def wald(values: Array, slopes: Array, cov: Array) -> ChiSquaredTest:
+def still_open(values: Array, slopes: Array, estimate: Estimate) -> Array:
+    """The combinations of a hypothesis's rows, one a row, that the fit does not already settle."""
+    if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
+        raise InputError("The hypothesis is undefined, or has no slope, at the estimate.")
+    directions = estimate.directions
+    lengths = np.linalg.norm(np.abs(slopes) @ np.abs(directions), axis=1)
+    sizes = lengths + np.abs(slopes) @ np.abs(estimate.params)
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    along = slopes @ directions / lengths[:, None]
+    left, singular, _ = np.linalg.svd(along, full_matrices=False)
+    basis = left[:, singular > 1e-8]
+    if not basis.shape[1]:
+        raise InputError("The hypothesis concerns only what the fit already fixes.")
+    settled = (values / lengths - basis @ (basis.T @ (values / lengths))) * lengths
+    if (false := np.abs(settled) > 1e-6 * sizes).any():
+        if (np.linalg.norm(along[false], axis=1) < 1e-8).any():
+            raise InputError("The hypothesis contradicts what the fit already fixes.")
+        warn(
+            "The parts of the hypothesis cannot vary apart, and do not agree with each other or "
+            "with the fit's restrictions. The test is of their best compromise."
+        )
+    return basis.T / lengths
+
+
+def variance_of(slopes: Array, cov: Array) -> Array:
+    """The delta method, which a parameter without an error spoils only if it is involved."""
     used = slopes.any(axis=0)
-    middle = slopes[:, used] @ cov[np.ix_(used, used)] @ slopes[:, used].T
-    scale = np.sqrt(np.diag(middle))
-    if not (scale > 0).all():
-        raise InputError(
-            "The hypothesis concerns something that is fixed or has no standard error."
+    return slopes[:, used] @ cov[np.ix_(used, used)] @ slopes[:, used].T
+
+
+def _squared_length(values: Array, slopes: Array, cov: Array) -> float:
+    root = whitening(variance_of(slopes, cov))
+    return np.nan if root is None else float(((root @ values) ** 2).sum())
+
+
+def wald(values: Array, slopes: Array, cov: Array, name: str = "Wald") -> ChiSquaredTest:
+    """The rows must be independent: see `still_open`."""
+    middle = variance_of(slopes, cov)
+    if not (np.diag(middle) > 0).all():
+        raise InputError("The hypothesis concerns something that has no standard error.")
+    if np.isnan(statistic := _squared_length(values, slopes, cov)):
+        warn(
+            f"The {len(values)} parts of the hypothesis have a singular covariance, as with too "
+            "few clusters, so there is no test. Test fewer at once."
         )
-    middle, values = middle / np.outer(scale, scale), values / scale
-    statistic = values @ np.linalg.pinv(middle, 1e-12, hermitian=True) @ values
-    return ChiSquaredTest("Wald", float(statistic), int(np.linalg.matrix_rank(middle, 1e-12)))
+    return ChiSquaredTest(name, statistic, len(values))
 
 
-def independent(slopes: Array, directions: Array) -> int:
-    """How many of the hypotheses with these gradients are still open to test."""
-    lengths = np.linalg.norm(np.abs(slopes) @ np.abs(directions), axis=1, keepdims=True)
-    along = slopes @ directions / np.where(lengths > 0, lengths, 1.0)
-    return int(np.linalg.matrix_rank(along, 1e-8)) if along.size else 0
+def objective_unit(estimate: Estimate, moment_cov: Array) -> float:
+    """By how much the objective rises for each unit of a χ² statistic, on average."""
+    return float(np.trace(estimate.weight @ moment_cov) / len(moment_cov))
 
 
-def first_stage(problem: Problem, kind: str) -> pd.DataFrame:
-    """For each endogenous term, the test that the excluded instruments do not explain it."""
-    from scipy.special import fdtrc
+def unit_along(values: Array, slopes: Array, estimate: Estimate, moment_cov: Array) -> float:
+    """The same towards one hypothesis: Wald's statistic were W efficient, over the true one."""
+    as_if = np.linalg.inv(estimate.weight)
+    naive = sandwich(estimate.jacobian, estimate.weight, as_if, estimate.directions)
+    values = values if values.any() else np.ones(len(values))
+    unit = _squared_length(values, slopes, naive) / _squared_length(values, slopes, estimate.cov)
+    few_clusters = np.isfinite(variance_of(slopes, estimate.cov)).all()
+    return unit if np.isfinite(unit) or few_clusters else objective_unit(estimate, moment_cov)
 
-    design, demand = problem.design, problem.equations[0]
-    everything = dict.fromkeys(design.linear + [direction.term for direction in design.directions])
-    terms = [term for term in everything if term in design.endogenous]
-    exogenous = int((~demand.endogenous).sum())
-    exogenous += sum(d.term not in design.endogenous for d in design.lognormal_means)
-    names = [term.label for term in terms]
-    names += [design.labels[k].replace("rho", "log within-nest share") for k in design.rho]
-    targets = demand.absorb(np.hstack([matrix(terms, problem.table), problem.within_nests]))
-    n, excluded = len(targets), demand.z[:, exogenous:]  # orthogonal to the exogenous terms
-    count, spare = excluded.shape[1], n - demand.z.shape[1] - demand.absorb.parameters
-    rows = []
-    for y in targets.T:
-        residual, coefficients = y - demand.z @ (demand.z.T @ y), y @ excluded
-        scores = excluded * residual[:, None]
-        if kind == "clustered":
-            scores = np.column_stack([np.bincount(problem.clusters, column) for column in scores.T])
-        cov = (
-            np.eye(count) * (residual @ residual / n) if kind == "unadjusted" else scores.T @ scores
-        )
-        f = explained(coefficients, np.zeros((count, 0)), cov * n / spare)[0] / max(count, 1)
-        gain = coefficients @ coefficients
-        rows.append((f, count, fdtrc(count, spare, f), gain / (gain + residual @ residual)))
-    return pd.DataFrame(rows, index=names, columns=["F", "df", "pvalue", "partial_r2"])
+
+def score(held: Estimate, slopes: Array, directions: Array, moment_cov: Array) -> ChiSquaredTest:
+    """Wald's test of one Gauss–Newton step from the restricted estimate `held`."""
+    step = influence(held.jacobian, held.weight, directions) @ held.moments
+    cov, used = sandwich(held.jacobian, held.weight, moment_cov, directions), slopes.any(axis=0)
+    return wald(slopes[:, used] @ step[used], slopes, cov, "LM")

@@ -9,14 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecblp.data.problem import Problem
 from mpecblp.errors import ConvergenceError, InputError, warn
 from mpecblp.estimators.continuation import Continuation
-from mpecblp.estimators.estimator import Estimator
 from mpecblp.figures import axes
-from mpecblp.inference.estimate import Estimate
-from mpecblp.runtime import Runtime
-from mpecblp.spec.methods import MPEC, FitOptions
+from mpecblp.inference.hypotheses import unit_along, variance_of
+from mpecblp.inference.testing import Trial
 
 _MAX_STEPS = 25
 
@@ -50,57 +47,21 @@ class Profile:
         return ax.figure
 
 
-def with_restrictions(options: FitOptions, extra: tuple[Any, ...]) -> FitOptions:
-    """The options with more restrictions, and a method that can impose them."""
-    method = options.method
-    usable = isinstance(method, MPEC) and method.solver != "pyomo"
-    method = dataclasses.replace(method, form="auto") if usable else MPEC()
-    return dataclasses.replace(options, method=method, restrictions=(*options.restrictions, *extra))
-
-
-def followed(
-    problem: Problem,
-    options: FitOptions,
-    estimate: Estimate,
-    extra: tuple[Any, ...],
-    runtime: Runtime,
-) -> Continuation:
-    """The estimate in a program that has `extra` restrictions last, none of them yet in force."""
-    estimator = Estimator(problem, with_restrictions(options, extra), runtime)
-    path = Continuation(estimator.program, estimator.solver, estimate.weight)
-    path.place(estimator.first_point(estimate.params, estimate.weight), estimate.params)
-    return path
-
-
-def profile(
-    problem: Problem,
-    options: FitOptions,
-    estimate: Estimate,
-    quantity: str,
-    level: float,
-    runtime: Runtime,
-) -> Profile:
-    """The rise in the objective is divided by the ratio of the quantity's sandwich variance to its
-    variance were W efficient. That makes it χ²(1) under the fit's own W, whichever that is."""
+def profile(trial: Trial, quantity: str, level: float) -> Profile:
+    """`trial` is of the hypothesis that the quantity is zero."""
     from scipy.special import ndtri
 
-    path = followed(problem, options, estimate, (f"{quantity} == 0",), runtime)
-    if path.program.restricted.items[-1].value.numel() != 1:
+    estimate = trial.estimate
+    if trial.parsed.equalities != 1:
         raise InputError(f"{quantity!r} has a value for each product. Profile its mean(...).")
-    centre, slope = float(path.here.values[-1]), path.slopes_by_parameter()[-1]
-    along = slope @ estimate.directions
-    jacobian = estimate.jacobian @ estimate.directions
-    naive = (
-        along @ np.linalg.pinv(jacobian.T @ estimate.weight @ jacobian, 0, hermitian=True) @ along
-    )
-    used = slope != 0
-    variance = slope[used] @ estimate.cov[np.ix_(used, used)] @ slope[used]
-    if not naive > 0:
+    values, slopes = trial.linearised(estimate)
+    sizes = np.abs(slopes) @ np.abs(estimate.directions)
+    if not np.linalg.norm(slopes @ estimate.directions) > 1e-8 * np.linalg.norm(sizes):
         raise InputError(f"{quantity!r} is fixed, so it has no interval.")
-    ratio = variance / naive
-    if not np.isfinite(ratio):  # no information at first order: take the moments' mean ratio
-        ratio = np.trace(estimate.weight @ estimate.moment_cov) / len(estimate.weight)
-    root, error = float(ndtri(0.5 + level / 2)), float(np.sqrt(variance))
+    path, centre = trial.path_from(estimate.params), float(values[0])
+    ratio = unit_along(values, slopes, estimate, trial.moment_cov)
+    root, error = float(ndtri(0.5 + level / 2)), np.sqrt(variance_of(slopes, estimate.cov).item())
+    error = np.nan if trial.at_zero(slopes) else float(error)
     # Where the Wald error is vast, begin with a step that moves utilities by about one.
     step = float(
         np.fmin(

@@ -1,10 +1,14 @@
-"""The covariance Σ Σ′ of the random coefficients, by the delta method."""
+"""The covariance Σ Σ′ and the means of the random coefficients, by the delta method."""
 
 import numpy as np
 import pandas as pd
 
 from mpecblp.arrays import Array
 from mpecblp.data.design import Design
+from mpecblp.data.markets import Markets
+from mpecblp.data.structure import LOGNORMAL_SIGN
+from mpecblp.estimators.boundary import ZeroColumns
+from mpecblp.inference.hypotheses import variance_of
 
 
 def taste_products(design: Design) -> dict[str, list[tuple[int, int]]]:
@@ -25,16 +29,67 @@ def taste_products(design: Design) -> dict[str, list[tuple[int, int]]]:
     }
 
 
-def taste_covariance(design: Design, params: Array, cov: Array) -> tuple[pd.Series, Array]:
-    """Those entries, and their covariance."""
-    products = taste_products(design)
-    jacobian = np.zeros((len(products), len(params)))
-    for slope, pairs in zip(jacobian, products.values(), strict=True):
-        for a, b in pairs:
+def _entry(pairs: list[tuple[int, int]], params: Array, zero: ZeroColumns) -> tuple[float, Array]:
+    """One entry of Σ Σ′ and its gradient."""
+    slope = np.zeros(len(params))
+    for a, b in pairs:
+        if b in zero.scales:
+            slope[a] += 1 / zero.scales[b]
+        elif a not in zero.positions:
             slope[a] += params[b]
             slope[b] += params[a]
-    used = jacobian.any(axis=0)
-    values = pd.Series(
-        jacobian @ params / 2, list(products), dtype=float
-    )  # each is a quadratic form
-    return values, jacobian[:, used] @ cov[np.ix_(used, used)] @ jacobian[:, used].T
+    return float(sum(params[a] * params[b] for a, b in pairs)), slope
+
+
+def taste_covariance(
+    design: Design, params: Array, cov: Array, zero: ZeroColumns
+) -> tuple[pd.Series, Array]:
+    """Those entries, and their covariance."""
+    products = taste_products(design)
+    return _with_errors({k: _entry(v, params, zero) for k, v in products.items()}, cov)
+
+
+def in_logs(design: Design) -> list[str]:
+    """The labels of the parameters, and entries of Σ Σ′, that describe a lognormal's logarithm."""
+    loadings = (x for x in design.loadings if design.directions[x.direction].kind in LOGNORMAL_SIGN)
+    logged = [loading.parameter for loading in loadings]
+    entries = [name for name, pairs in taste_products(design).items() if set(pairs[0]) & {*logged}]
+    return [design.labels[k] for k in logged] + entries
+
+
+def lognormal_means(
+    markets: Markets, params: Array, zero: ZeroColumns
+) -> dict[str, tuple[float, Array]]:
+    """Each lognormal coefficient's mean over all agents, and its gradient.
+
+    The mean is exact in the normal part of the taste, and so does not depend on the nodes.
+    """
+    design, population, found = markets.design, markets.population, {}
+    for k, direction in enumerate(design.directions):
+        if direction.kind not in LOGNORMAL_SIGN:
+            continue
+        name = direction.term.label
+        own = [x for x in design.loadings if x.direction == k]
+        observed = [x for x in own if not 0 <= x.draw < design.dimensions]
+        positions = [x.parameter for x in observed]
+        draws = population.draws[:, [x.draw for x in observed]]
+        variance, slope = _entry(taste_products(design).get(f"var[{name}]", []), params, zero)
+        parts = population.weights * np.exp(draws @ params[positions] + variance / 2)
+        parts *= LOGNORMAL_SIGN[direction.kind] / population.weights.sum()
+        slope *= parts.sum() / 2
+        slope[positions] = parts @ draws
+        found[f"mean[{name}]"] = float(parts.sum()), slope
+    return found
+
+
+def taste_means(
+    markets: Markets, params: Array, cov: Array, zero: ZeroColumns
+) -> tuple[pd.Series, Array]:
+    """The means of the lognormal coefficients, and their covariance."""
+    return _with_errors(lognormal_means(markets, params, zero), cov)
+
+
+def _with_errors(found: dict[str, tuple[float, Array]], cov: Array) -> tuple[pd.Series, Array]:
+    slopes = np.array([slope for _, slope in found.values()]).reshape(len(found), len(cov))
+    values = pd.Series([value for value, _ in found.values()], list(found), dtype=float)
+    return values, variance_of(slopes, cov)

@@ -1,7 +1,11 @@
 """Labelled estimates with normal standard errors, and the table that shows them."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +13,30 @@ import pandas as pd
 from mpecblp.arrays import Array
 from mpecblp.reporting.sheet import Cell, Number, Sheet
 from mpecblp.spec import checks
+
+IN_LOGS, MEAN = "lognormal: in logs", "lognormal: implied mean"
+LOGNORMAL_NOTE = (
+    "A lognormal coefficient is ±exp(index). Its rows in logs are those of the index, where zero "
+    "does not mean no effect, and mean[...] is the mean of the coefficient itself."
+)
+
+
+@dataclass(frozen=True)
+class Remarks:
+    """What every table of some estimates must say beside the numbers."""
+
+    in_logs: Sequence[str] = ()  # the labels of the parameters of a lognormal's logarithm
+    means: Estimates | None = None  # of the lognormal coefficients
+    instrumented: Sequence[str] | None = None
+    concerns: Sequence[str] = ()
+
+
+def scouting_line(notes: Mapping[str, Any]) -> str:
+    count = len(notes["optima"])
+    return (
+        f"Search: NFXP scouts tried {notes['scout_starts']} starts and found {count} "
+        f"{'optimum' if count == 1 else 'optima'}; {notes['method'].upper()} finished"
+    )
 
 
 class Estimates(ABC):
@@ -66,7 +94,20 @@ class Estimates(ABC):
     ) -> Sheet:
         percent = f"{100 * level:g}%"
         header = ["", "Estimate", "Std. err.", "z", "p", f"{percent} lower", f"{percent} upper"]
-        return Sheet(header, self._rows(level), more, title, notes)
+        rows, remarks = self._rows(level), self._remarks()
+        if remarks.instrumented is not None:
+            notes = [f"Endogenous: {', '.join(remarks.instrumented) or 'none'}", *notes]
+        if remarks.in_logs:
+            header.append("Note")
+            rows = [[*row, IN_LOGS * (row[0] in remarks.in_logs)] for row in rows]
+            more = [[*row, IN_LOGS * (row[0] in remarks.in_logs)] for row in more]
+            more += [[*row, MEAN] for row in (remarks.means._rows(level) if remarks.means else ())]
+            notes = [*notes, LOGNORMAL_NOTE]
+        concerns = [f"Concern: {concern}" for concern in remarks.concerns]
+        return Sheet(header, rows, more, title, [*notes, *concerns])
+
+    def _remarks(self) -> Remarks:
+        return Remarks()
 
     def summary(self, level: float = 0.95) -> Sheet:
         return self._sheet(level, (), ())
@@ -85,8 +126,12 @@ class Estimates(ABC):
 class DerivedEstimates(Estimates):
     """Quantities computed from a fit, with their covariance."""
 
-    def __init__(self, values: pd.Series, cov: Array) -> None:
+    def __init__(self, values: pd.Series, cov: Array, in_logs: Sequence[str] = ()) -> None:
         self._values, self._cov = values, cov
+        self._in_logs = [label for label in in_logs if label in values]
+
+    def _remarks(self) -> Remarks:
+        return Remarks(self._in_logs)
 
     @property
     def params(self) -> pd.Series:

@@ -39,6 +39,9 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "`": r"\textasciigrave{}",
     "×": r"$\times$",
     "σ": r"$\sigma$",
+    "ξ": r"$\xi$",
+    "ω": r"$\omega$",
+    "±": r"$\pm$",
     "−": "$-$",
 }
 

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from mpecblp.reporting.estimates import Estimates
+from mpecblp.reporting.estimates import IN_LOGS, LOGNORMAL_NOTE, MEAN, Estimates, Remarks
 from mpecblp.reporting.sheet import Cell, Number, Sheet
 from mpecblp.spec import checks
 
-_KINDS = ("beta", "sigma", "pi", "rho", "gamma")
+_KINDS = ("beta", "sigma", "pi", "mean", "rho", "gamma")
 
 
 def table(
@@ -33,32 +33,42 @@ def table(
         or not all(isinstance(f, Estimates) for f in content.values())
     ):
         raise checks.wrong("content", "a fit, a list or dict of fits, or a frame", content)
-    fits = list(content.values())
-    labels = list(dict.fromkeys(label for fit in fits for label in fit.params.index))
-    labels.sort(key=lambda label: (*_KINDS, kind := label.partition("[")[0]).index(kind))
-    columns = [(fit.params, fit.std_errors) for fit in fits]
+    return _side_by_side({str(name): fit for name, fit in content.items()}, pattern)
+
+
+def _entries(fit: Estimates, remarks: Remarks) -> dict[tuple[str, str], tuple[float, float]]:
+    """Estimates and errors by label and mark, so that a logarithm shares no row with a level."""
+    parts = [(fit, ""), *([(remarks.means, MEAN)] if remarks.means else [])]
+    return {
+        (label, IN_LOGS if label in remarks.in_logs else mark): (value, error)
+        for part, mark in parts
+        for (label, value), error in zip(part.params.items(), part.std_errors, strict=True)
+    }
+
+
+def _side_by_side(fits: Mapping[str, Estimates], pattern: str) -> Sheet:
+    remarks = {name: fit._remarks() for name, fit in fits.items()}
+    columns = [_entries(fit, remarks[name]) for name, fit in fits.items()]
+    keys = list(dict.fromkeys(key for column in columns for key in column))
+    keys.sort(key=lambda key: (*_KINDS, kind := key[0].partition("[")[0]).index(kind))
+    marked = any(mark for _, mark in keys)
+
+    def error(value: float) -> Cell:
+        return Number(value, f"({pattern})") if value else "(fixed)"
+
     rows: list[list[Cell]] = []
-    for label in labels:
-        rows.append(
-            [
-                label,
-                *(
-                    Number(params[label], pattern) if label in params else ""
-                    for params, _ in columns
-                ),
-            ]
-        )
-        errors = (errors.get(label) for _, errors in columns)
-        rows.append(
-            [
-                "",
-                *(
-                    "" if e is None else Number(e, f"({pattern})") if e else "(fixed)"
-                    for e in errors
-                ),
-            ]
-        )
-    statistics = [fit._statistics() for fit in fits]
+    for key in keys:
+        found = [column.get(key) for column in columns]
+        rows.append([key[0], *(Number(x[0], pattern) if x else "" for x in found)])
+        rows.append(["", *(error(x[1]) if x else "" for x in found)])
+        rows[-2] += [key[1]] * marked
+        rows[-1] += [""] * marked
+    statistics = [fit._statistics() for fit in fits.values()]
+    for each, remark in zip(statistics, remarks.values(), strict=True):
+        if remark.instrumented is not None:
+            each["Endogenous"] = ", ".join(remark.instrumented) or "none"
     names = dict.fromkeys(name for each in statistics for name in each)
-    footer = [[name, *(each.get(name, "") for each in statistics)] for name in names]
-    return Sheet(["", *map(str, content)], rows, footer, (), ["Standard errors in parentheses."])
+    footer = [[n, *(each.get(n, "") for each in statistics), *[""] * marked] for n in names]
+    notes = ["Standard errors in parentheses.", *[LOGNORMAL_NOTE] * marked]
+    notes += [f"Concern in {n}: {text}" for n, each in remarks.items() for text in each.concerns]
+    return Sheet(["", *fits, *["Note"] * marked], rows, footer, (), notes)

@@ -102,6 +102,17 @@ def reviewed(
     return max(radius, 2 * length) if error < 1 and ratio > 0.6 else radius
 
 
+def off_saddle(point: _P, evaluate: Callable[[Array, _P], _P | None], metric: Array) -> _P:
+    """A better point along the most negative curvature, which a Newton method cannot find."""
+    for radius in (0.5, 0.1, 0.01):
+        step = Quadratic(point.gradient, point.hessian, metric).best_step(radius)
+        for sign in (1, -1):
+            trial = evaluate(point.x + sign * step, point)
+            if trial is not None and trial.value < point.value:
+                return trial
+    return point
+
+
 def box_step(
     point: Point, hessian: Array, metric: Array, radius: float, lower: Array, upper: Array
 ) -> Array:

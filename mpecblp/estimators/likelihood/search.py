@@ -90,6 +90,7 @@ class Reduced:
         return self.hessian
 
     def moved(self, x: Array, inner: NFXP | None = None) -> Reduced | None:
+        x = np.clip(x, *self.bounds)
         guess = self.whole + self.tangent @ (x - self.x)
         guess[self.likelihood.free] = x
         return self.likelihood.at(guess[self.likelihood.program.states :], guess, inner)
@@ -118,14 +119,17 @@ class Maximum:
     diagnostics: dict[str, Any]
 
 
-def maximise(
-    likelihood: Likelihood, start: Array, method: MPEC | NFXP, progress: Progress
-) -> Maximum:
-    began = time.perf_counter()
+def check_method(method: MPEC | NFXP) -> None:
     if isinstance(method, NFXP) and method.outer != "trust-region":
         raise InputError('A likelihood is maximised with outer="trust-region" only.')
     if isinstance(method, MPEC) and (method.solver == "pyomo" or method.form == "agents"):
         raise InputError('A likelihood takes neither solver="pyomo" nor form="agents".')
+
+
+def maximise(
+    likelihood: Likelihood, start: Array, method: MPEC | NFXP, progress: Progress
+) -> Maximum:
+    began = time.perf_counter()
     if (point := likelihood.at(start)) is None:
         raise ConvergenceError("The model's equations cannot be solved at the start. Try another.")
     if isinstance(method, MPEC):
@@ -233,6 +237,8 @@ def _mpec(
         if end is not None and outcome.success and end.verdict(guard.residual).converged:
             point, residual = end, guard.residual
             break
+        if end is not None and outcome.success:
+            end = trust_region.off_saddle(end, lambda x, near: near.moved(x), np.eye(len(end.x)))
         if end is not None and end.value < point.value:
             point, radius = end, min(radius, guard.radius)
         else:
@@ -244,4 +250,5 @@ def _mpec(
         "solver_converged": outcome.success,
         "iterations": iterations,
     }
+    report |= {"exhausted": True} if outcome.exhausted else {}
     return point, residual, report | {"damped_iterations": damped, "restarts": restart}

@@ -1,0 +1,178 @@
+"""What an economist should know before trusting a converged fit. A sound fit has none of these."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from mpecblp.analysis.sales_terms import built_from_sales
+from mpecblp.analysis.state import DemandState
+from mpecblp.arrays import Array
+from mpecblp.data.design import Design
+from mpecblp.data.markets import Markets
+from mpecblp.data.problem import Problem
+from mpecblp.errors import InputError, listed
+from mpecblp.estimators.system import COST_FLOOR
+from mpecblp.inference.estimate import Estimate
+from mpecblp.spec.methods import FitOptions
+
+MANY_AGENTS = 0.05  # of the weight
+MANY_RISING = 0.01  # of the products
+MANY_COSTS = 0.05
+FEW_CLUSTERS = 30
+UNBALANCED = 20.0  # the ratio of the standard deviations of ξ and ω, either way round
+
+
+def of_gmm(problem: Problem, options: FitOptions, estimate: Estimate) -> list[str]:
+    notes, design = estimate.diagnostics, problem.design
+    economic = [
+        *of_demand(problem.markets, estimate.params, estimate.delta),
+        *_costs_at_floor(notes),
+    ]
+    return [
+        *of_rivals(notes.get("rivals", []), bool(economic)),
+        *_weak(notes),
+        *of_limits(design, estimate.params, notes),
+        *economic,
+        *_sales_held_fixed(problem, options),
+        *_clusters(problem, options, estimate),
+        *_unbalanced(options, estimate),
+    ]
+
+
+def of_rivals(rivals: Sequence[dict[str, Any]], doubtful: bool) -> Iterator[str]:
+    """A rival counts if it fits nearly as well, or if the fit itself is `doubtful`."""
+    for rival in [rival for rival in rivals if rival["close"] or doubtful][:2]:
+        figures = f"objective {rival['objective']:.6g} against {rival['against']:.6g}"
+        if np.isfinite(rival["elasticity"]):
+            figures += (
+                f", mean own elasticity {rival['elasticity']:.3g} against "
+                f"{rival['elasticity_against']:.3g}"
+            )
+        if rival["twin"]:
+            yield (
+                f"Other signs of σ give a rival optimum: {figures}. Only the asymmetry of the "
+                "draws can do that, so use more draws or a quadrature."
+            )
+        else:
+            when = "Before the optimal instruments, a" if rival.get("earlier") else "A"
+            yield (
+                f'{when} rival optimum tells another story: {figures}. diagnostics["rivals"] has '
+                "its parameters. Check that your conclusions hold there too."
+            )
+
+
+def _weak(notes: dict[str, Any]) -> Iterator[str]:
+    if weak := notes.get("weakly_identified"):
+        yield (
+            "The moment Jacobian is nearly rank deficient: the instruments say almost nothing "
+            f"about {listed(weak, 10)}, alone or in some combination. Do not rely on those "
+            "estimates or their standard errors. Add instruments or fix a parameter."
+        )
+
+
+def of_limits(design: Design, params: Array, notes: dict[str, Any]) -> Iterator[str]:
+    zero = notes.get("at_zero", [])
+    if zero:
+        where = "At a bound" if set(zero) & set(notes.get("at_bound", ())) else "At zero"
+        yield (
+            f"{where}: {listed(zero, 10)}. A σ of zero has no standard error, and the other "
+            "errors allow for estimating its variance. Use profile_interval or distance_test for "
+            "it, or take it out of `random`."
+        )
+    if pressed := [label for label in notes.get("at_bound", ()) if label not in zero]:
+        yield (
+            f"At a bound: {listed(pressed, 10)}. Standard errors are computed as if there were no "
+            "bound. There the estimate is not normally distributed, so z, p and the interval do "
+            "not hold, and the other parameters' errors are only approximate."
+        )
+    for k in design.rho:
+        if not 0 <= params[k] < 1:
+            yield (
+                f"{design.labels[k]} is estimated at {params[k]:.4g}, outside [0, 1), where nested "
+                "logit is not consistent with utility maximisation. Its standard errors are those "
+                "of the linear IV regression and remain valid as such, but elasticities and "
+                "counterfactuals have no economic meaning. Check the nests and the instruments."
+            )
+
+
+def of_demand(markets: Markets, params: Array, delta: Array) -> Iterator[str]:
+    """Demand that slopes up, or that is too flat for the prices to cover any cost."""
+    design = markets.design
+    if not design.is_priced or (params[design.rho] >= 1).any():
+        return
+    state = DemandState(markets, params, delta, design.products.ownership)
+    try:
+        with np.errstate(all="ignore"):
+            liking = state.liking_price()
+            rising = state.own_elasticities() * state.prices > 0 if liking.any() else np.zeros(1)
+            if liking.mean() > MANY_AGENTS or rising.mean() > MANY_RISING:
+                yield (
+                    f"Demand slopes up for {liking.mean():.1%} of the agents and "
+                    f"{rising.mean():.1%} of the products. {state.rising_demand()}"
+                )
+            if design.products.firm is not None and rising.mean() < 1:
+                yield from _negative_costs(state)
+    except InputError:  # the measure that needs this derivative says why it has none
+        return
+
+
+def _negative_costs(state: DemandState) -> Iterator[str]:
+    negative = (state.margins > state.prices) & (state.prices > 0)
+    if negative.mean() > MANY_COSTS:
+        yield (
+            f"{negative.sum():,} of {len(negative):,} implied marginal costs are negative: demand "
+            "is too inelastic for Bertrand pricing, so markups and mergers are not credible. "
+            "Check the price's instruments, the market size and the owners."
+        )
+
+
+def _costs_at_floor(notes: dict[str, Any]) -> Iterator[str]:
+    if count := notes.get("costs_at_floor"):
+        yield (
+            f"{count:,} implied marginal costs are negative or below {COST_FLOOR:.1%} of the "
+            "price. Their logarithm was extended by a quadratic, which pulls on the estimate. Try "
+            'costs="linear".'
+        )
+
+
+def _sales_held_fixed(problem: Problem, options: FitOptions) -> Iterator[str]:
+    if problem.design.supply is None and not options.restrictions:
+        return
+    if terms := built_from_sales(problem.design.terms, problem.markets):
+        yield (
+            f"The demand term {listed(terms)} is built from sales, but is held fixed in the "
+            "markups and elasticities that a supply side or a restriction uses. For a nested "
+            "logit, take it out and give Demand(nest=...)."
+        )
+
+
+def _clusters(problem: Problem, options: FitOptions, estimate: Estimate) -> Iterator[str]:
+    weighted = estimate.diagnostics.get("weight") == "clustered"
+    if options.covariance != "clustered" and not weighted:
+        return
+    sizes, parameters = np.bincount(problem.clusters), estimate.directions.shape[1]
+    effective = sizes.sum() ** 2 / (sizes @ sizes)
+    if weighted and len(sizes) < 1.5 * len(estimate.moments):
+        count = f"{len(sizes)} clusters for a weight of {len(estimate.moments)} moments"
+    elif len(sizes) < max(FEW_CLUSTERS, parameters + 1):
+        count = f"{len(sizes)} clusters for {parameters} parameters"
+    elif effective < FEW_CLUSTERS / 2:
+        count = f"{len(sizes)} clusters so uneven that they count as {effective:.0f}"
+    else:
+        return
+    yield f"With only {count}, clustered errors are too small and tests reject too often."
+
+
+def _unbalanced(options: FitOptions, estimate: Estimate) -> Iterator[str]:
+    by_2sls = isinstance(options.weighting, str) and not options.initial_update
+    if len(estimate.errors) < 2 or not by_2sls or options.steps == "iterate":
+        return
+    xi, omega = estimate.errors.std(axis=1)
+    if max(xi, omega) > UNBALANCED * min(xi, omega):
+        yield (
+            f"The first-step weight is unbalanced: it adds ξ (standard deviation {xi:.3g}) to ω "
+            f"({omega:.3g}) as they are, and so all but ignores "
+            f"{'demand' if omega > xi else 'supply'}. Give initial_update=True, under which the "
+            "estimate does not depend on the units of money."
+        )

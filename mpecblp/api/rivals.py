@@ -1,0 +1,64 @@
+"""The other optima of a search, and whether each tells another story."""
+
+from typing import Any
+
+import numpy as np
+
+from mpecblp.analysis.state import DemandState
+from mpecblp.arrays import Array
+from mpecblp.estimators.space import Space
+from mpecblp.estimators.system import System
+from mpecblp.estimators.twins import Mirror
+
+_MOST = 3  # that are examined, since each costs an inversion
+_OTHER_ELASTICITY = 0.1  # the relative gap in the mean own elasticity that makes another story
+_CLOSE_FACTOR = 2.0  # where the moments are rejected, a χ² test between optima means little
+_CLOSE_LEVEL = 0.01
+
+
+def described(
+    system: System, space: Space, optima: list[dict[str, Any]], unit: float | None
+) -> list[dict[str, Any]]:
+    """The optima after the first that tell another story than it does.
+
+    A GMM objective rises by `unit` for each unit of χ². Without one, it is minus a log likelihood.
+    """
+    twins = optima[0].get("twins", ()) if optima else ()
+    others = [twin | {"twin": True} for twin in twins] + optima[1:]
+    if not others:
+        return []
+    design, best = system.problem.design, np.array(optima[0]["params"])
+    tastes = np.isin(np.arange(len(best)), [loading.parameter for loading in design.loadings])
+    mirror, metric = Mirror.of(design, space, tastes), space.metric[np.ix_(tastes, tastes)]
+    elasticity, found = _mean_elasticity(system, best), []
+    for other in others[:_MOST]:
+        params = np.array(other["params"])
+        its = _mean_elasticity(system, params)
+        alike = mirror.alike((params * space.scale)[tastes], (best * space.scale)[tastes], metric)
+        if not alike or abs(its - elasticity) > _OTHER_ELASTICITY * abs(elasticity):
+            close = is_close(other["objective"], optima[0]["objective"], len(system.theta), unit)
+            found.append(
+                {"objective": other["objective"], "against": optima[0]["objective"]}
+                | {"elasticity": its, "elasticity_against": elasticity, "params": other["params"]}
+                | {"close": close, "twin": "twin" in other}
+            )
+    return found
+
+
+def is_close(objective: float, best: float, parameters: int, unit: float | None) -> bool:
+    """Whether the data can hardly tell an optimum from the best."""
+    from scipy.special import chdtri
+
+    critical = chdtri(max(parameters, 1), _CLOSE_LEVEL)
+    if unit is None:
+        return bool(2 * (objective - best) < critical)
+    return bool(objective - best < critical * unit or objective < _CLOSE_FACTOR * best)
+
+
+def _mean_elasticity(system: System, params: Array) -> float:
+    """NaN if demand has no price."""
+    markets = system.problem.markets
+    if not markets.design.is_priced or (solution := system.solve(params)) is None:
+        return np.nan
+    state = DemandState(markets, params, system.outcomes(solution, params)[0], None)
+    return float(state.own_elasticities().mean())

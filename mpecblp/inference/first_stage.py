@@ -1,0 +1,66 @@
+"""How well the excluded instruments predict each endogenous term."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from mpecblp.arrays import Array
+from mpecblp.data.design import Design
+from mpecblp.data.equation import Equation
+from mpecblp.data.problem import Problem
+from mpecblp.data.terms import Term, matrix
+from mpecblp.estimators.weighting import whitening
+from mpecblp.inference.corrections import charged_effects
+
+
+def instrumented(design: Design) -> list[str]:
+    """The labels of all that is treated as endogenous, in the order of the first stage."""
+    demand, costs = _endogenous_terms(design)
+    nests = ["log within-nest share" + design.labels[k].removeprefix("rho") for k in design.rho]
+    return [*(t.label for t in demand), *nests, *(f"{t.label} in costs" for t in costs)]
+
+
+def _endogenous_terms(design: Design) -> tuple[list[Term], list[Term]]:
+    costs = zip(design.costs, design.endogenous_costs, strict=True)
+    return [t for t in design.terms if t in design.endogenous], [t for t, is_so in costs if is_so]
+
+
+def first_stage(problem: Problem, kind: str) -> pd.DataFrame:
+    """For each endogenous term, the test that the excluded instruments do not explain it."""
+    design, (demand, costs) = problem.design, _endogenous_terms(problem.design)
+    means = design.linear + [direction.term for direction in design.lognormal_means]
+    exogenous = {term.label for term in means if term not in demand}
+    targets = np.hstack([matrix(demand, problem.table), problem.within_nests])
+    rows = _tests(problem, problem.equations[0], exogenous, targets, kind)
+    if costs:
+        exogenous = {term.label for term in design.costs if term not in costs}
+        rows += _tests(problem, problem.equations[1], exogenous, matrix(costs, problem.table), kind)
+    return pd.DataFrame(rows, instrumented(design), ["F", "df", "pvalue", "partial_r2"])
+
+
+def _tests(
+    problem: Problem, equation: Equation, exogenous: Collection[str], targets: Array, kind: str
+) -> list[tuple[float, int, float, float]]:
+    from scipy.special import fdtrc
+
+    n, z = len(targets), equation.z
+    excluded = z[:, sum(label in exogenous for label in equation.instruments) :]  # they come last
+    count, spare = excluded.shape[1], n - z.shape[1] - charged_effects(problem, equation, kind)
+    factor = n / max(spare, 1)
+    if kind == "clustered":
+        clusters = int(problem.clusters.max()) + 1
+        factor *= (n - 1) / n * clusters / max(clusters - 1, 1)
+        spare = min(spare, clusters - 1)
+    rows = []
+    for y in equation.absorb(targets).T:
+        residual, coefficients = y - z @ (z.T @ y), y @ excluded
+        scores = excluded * residual[:, None]
+        if kind == "clustered" and count:
+            scores = np.column_stack([np.bincount(problem.clusters, column) for column in scores.T])
+        squares, gain = residual @ residual, coefficients @ coefficients
+        cov = np.eye(count) * squares / n if kind == "unadjusted" else scores.T @ scores
+        root = whitening(cov * factor) if spare >= count else None
+        f = np.nan if root is None else float(((root @ coefficients) ** 2).mean())
+        rows.append((f, count, fdtrc(count, spare, f), gain / max(gain + squares, 1e-300)))
+    return rows

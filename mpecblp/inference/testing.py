@@ -1,0 +1,121 @@
+"""A hypothesis about one estimate, and the restricted fit that tests it."""
+
+from __future__ import annotations
+
+import dataclasses
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mpecblp.arrays import Array
+from mpecblp.data.problem import Problem
+from mpecblp.errors import ConvergenceError, listed, warn
+from mpecblp.estimators import weighting
+from mpecblp.estimators.boundary import ZeroColumns
+from mpecblp.estimators.continuation import Continuation
+from mpecblp.estimators.estimator import Estimator
+from mpecblp.estimators.gmm import Run
+from mpecblp.inference import hypotheses
+from mpecblp.inference.corrections import moment_inflation
+from mpecblp.inference.estimate import Estimate, conclude
+from mpecblp.inference.hypotheses import ChiSquaredTest
+from mpecblp.runtime import Runtime
+from mpecblp.spec.methods import MPEC, FitOptions
+
+
+class Trial:
+    """The equalities `given`, laid over the fit's own restrictions."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: FitOptions,
+        estimate: Estimate,
+        given: tuple[Any, ...],
+        runtime: Runtime,
+    ) -> None:
+        self._problem, self._options, self._runtime = problem, options, runtime
+        self._given, self.parsed = given, hypotheses.equalities(given, problem)
+        size = weighting.size_of(problem, estimate.weight, estimate.diagnostics.get("weight"))
+        self.estimate = dataclasses.replace(
+            estimate, weight=estimate.weight / size, objective=estimate.objective / size
+        )
+        inflation = moment_inflation(problem, options, estimate.directions)
+        self.moment_cov = estimate.moment_cov * np.outer(inflation, inflation)
+
+    def _imposing(self, *extra: Any) -> Estimator:
+        """An estimator with more restrictions, and a method that can impose them."""
+        method, restrictions = self._options.method, (*self._options.restrictions, *extra)
+        usable = isinstance(method, MPEC) and method.solver != "pyomo"
+        method = dataclasses.replace(method, form="auto") if usable else MPEC()
+        options = dataclasses.replace(self._options, method=method, restrictions=restrictions)
+        return Estimator(self._problem, options, self._runtime)
+
+    @cached_property
+    def _restricted(self) -> Estimator:
+        return self._imposing(*self._given)
+
+    def path_from(self, params: Array) -> Continuation:
+        """A program whose last rows are the hypothesis, none of them yet in force."""
+        estimator, weight = self._restricted, self.estimate.weight
+        path = Continuation(estimator.program, estimator.solver, weight)
+        path.place(estimator.first_point(params, weight), params)
+        return path
+
+    @property
+    def is_on_parameters(self) -> bool:
+        return not self.parsed.quantities and not self.parsed.means
+
+    def linearised(self, at: Estimate) -> tuple[Array, Array]:
+        """The hypothesis's values, and their slopes in the parameters of the covariance."""
+        if self.is_on_parameters:
+            return hypotheses.on_parameters(self.parsed, at.params)
+        rows = slice(-self.parsed.equalities, None)
+
+        def slopes_at(params: Array) -> Array:
+            return self.path_from(params).slopes_by_parameter()[rows]
+
+        path = self.path_from(at.params)
+        zero = ZeroColumns.of(self._problem.design, self._restricted.space, at.params)
+        slopes = zero.in_variances(slopes_at, path.slopes_by_parameter()[rows], at.params)
+        return path.here.values[rows], slopes
+
+    def at_zero(self, slopes: Array) -> list[str]:
+        """The parameters of the hypothesis that have no standard error because they are zero."""
+        labels, zero = self._problem.design.labels, self.estimate.diagnostics.get("at_zero", ())
+        named = [labels[k] for k in np.flatnonzero(slopes.any(axis=0))]
+        return [label for label in named if label in zero and self.is_on_parameters]
+
+    def wald(self) -> ChiSquaredTest:
+        values, slopes = self.linearised(self.estimate)
+        if zero := self.at_zero(slopes):
+            warn(f"{listed(zero)} is at zero, where Wald's test fails. This is the distance test.")
+            return self.distance()
+        open_ = hypotheses.still_open(values, slopes, self.estimate)
+        return hypotheses.wald(open_ @ values, open_ @ slopes, self.estimate.cov)
+
+    def distance(self) -> ChiSquaredTest:
+        values, slopes = self.linearised(self.estimate)
+        open_, free = hypotheses.still_open(values, slopes, self.estimate), self.estimate
+        if not free.converged:  # its parameters were given, so the minimum has yet to be found
+            free = self._minimum(self._imposing())
+            values, slopes = self.linearised(free)
+        unit = hypotheses.unit_along(open_ @ values, open_ @ slopes, free, self.moment_cov)
+        statistic = (self._minimum(self._restricted).objective - free.objective) / unit
+        if statistic < -1e-4:
+            warn("The objective is lower under the hypothesis: the fit is only a local minimum.")
+        return ChiSquaredTest("Distance", statistic, len(open_))
+
+    def score(self) -> ChiSquaredTest:
+        open_ = hypotheses.still_open(*self.linearised(self.estimate), self.estimate)
+        held = self._minimum(self._restricted)
+        slopes = open_ @ self.linearised(held)[1]
+        return hypotheses.score(held, slopes, self.estimate.directions, self.moment_cov)
+
+    def _minimum(self, estimator: Estimator) -> Estimate:
+        weight = self.estimate.weight
+        result = estimator.search(estimator.first_point(self.estimate.params, weight))
+        if not result.verdict.converged:
+            raise ConvergenceError(f"A search for the test failed: {result.verdict.faults[0]}.")
+        return conclude(Run.of(estimator, result, weight, "given"))
