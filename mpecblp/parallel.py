@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from mpecblp.blas import one_blas_thread
 from mpecblp.errors import InputError, require
 
 
@@ -45,7 +46,8 @@ def _opened(parcel: _Parcel) -> Any:
 
 
 def _unpacked(function: Callable[..., Any], shared: Any, task: _Parcel) -> Any:
-    return function(shared, task.content)
+    with one_blas_thread():
+        return function(shared, task.content)
 
 
 def placed(client: Any, content: Any, **where: Any) -> Any:
@@ -60,7 +62,7 @@ def run_tasks(
 ) -> Iterator[tuple[int, Any]]:
     """Yield (position, function(shared, task)) for each task as it finishes."""
     if client is None:
-        yield from ((i, function(shared, task)) for i, task in enumerate(tasks))
+        yield from ((i, _unpacked(function, shared, _Parcel(task))) for i, task in enumerate(tasks))
         return
     common = placed(client, shared)
     futures = {

@@ -14,31 +14,37 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mpecblp.blas import hold_this_thread, one_blas_thread
+
 _R = TypeVar("_R")
 
 
 def default_threads() -> int:
     """The cores that this process may use, unless OMP_NUM_THREADS asks for fewer."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    asked = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(cores or 1, int(asked) if asked.isdigit() else 1024))
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()  # the outer level
+    return max(1, min(cores or 1, int(asked) if asked.isdecimal() else 1024))
 
 
 @functools.cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
+def _keep_freed_memory() -> None:
     # glibc hands freed memory back to the system until it has seen a larger block freed. Without
     # this, every temporary array of a batch would be paged in anew.
     np.empty(30 * 2**20, dtype=np.uint8)
-    return ThreadpoolController()
+
+
+def _is_terminal(stream: Any) -> bool:
+    try:
+        return bool(stream.isatty())
+    except (AttributeError, ValueError):  # there is none, or it is closed
+        return False
 
 
 class Progress:
     """One line on standard error that rewrites itself. Silent unless that is a terminal."""
 
     def __init__(self, wanted: bool = True) -> None:
-        self.visible = wanted and sys.stderr is not None and sys.stderr.isatty()
+        self.visible = wanted and _is_terminal(sys.stderr)
         self.stage = ""
         self._began = self._shown = time.monotonic()
         self._dirty = False
@@ -46,15 +52,20 @@ class Progress:
     def show(self, text: str) -> None:
         if self.visible and (now := time.monotonic()) - self._shown > 0.1:
             line = f"[{now - self._began:.0f} s] {self.stage}{text}"
-            sys.stderr.write(f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K")
-            sys.stderr.flush()
+            self._write(line[: shutil.get_terminal_size().columns - 1])
             self._shown, self._dirty = now, True
 
     def clear(self) -> None:
         if self._dirty:
-            sys.stderr.write("\r\x1b[K")
-            sys.stderr.flush()
+            self._write("")
             self._dirty = False
+
+    def _write(self, line: str) -> None:
+        try:
+            sys.stderr.write(f"\r{line}\x1b[K")
+            sys.stderr.flush()
+        except (OSError, ValueError):  # the terminal has gone, and the search goes on
+            self.visible = False
 
 
 class Runtime:
@@ -83,10 +94,11 @@ class Runtime:
 def running(threads: int | None = None, progress: bool = False) -> Iterator[Runtime]:
     """A runtime whose threads are the only ones: BLAS is held to one thread inside each."""
     threads = threads or default_threads()
-    pool = ThreadPoolExecutor(threads, "mpecblp") if threads > 1 else None
+    _keep_freed_memory()
+    pool = ThreadPoolExecutor(threads, "mpecblp", hold_this_thread) if threads > 1 else None
     runtime = Runtime(pool, progress)
     try:
-        with _blas().limit(limits=1, user_api="blas"):
+        with one_blas_thread():
             yield runtime
     finally:
         runtime.progress.clear()

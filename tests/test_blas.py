@@ -1,0 +1,86 @@
+import json
+import os
+import subprocess
+import sys
+import threading
+
+import pytest
+import threadpoolctl
+from support import ROOT
+
+from mpecblp.runtime import default_threads, running
+
+# Counts are read from each mapped library itself, and not through the code under test.
+FRESH = """
+import ctypes, json
+from support import World
+import mpecblp as blp
+from mpecblp.estimators.mpec import GMMProgram
+
+def libraries():
+    paths = {line.split()[-1] for line in open("/proc/self/maps") if "openblas" in line}
+    for path in sorted(paths):
+        library = ctypes.CDLL(path)
+        for pattern in ("openblas_%s", "scipy_openblas_%s", "scipy_openblas_%s64_"):
+            name = pattern % "{}_num_threads"
+            if hasattr(library, name.format("get")):
+                yield path, library[name.format("get")], library[name.format("set")]
+                break
+
+def counts():
+    return {path: get() for path, get, _ in libraries()}
+
+model, hessian, during = World(markets=6).model(), GMMProgram.hessian, []
+GMMProgram.hessian = lambda *arguments: during.append(counts()) or hessian(*arguments)
+model.fit(steps=1)
+for _, _, put in libraries():
+    put(3)
+before = counts()
+model.fit(steps=1, method=blp.MPEC(solver="cyipopt"))
+print(json.dumps([before, during, counts()]))
+"""
+
+
+def counts():
+    found = threadpoolctl.threadpool_info()
+    return [each["num_threads"] for each in found if each["user_api"] == "blas"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_every_blas_is_held_from_the_first_fit_and_restored():
+    paths = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
+    environment = os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "2"}
+    printed = subprocess.check_output([sys.executable, "-c", FRESH], env=environment)
+    before, during, after = json.loads(printed)
+    assert [count for path, count in before.items() if "casadi" in path] == [3]
+    assert {count for each in during for count in each.values()} == {1}
+    assert before.items() <= after.items()
+
+
+def test_overlapping_computations_share_the_hold():
+    with running(1):
+        pass
+    entered, leave = threading.Event(), threading.Event()
+
+    def other():
+        with running(1):
+            entered.set()
+            leave.wait()
+
+    with threadpoolctl.threadpool_limits(3, "blas"):
+        before, thread = counts(), threading.Thread(target=other)
+        with running(1):
+            thread.start()
+            entered.wait()
+        meanwhile = counts()
+        leave.set()
+        thread.join()
+        assert (set(meanwhile), counts(), max(before)) == ({1}, before, 3)
+        with pytest.raises(ZeroDivisionError), running(2):
+            raise ZeroDivisionError
+        assert counts() == before
+
+
+def test_a_nested_openmp_setting_counts(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1,4")
+    assert default_threads() == 1
