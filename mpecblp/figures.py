@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from mpecblp.errors import InputError
-from mpecblp.files import write_atomically
+from mpecblp.files import PathLike, write_atomically
 
 
 def axes(columns: int = 1, rows: int = 1, size: tuple[float, float] = (5.0, 3.4)) -> list[Any]:
@@ -19,10 +19,16 @@ def axes(columns: int = 1, rows: int = 1, size: tuple[float, float] = (5.0, 3.4)
     return panels
 
 
-def save_figure(figure: Any, path: Path) -> None:
-    """Write the figure whole, in the format that the path's suffix names."""
-    kind, buffer = path.suffix.lstrip(".").lower() or "png", io.BytesIO()
+def figure_format(path: PathLike) -> str:
+    """The format that the path's suffix names."""
+    kind = Path(path).suffix.lstrip(".").lower() or "png"
     if kind not in ("png", "pdf", "svg"):
         raise InputError(f"A plot is written as .png, .pdf or .svg, not as {path}.")
-    figure.savefig(buffer, format=kind, dpi=110)
+    return kind
+
+
+def save_figure(figure: Any, path: PathLike) -> None:
+    """Write the figure whole."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=figure_format(path), dpi=110)
     write_atomically(path, buffer.getvalue())

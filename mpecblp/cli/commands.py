@@ -4,11 +4,12 @@ import dataclasses
 import inspect
 import json
 import math
-import sys
+import os
 import time
 import tomllib
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +19,14 @@ import pandas as pd
 from mpecblp.api.dynamic import DynamicModel
 from mpecblp.api.fit import Fit
 from mpecblp.api.model import Model
+from mpecblp.cli import streams
+from mpecblp.cli.outputs import Outputs, Writer
 from mpecblp.cli.template import model_file_text
-from mpecblp.errors import ConvergenceError, InputError
+from mpecblp.errors import ConvergenceError, InputError, warn
 from mpecblp.experiments.catalogue import STUDIES
 from mpecblp.experiments.runner import run_study
-from mpecblp.figures import save_figure
-from mpecblp.files import check_writable, write_atomically
+from mpecblp.figures import figure_format, save_figure
+from mpecblp.files import WriteError, expanded, is_stream, write_atomically
 from mpecblp.spec.model_file import ModelFile, read_model_file
 
 _TABLE_FORMS = {".tex": "to_latex", ".md": "to_markdown", ".csv": "to_csv"}
@@ -41,8 +44,30 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _print(arguments: Namespace, text: object, content: dict[str, Any]) -> None:
-    print(json.dumps(_plain(content), indent=1) if arguments.json else text)
+def _deliver(
+    outputs: Outputs,
+    arguments: Namespace,
+    result: object,
+    content: dict[str, Any],
+    failure: ConvergenceError | None = None,
+    **writers: Writer,
+) -> None:
+    """Print the result and write its files. A failed search decides the exit code."""
+    try:
+        if arguments.json:
+            outputs.deliver(lambda: json.dumps(_plain(content), indent=1), ".json", **writers)
+        else:
+            outputs.deliver(partial(str, result), ".txt", **writers)
+    except WriteError as error:
+        if failure is None:
+            raise
+        streams.remark(f"error: {error}")
+    if failure is not None:
+        raise failure
+
+
+def _concerns(found: Any) -> dict[str, list[str]]:
+    return {"concerns": list(getattr(found, "concerns", []))}
 
 
 def _keys(*functions: Callable[..., Any]) -> list[str]:
@@ -63,11 +88,25 @@ def _options(
     return options
 
 
-def _check_outputs(file: ModelFile, *paths: Path | None) -> None:
-    for path in filter(None, paths):
-        check_writable(path)
-        if path.resolve() in (source.resolve() for source in file.inputs()):
-            raise InputError(f"{path} is an input of this model, and is not overwritten.")
+def _plot_outputs(file: ModelFile, arguments: Namespace) -> Outputs:
+    if arguments.plot is not None:
+        figure_format(arguments.plot)
+    return Outputs(file.inputs(), plot=arguments.plot)
+
+
+def _table_form(path: str) -> str:
+    if (suffix := Path(path).suffix.lower()) not in _TABLE_FORMS:
+        raise InputError(f"--table writes {', '.join(_TABLE_FORMS)} files, not {path}.")
+    return _TABLE_FORMS[suffix]
+
+
+def _likelihood_tables(file: ModelFile) -> list[str]:
+    return [name for name in ("likelihood", "dynamic") if name in file.tables]
+
+
+def _warn_of_gmm(file: ModelFile, command: str) -> None:
+    for name in _likelihood_tables(file):
+        warn(f"`{command}` estimates static demand by GMM, and does not use [{name}].")
 
 
 def _estimator(file: ModelFile, arguments: Namespace) -> Callable[[], Any]:
@@ -84,16 +123,26 @@ def _estimator(file: ModelFile, arguments: Namespace) -> Callable[[], Any]:
         ("likelihood", Model.fit_likelihood) if asked == ["likelihood"] else ("fit", Model.fit)
     )
     options = _options(file, table, function, arguments)
+    if arguments.executor is not None and "executor" not in options:
+        warn("A likelihood is maximised in one process, so the workers are not used.")
     return lambda: function(Model(*file.parts()), **options)
+
+
+def _fit_outputs(file: ModelFile, arguments: Namespace) -> Outputs:
+    save, table, report = arguments.save, arguments.table, arguments.report
+    if (save, report) != (None, None) and _likelihood_tables(file):
+        raise InputError("--save and --report are for GMM fits. Use --table or --json.")
+    outputs = Outputs(file.inputs(), save=save, table=table, report=report)
+    if table is not None:
+        _table_form(table)
+    if report is not None and Path(report).suffix.lower() not in ("", ".html", ".htm"):
+        warn(f"--report writes HTML, whatever the suffix of {report}.")
+    return outputs
 
 
 def fit(arguments: Namespace) -> None:
     file = read_model_file(arguments.model)
-    _check_outputs(file, arguments.save, arguments.report, arguments.table)
-    if arguments.table and arguments.table.suffix not in _TABLE_FORMS:
-        raise InputError(f"--table writes {', '.join(_TABLE_FORMS)} files, not {arguments.table}.")
-    if (arguments.save or arguments.report) and {"likelihood", "dynamic"} & file.tables.keys():
-        raise InputError("--save and --report are for GMM fits. Use --table or --json.")
+    outputs = _fit_outputs(file, arguments)
     estimate, began, failure = _estimator(file, arguments), time.perf_counter(), None
     try:
         found = estimate()
@@ -108,42 +157,41 @@ def fit(arguments: Namespace) -> None:
         "converged": found.converged,
         "objective": found.objective,
     }
-    content |= {"params": found.params, "std_errors": found.std_errors}
-    _print(
-        arguments, found, content | {"seconds": time.perf_counter() - began, "diagnostics": notes}
-    )
-    if failure is not None:
-        raise failure
-    if arguments.save:
-        found.save(arguments.save)
-    if arguments.report:
-        found.report(arguments.report)
-    if arguments.table:
-        getattr(found.summary(), _TABLE_FORMS[arguments.table.suffix])(arguments.table)
+    content |= {"params": found.params, "std_errors": found.std_errors, **_concerns(found)}
+    content |= {"seconds": time.perf_counter() - began, "diagnostics": notes}
+    writers: dict[str, Writer] = {
+        "save": lambda path: found.save(path),
+        "table": lambda path: getattr(found.summary(), _table_form(arguments.table))(path),
+        "report": lambda path: found.report(path),
+    }
+    _deliver(outputs, arguments, found, content, failure, **({} if failure else writers))
 
 
 def compare(arguments: Namespace) -> None:
     file = read_model_file(arguments.model)
-    _check_outputs(file, arguments.plot)
+    outputs = _plot_outputs(file, arguments)
     options = _options(file, "fit", Model.fit, arguments)
     del options["method"]
+    _warn_of_gmm(file, "compare")
     found = Model(*file.parts()).compare(
         mpec=file.method("mpec"), nfxp=file.method("nfxp"), **options
     )
-    rows = found.table.to_dict("index")
-    _print(
-        arguments,
-        found,
-        {name: row | {"params": found.fits[name].params} for name, row in rows.items()},
-    )
-    if arguments.plot:
-        save_figure(found.plot(), arguments.plot)
-    if failed := [name for name, row in rows.items() if not row["converged"]]:
-        raise ConvergenceError(f"Not converged: {', '.join(failed)}.")
+    content = {
+        name: row | {"params": found.fits[name].params} | _concerns(found.fits[name])
+        for name, row in found.table.to_dict("index").items()
+    }
+    failed = [name for name, row in content.items() if not row["converged"]]
+    failure = ConvergenceError(f"Not converged: {', '.join(failed)}.") if failed else None
+    _deliver(outputs, arguments, found, content, failure, plot=partial(_draw, found))
+
+
+def _draw(found: Any, path: Any) -> None:
+    save_figure(found.plot(), path)
 
 
 def counterfactual(arguments: Namespace) -> None:
     file = read_model_file(arguments.model)
+    outputs = Outputs(file.inputs())
     changes = file.table("counterfactual", [*_keys(Fit.counterfactual), "draws", "seed", "level"])
     changes |= {key: value for key in ("merge", "draws") if (value := getattr(arguments, key))}
     intervals = {key: changes.pop(key) for key in ("draws", "seed", "level") if key in changes}
@@ -151,24 +199,26 @@ def counterfactual(arguments: Namespace) -> None:
         raise InputError(
             f"Nothing changes: give --merge, or a [counterfactual] table in {file.path}."
         )
+    if isinstance(data := changes.get("data"), Path) and not os.access(data, os.R_OK):
+        raise InputError(f"There is no file {data} that can be read, for [counterfactual].")
     options = _options(file, "fit", Model.fit, Namespace(method=arguments.method))
-    outcome = Model(*file.parts()).fit(**options).counterfactual(**changes)
-    summary = outcome.summary(**intervals, executor=arguments.executor)
+    _warn_of_gmm(file, "counterfactual")
+    found = Model(*file.parts()).fit(**options)
+    summary = found.counterfactual(**changes).summary(**intervals, executor=arguments.executor)
     content = {field.name: getattr(summary, field.name) for field in dataclasses.fields(summary)}
-    _print(arguments, summary, content | {"overall": summary.overall.iloc[:, 0]})
+    content |= {"overall": summary.overall.iloc[:, 0], **_concerns(found)}
+    _deliver(outputs, arguments, summary, content)
 
 
 def sample(arguments: Namespace) -> None:
     file = read_model_file(arguments.model)
-    _check_outputs(file, arguments.plot)
+    outputs = _plot_outputs(file, arguments)
     options = _options(file, "sample", Model.sample, arguments)
     posterior = Model(*file.parts()).sample(**options)
     content = {"converged": posterior.converged, "summary": posterior.table}
-    _print(arguments, posterior, content | {"diagnostics": posterior.diagnostics})
-    if arguments.plot:
-        save_figure(posterior.plot(), arguments.plot)
-    if not posterior.converged:
-        raise ConvergenceError("The chains have not mixed.")
+    content |= {"diagnostics": posterior.diagnostics}
+    failure = None if posterior.converged else ConvergenceError("The chains have not mixed.")
+    _deliver(outputs, arguments, posterior, content, failure, plot=partial(_draw, posterior))
 
 
 def experiment(arguments: Namespace) -> None:
@@ -183,20 +233,26 @@ def experiment(arguments: Namespace) -> None:
             ) from None
     settings = study.settings(arguments.quick, overrides)
     if arguments.settings:
-        print("\n".join(f"{key} = {json.dumps(value)}" for key, value in settings.items()))
+        streams.show("\n".join(f"{key} = {json.dumps(value)}" for key, value in settings.items()))
         return
     out = arguments.out or Path("results", study.name + "-quick" * arguments.quick)
-    print(*run_study(study, settings, out, arguments.executor), sep="\n\n")
-    print(f"Rows, tables and plots are in {out}.", file=sys.stderr)
+    run_study(study, settings, out, arguments.executor, streams.show)
+    streams.remark(f"Rows, tables and plots are in {out}.")
 
 
 def init(arguments: Namespace) -> None:
-    out = arguments.out or arguments.data.with_name(arguments.data.name.partition(".")[0] + ".toml")
-    if str(out) == "-":
-        print(model_file_text(arguments.data, Path(), arguments.sheet), end="")
+    data, out = arguments.data, arguments.out
+    if out == "-":
+        streams.use_utf8()  # as TOML must be
+        text = model_file_text(data, Path(), arguments.sheet).removesuffix("\n")
+        Outputs([]).deliver(lambda: text, ".toml")
         return
-    text = model_file_text(arguments.data, out.parent, arguments.sheet)
-    if out.exists():
+    if out is None:
+        out = data.parent / (data.name.partition(".")[0] + ".toml")
+    piped = is_stream(out)
+    if os.path.exists(expanded(out)) and not piped:
         raise InputError(f"{out} exists already. Remove it, or give another name with --out.")
+    text = model_file_text(data, Path() if piped else expanded(out).parent, arguments.sheet)
     write_atomically(out, text)
-    print(f"Wrote {out}. Check its guesses, then run: mpecblp fit {out}")
+    if not piped:
+        streams.show(f"Wrote {out}. Check its guesses, then run: mpecblp fit {out}")

@@ -2,12 +2,12 @@
 
 import argparse
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import mpecblp
 from mpecblp.cli import commands
 from mpecblp.experiments.catalogue import STUDIES
+from mpecblp.files import expanded
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -26,7 +26,7 @@ def build_parser() -> argparse.ArgumentParser:
         )
         sub.set_defaults(run=run)
         if model:
-            sub.add_argument("model", type=Path, metavar="MODEL.toml")
+            sub.add_argument("model", type=expanded, metavar="MODEL.toml")
             sub.add_argument("--json", action="store_true", help="print one JSON object")
         return sub
 
@@ -40,17 +40,13 @@ def build_parser() -> argparse.ArgumentParser:
         )
 
     fit = command("fit", commands.fit, "estimate the model in a model file")
-    fit.add_argument("--save", type=Path, metavar="FILE", help="store the fit for mpecblp.load")
-    fit.add_argument("--report", type=Path, metavar="FILE.html", help="write a report with plots")
-    fit.add_argument(
-        "--table", type=Path, metavar="FILE", help="write the table as .tex, .md or .csv"
-    )
+    fit.add_argument("--save", metavar="FILE", help="store the fit for mpecblp.load")
+    fit.add_argument("--report", metavar="FILE.html", help="write a report with plots")
+    fit.add_argument("--table", metavar="FILE", help="write the table as .tex, .md or .csv")
     workers(fit)
 
     compare = command("compare", commands.compare, "estimate by MPEC and by each kind of NFXP")
-    compare.add_argument(
-        "--plot", type=Path, metavar="FILE.png", help="draw the searches' progress"
-    )
+    compare.add_argument("--plot", metavar="FILE.png", help="draw the searches' progress")
 
     change = command(
         "counterfactual",
@@ -70,14 +66,14 @@ def build_parser() -> argparse.ArgumentParser:
     sample = command("sample", commands.sample, "draw from the Bayesian posterior")
     for name in ("draws", "chains", "seed"):
         sample.add_argument(f"--{name}", type=int, metavar="N", help="override the file's value")
-    sample.add_argument("--plot", type=Path, metavar="FILE.png", help="draw the chains' traces")
+    sample.add_argument("--plot", metavar="FILE.png", help="draw the chains' traces")
     workers(sample)
 
     study = command("experiment", commands.experiment, "run a published Monte Carlo study", False)
     study.add_argument("name", choices=list(STUDIES), metavar="NAME", help=", ".join(STUDIES))
     study.add_argument("--quick", action="store_true", help="a size that ends in about a minute")
     study.add_argument(
-        "--out", type=Path, metavar="DIR", help="default: results/NAME; a run there resumes"
+        "--out", type=expanded, metavar="DIR", help="default: results/NAME; a run there resumes"
     )
     study.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="override a setting"
@@ -86,9 +82,7 @@ def build_parser() -> argparse.ArgumentParser:
     workers(study)
 
     init = command("init", commands.init, "write a commented model file for a data file", False)
-    init.add_argument("data", type=Path, metavar="DATA")
-    init.add_argument(
-        "--out", type=Path, metavar="MODEL.toml", help="default: beside the data; - prints it"
-    )
+    init.add_argument("data", type=expanded, metavar="DATA")
+    init.add_argument("--out", metavar="MODEL.toml", help="default: beside the data; - prints it")
     init.add_argument("--sheet", help="the sheet of a workbook")
     return parser

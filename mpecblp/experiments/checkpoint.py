@@ -1,12 +1,13 @@
 """The record of finished replications: JSON lines, the first of which holds the settings."""
 
+import contextlib
 import json
 import os
 from pathlib import Path
 
 from mpecblp.errors import InputError
 from mpecblp.experiments.study import Row, Settings
-from mpecblp.files import write_atomically
+from mpecblp.files import WriteError, check_writable, is_stream, write_atomically, writing
 
 FORMAT, VERSION = "mpecblp-experiment", 1
 
@@ -20,13 +21,19 @@ class Checkpoint:
         self.path = path
         self.done: dict[str, Row] = {}
         header = {"format": FORMAT, "version": VERSION, "study": study, "settings": settings}
+        check_writable(path)
+        if is_stream(path):
+            raise InputError(f"{path} is not an ordinary file, so no run could resume from it.")
         if path.exists():
             self._resume(header)
         else:
             write_atomically(path, json.dumps(header) + "\n")
 
     def _resume(self, wanted: Row) -> None:
-        whole, _, torn = self.path.read_bytes().rpartition(b"\n")
+        try:
+            whole, _, torn = self.path.read_bytes().rpartition(b"\n")
+        except OSError as error:
+            raise InputError(f"Cannot read {self.path}: {error.strerror}.") from None
         try:
             header, *records = map(json.loads, whole.split(b"\n"))
             if header["format"] != FORMAT:
@@ -49,12 +56,29 @@ class Checkpoint:
                 "Use those settings to resume it, or give another --out."
             )
         if torn:  # the run was killed while it wrote its last line
-            write_atomically(self.path, whole + b"\n")
+            with writing(self.path):
+                os.truncate(self.path, len(whole) + 1)
 
     def record(self, task: Row, result: Row) -> None:
         line = json.dumps({"task": task, "result": result})
-        with self.path.open("a", encoding="utf-8") as file:
-            file.write(line + "\n")
-            file.flush()
-            os.fsync(file.fileno())
+        try:
+            with writing(self.path):
+                self._append(line.encode() + b"\n")
+        except WriteError as error:
+            raise WriteError(
+                f"{error} It keeps the runs finished so far ({len(self.done):,}), and the same "
+                "command resumes from them."
+            ) from None
         self.done[task_key(task)] = json.loads(line)["result"]
+
+    def _append(self, line: bytes) -> None:
+        size = self.path.stat().st_size
+        try:
+            with self.path.open("ab") as file:
+                file.write(line)
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError:
+            with contextlib.suppress(OSError):  # a half line that stays is dropped on resuming
+                os.truncate(self.path, size)
+            raise

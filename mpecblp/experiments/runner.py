@@ -3,6 +3,7 @@
 import dataclasses
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,12 @@ from mpecblp.errors import ConvergenceError, InputError, ModelWarning
 from mpecblp.experiments.checkpoint import Checkpoint, task_key
 from mpecblp.experiments.study import Row, Settings, Study
 from mpecblp.figures import save_figure
-from mpecblp.files import write_atomically
+from mpecblp.files import WriteError, check_writable, write_atomically
 from mpecblp.parallel import connected, run_tasks
 from mpecblp.reporting.sheet import Sheet
 from mpecblp.runtime import Progress
+
+_RESULTS = ("rows.csv", "table.md", "table.tex", "plot.png")
 
 
 def _replicate(shared: tuple[Study, Settings], task: Row) -> Row:
@@ -28,11 +31,56 @@ def _replicate(shared: tuple[Study, Settings], task: Row) -> Row:
             return {"error": str(error), "converged": False}
 
 
-def run_study(study: Study, settings: Settings, out: Path, executor: Any = None) -> list[Sheet]:
+def run_study(
+    study: Study,
+    settings: Settings,
+    out: Path,
+    executor: Any = None,
+    show: Callable[[str], None] = lambda text: None,
+) -> list[Sheet]:
+    """`show` is given the tables as text, even if one of the files cannot be written."""
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"Cannot make the folder {out}: {error.strerror}.") from None
+    for name in _RESULTS:
+        check_writable(out / name)
+    rows = _rows(study, settings, out, executor)
+    failures = _failures(lambda: write_atomically(out / "rows.csv", rows.to_csv(index=False)))
+    usable = rows[rows["error"] == ""].infer_objects()
+    if usable.empty:
+        raise InputError(f"Every replication failed. The first: {rows['error'].iloc[0]}")
+    note = _note(rows)
+    sheets = [dataclasses.replace(s, notes=[*s.notes, note]) for s in study.tables(usable)]
+    markdown = "\n".join(f"**{' '.join(s.title)}**\n\n{s.to_markdown()}" for s in sheets)
+    latex = "\n".join(f"% {' '.join(s.title)}\n{s.to_latex()}" for s in sheets)
+    failures += _failures(
+        lambda: write_atomically(out / "table.md", markdown),
+        lambda: write_atomically(out / "table.tex", latex),
+        lambda: save_figure(study.plot(usable), out / "plot.png"),
+        lambda: show("\n\n".join(map(str, sheets))),
+    )
+    if failures:
+        raise WriteError(
+            f"{' '.join(failures)} The checkpoint has every run, so the same command writes the "
+            "rest without running them again."
+        )
+    return sheets
+
+
+def _failures(*writes: Callable[[], None]) -> list[str]:
+    """Try each write, and return the messages of those that fail."""
+    messages = []
+    for write in writes:
+        try:
+            write()
+        except WriteError as error:
+            messages.append(str(error))
+    return messages
+
+
+def _rows(study: Study, settings: Settings, out: Path, executor: Any) -> pd.DataFrame:
+    """A row for each replication: from the checkpoint, or run now and added to it."""
     tasks = study.tasks(settings)
     checkpoint = Checkpoint(out / "checkpoint.jsonl", study.name, settings)
     left = [task for task in tasks if task_key(task) not in checkpoint.done]
@@ -49,27 +97,12 @@ def run_study(study: Study, settings: Settings, out: Path, executor: Any = None)
                 )
     finally:
         progress.clear()
-    rows = pd.DataFrame([task | checkpoint.done[task_key(task)] for task in tasks])
-    write_atomically(out / "rows.csv", rows.to_csv(index=False))
-    broken = rows[rows["error"] != ""]
-    if len(broken) == len(rows):
-        raise InputError(f"Every replication failed. The first: {broken['error'].iloc[0]}")
-    failed = (~rows["converged"]).sum()
+    return pd.DataFrame([task | checkpoint.done[task_key(task)] for task in tasks])
+
+
+def _note(rows: pd.DataFrame) -> str:
+    failed, broken = (~rows["converged"]).sum(), (rows["error"] != "").sum()
     note = f"Published figures are in brackets. Of {len(rows):,} runs, {failed:,} failed"
-    note += (
-        f", {len(broken):,} of them with no result at all (see rows.csv)."
-        if len(broken)
-        else " verification."
-    )
-    usable = rows[rows["error"] == ""].infer_objects()
-    sheets = [
-        dataclasses.replace(sheet, notes=[*sheet.notes, note]) for sheet in study.tables(usable)
-    ]
-    write_atomically(
-        out / "table.md", "\n".join(f"**{' '.join(s.title)}**\n\n{s.to_markdown()}" for s in sheets)
-    )
-    write_atomically(
-        out / "table.tex", "\n".join(f"% {' '.join(s.title)}\n{s.to_latex()}" for s in sheets)
-    )
-    save_figure(study.plot(usable), out / "plot.png")
-    return sheets
+    if broken:
+        return f"{note}, {broken:,} of them with no result at all (see rows.csv)."
+    return f"{note} verification."

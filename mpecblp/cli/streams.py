@@ -1,0 +1,70 @@
+"""Standard output and standard error, either of which may be closed, full or no longer read."""
+
+import contextlib
+import os
+import sys
+from typing import Any
+
+from mpecblp.files import writing
+
+
+def prepare() -> None:
+    for descriptor in (1, 2):
+        try:
+            os.fstat(descriptor)
+        except OSError:  # or the next file opened would get this number, and a solver's log
+            _discard(descriptor)
+    if sys.stderr is None:  # `print` and argparse would turn to standard output
+        sys.stderr = open(os.devnull, "w", errors="backslashreplace")  # noqa: SIM115
+    _reconfigure(errors="backslashreplace")  # a label must not crash a console without its letters
+
+
+def use_utf8() -> None:
+    """For text that is a file's content, whatever the console's code page."""
+    _reconfigure(encoding="utf-8", errors="backslashreplace")
+
+
+def show(text: object, end: str = "\n") -> None:
+    """Print a result. A reader that has seen enough, such as `head`, is no failure."""
+    with writing("to standard output"):
+        try:
+            print(text, end=end, flush=True)
+        except OSError as error:
+            _abandon(sys.stdout)
+            if not isinstance(error, BrokenPipeError):
+                raise
+
+
+def remark(text: str, end: str = "\n") -> None:
+    """Print to standard error. If that fails, the work goes on and the exit code still tells."""
+    try:
+        clear = "\r\x1b[K" * (bool(text) and sys.stderr.isatty())  # the progress line
+        print(clear + text, end=end, file=sys.stderr, flush=True)
+    except OSError:
+        _abandon(sys.stderr)
+
+
+def flush() -> None:
+    """Send what others have printed, while a failure can still be reported."""
+    remark("", end="")
+    show("", end="")
+
+
+def _reconfigure(**settings: str) -> None:
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(**settings)
+
+
+def _abandon(stream: Any) -> None:
+    """Keep Python from failing on the same stream again when it exits."""
+    with contextlib.suppress(OSError):
+        _discard(stream.fileno())
+
+
+def _discard(descriptor: int) -> None:
+    nowhere = os.open(os.devnull, os.O_WRONLY)
+    if nowhere == descriptor:
+        os.set_inheritable(descriptor, True)
+    else:
+        os.dup2(nowhere, descriptor)
+        os.close(nowhere)
