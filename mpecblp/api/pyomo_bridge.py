@@ -12,12 +12,15 @@ from mpecblp.estimators import weighting
 from mpecblp.estimators.estimator import Estimator
 from mpecblp.estimators.gmm import Run
 from mpecblp.estimators.objective import Objective
+from mpecblp.estimators.pyomo_added import is_settled
+from mpecblp.estimators.pyomo_imprint import Imprint
 from mpecblp.estimators.pyomo_model import build_pyomo, check_covered
 from mpecblp.estimators.pyomo_search import read_solution, warmed_up
 from mpecblp.estimators.restrictions import lost_restriction
 from mpecblp.estimators.starts import starting_values
 from mpecblp.runtime import running
 from mpecblp.solvers.nl_solver import solve_pyomo
+from mpecblp.solvers.pyomo_limits import check_algebraic
 from mpecblp.spec.methods import MPEC, FitOptions
 
 
@@ -30,6 +33,7 @@ class _Origin:
     weight: Array
     kind: str
     earlier: list[float]  # the objectives of the steps before it
+    imprint: Imprint
 
     def __deepcopy__(self, _: Any) -> "_Origin":
         return self  # a clone of the Pyomo model belongs to the same `Model`
@@ -54,34 +58,42 @@ def to_pyomo(prepared: Prepared, options: FitOptions) -> Any:
             params, weight, notes = estimate.params, estimate.weight, estimate.diagnostics
             kind, earlier = notes["weight"], notes["step_objectives"][:-1]
         program = build_pyomo(warmed_up(estimator.first_point(params, weight))[0])
-    program.mpecblp_origin = _Origin(prepared, options, weight, kind, earlier)
+    program.mpecblp_origin = _Origin(prepared, options, weight, kind, earlier, Imprint(program))
     return program
+
+
+def _limits_of(program: Any) -> dict[str, Any]:
+    """The options of `fit` that say what the program's `theta` now says."""
+    theta = dict(program.theta.items())
+    if unset := [variable.name for variable in theta.values() if variable.value is None]:
+        raise InputError(f"{unset[0]} has no value. Solve the Pyomo model, or give `solve=True`.")
+    return {
+        "method": MPEC(solver="pyomo"),
+        "fixed": {label: v.value for label, v in theta.items() if is_settled(v)},
+        "bounds": {label: (v.lb, v.ub) for label, v in theta.items() if not is_settled(v)},
+    }
 
 
 def from_pyomo(prepared: Prepared, program: Any, solve: bool) -> Fitted:
     origin = getattr(program, "mpecblp_origin", None)
     if not isinstance(origin, _Origin) or origin.prepared is not prepared:
         raise InputError("`from_pyomo` takes a model made by this same model's `to_pyomo`.")
-    outcome = solve_pyomo(program, {}) if solve else None
-    theta = dict(program.theta.items())
-    changes: dict[str, Any] = {
-        "method": MPEC(solver="pyomo"),
-        "fixed": {label: v.value for label, v in theta.items() if v.fixed},
-        "bounds": {label: (v.lb, v.ub) for label, v in theta.items() if not v.fixed},
-    }
-    options = dataclasses.replace(origin.options, **changes)
-    with running(options.threads) as runtime:
+    check_algebraic(program)
+    origin.imprint.check(program)
+    with running(origin.options.threads) as runtime:
+        outcome = solve_pyomo(program, {}) if solve else None
+        options = dataclasses.replace(origin.options, **_limits_of(program))
         estimator = Estimator(prepared.problem, options, runtime)
         result = read_solution(program, Objective(estimator.system, estimator.space, origin.weight))
         run = Run.of(estimator, result, origin.weight, origin.kind)
         run.record["step_objectives"][:0] = origin.earlier
         estimate = fitting.conclude(run)
+        fitting.review(estimator, estimate)
     estimate.diagnostics["trace"] = []
     if outcome is not None:
         estimate.diagnostics.update(
             status=outcome.status, iterations=outcome.iterations, solver_converged=outcome.success
         )
-    fitting.review(estimator, estimate)
     added = (lost_restriction,) * bool(result.restrictions)
     return Fitted(
         prepared, prepared.problem, dataclasses.replace(options, restrictions=added), estimate

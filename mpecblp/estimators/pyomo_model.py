@@ -17,6 +17,8 @@ from mpecblp.estimators.objective import Point
 from mpecblp.estimators.weighting import instrument_labels
 
 MAX_CELLS = 200_000  # products × agents over all markets: each is a term of two constraints
+OWN_VARIABLES = ("theta", "delta", "taste", "inclusive_value", "g")
+OWN_CONSTRAINTS = ("tastes", "choices", "shares", "moments")
 
 
 def check_covered(problem: Problem) -> None:
@@ -74,8 +76,10 @@ def build_pyomo(point: Point) -> Any:
 
     m.theta = pyo.Var(m.parameters, doc="every parameter, by its label")
     for label, low, high in zip(labels, space.lower, space.upper, strict=True):
-        m.theta[label].bounds = tuple(float(x) if np.isfinite(x) else None for x in (low, high))
-        m.theta[label].fixed = bool(low == high)
+        if low == high:  # without bounds, so that it can be freed or fixed elsewhere
+            m.theta[label].fix(float(low))
+        else:
+            m.theta[label].bounds = tuple(float(x) if np.isfinite(x) else None for x in (low, high))
     m.delta = pyo.Var(m.products, doc="mean utility")
     m.taste = pyo.Var(m.agents, m.characteristics, doc="each agent's deviation from the mean")
     m.inclusive_value = pyo.Var(m.agents)
@@ -134,7 +138,7 @@ def set_values(m: Any, point: Point) -> None:
 
 
 def own_variables(m: Any) -> list[Any]:
-    return [m.theta, m.delta, m.taste, m.inclusive_value, m.g]
+    return [m.component(name) for name in OWN_VARIABLES]
 
 
 def _dot(pyo: Any, numbers: Array, variables: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mpecblp.arrays import Array
 from mpecblp.errors import InputError
-from mpecblp.solvers.ipopt_options import IPOPT_OPTIONS
+from mpecblp.solvers.ipopt_options import IPOPT_OPTIONS, REFUSED, checked_options
 from mpecblp.solvers.program import Outcome, Pattern, Program, Solver, Watch
 
 _QUIET: dict[str, dict[str, Any]] = {
@@ -94,7 +94,7 @@ class CasadiSolver(Solver):
         try:
             self._solver = self._create(name, settings, options)
         except RuntimeError as error:
-            raise InputError(f"The solver {name!r} refused its options: {_cause(error)}") from None
+            raise InputError(f"The solver {name!r} refused its options: {cause(error)}") from None
 
     @staticmethod
     def _compress(pattern: Pattern, shape: tuple[int, int], direction: int) -> _Compressed:
@@ -108,7 +108,7 @@ class CasadiSolver(Solver):
         settings["iteration_callback"] = calls["iteration_callback"]
         if name == "ipopt":
             settings |= {key: calls[key] for key in ("grad_f", "jac_g", "hess_lag")}
-            settings["ipopt"] = {**IPOPT_OPTIONS, **options}
+            settings["ipopt"] = {**IPOPT_OPTIONS, **checked_options(options, "mumps")}
         else:  # the other plugins look their derivatives up by name
             weight, multipliers = ca.MX.sym("weight"), ca.MX.sym("multipliers", g.numel())
             upper = calls["hess_lag"](x, p, weight, multipliers)
@@ -171,15 +171,15 @@ class CasadiSolver(Solver):
         try:
             found = self._solver(x0=x, lam_g0=multipliers, **limits)
         except RuntimeError as error:
-            raise self._failure or InputError(f"{self._name} cannot run: {_cause(error)}") from None
+            raise self._failure or InputError(f"{self._name} cannot run: {cause(error)}") from None
         stats = self._solver.stats()
         status = str(stats.get("return_status", ""))
         if status == "Invalid_Option":
-            raise InputError("IPOPT refused an option, or could not load the linear solver named.")
+            raise InputError(REFUSED)
         x, multipliers = found["x"].full().ravel(), found["lam_g"].full().ravel()
         return Outcome(x, multipliers, bool(stats["success"]), status, max(self._iterations, 0))
 
 
-def _cause(error: RuntimeError) -> str:
+def cause(error: Exception) -> str:
     """CasADi's message without the source locations that lead up to it."""
     return re.split(r"\.[ch]pp:\d+: ?", str(error))[-1].strip().split("\n\n")[0][:300]

@@ -4,8 +4,8 @@ import importlib
 from collections.abc import Mapping
 from typing import Any
 
-import casadi as ca
-
+from mpecblp.blas import hold_new_libraries
+from mpecblp.errors import InputError
 from mpecblp.runtime import running
 from mpecblp.solvers.casadi_solver import CasadiSolver
 from mpecblp.solvers.cyipopt_solver import CyipoptSolver
@@ -13,14 +13,20 @@ from mpecblp.solvers.program import Program, Solver
 
 
 def open_solver(name: str, program: Program, options: Mapping[str, Any]) -> Solver:
-    if name == "cyipopt":
-        return CyipoptSolver(program, options)
-    return CasadiSolver(program, name, options)
+    if name == "pyomo":
+        raise InputError('The Pyomo model is for GMM. Use solver="ipopt" or "cyipopt" here.')
+    solver = (
+        CyipoptSolver(program, options)
+        if name == "cyipopt"
+        else CasadiSolver(program, name, options)
+    )
+    if name != "ipopt":
+        hold_new_libraries()
+    return solver
 
 
 def load_libraries() -> None:
     """Load what a first solve would, so that a comparison of times does not charge it to anyone."""
-    ca.has_nlpsol("ipopt")
     importlib.import_module("scipy.sparse")
-    with running(1):
+    with running(1):  # which loads IPOPT
         pass

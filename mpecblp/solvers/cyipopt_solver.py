@@ -8,17 +8,17 @@ import numpy as np
 
 from mpecblp.arrays import Array
 from mpecblp.errors import InputError, require
-from mpecblp.solvers.ipopt_options import IPOPT_OPTIONS
+from mpecblp.solvers.ipopt_options import IPOPT_OPTIONS, REFUSED, checked_options
 from mpecblp.solvers.program import Outcome, Program, Solver, Watch
 
-_INVALID_OPTION = -12
+_INVALID_OPTION, _OUT_OF_TIME = -12, -5
 
 
 class CyipoptSolver(Solver):
     def __init__(self, program: Program, options: Mapping[str, Any]) -> None:
         super().__init__(program)
         self._cyipopt = require("cyipopt", "cyipopt")
-        self._options = dict(options)
+        self._options = checked_options(options, None)
 
     def _or_nan(self, function: Callable[..., Any], size: int) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
@@ -61,11 +61,13 @@ class CyipoptSolver(Solver):
         for name, value in {**IPOPT_OPTIONS, **self._options}.items():
             try:
                 problem.add_option(name, value)
-            except TypeError:
+            except (TypeError, OverflowError):
                 if name in self._options:  # a build without MUMPS lacks some of the defaults
                     raise InputError(f"IPOPT refused the option {name} = {value!r}.") from None
         x, info = problem.solve(x, lagrange=multipliers, zl=np.zeros(n), zu=np.zeros(n))
         if info["status"] == _INVALID_OPTION:
-            raise InputError("IPOPT refused an option, or could not load the linear solver named.")
+            raise InputError(REFUSED)
         status = info["status_msg"].decode()
+        if info["status"] == _OUT_OF_TIME:  # unknown to cyipopt, and no restart may get round it
+            status = "Maximum wall time exceeded."
         return Outcome(x, info["mult_g"], info["status"] in (0, 1), status, iterations[0])

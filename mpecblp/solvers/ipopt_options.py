@@ -1,6 +1,19 @@
 """The IPOPT settings that every route to IPOPT starts from. The user's own options replace them."""
 
+import functools
+import math
+import os
+import re
+from collections.abc import Mapping
 from types import MappingProxyType
+from typing import Any
+
+import casadi as ca
+
+from mpecblp.errors import InputError, listed, warn
+
+REFUSED = "IPOPT refused an option, or could not load the linear solver named."
+_LINEAR_SOLVER = re.compile(r"(ma\d\d|mumps|pardiso|pardisomkl|spral|wsmp)_")
 
 IPOPT_OPTIONS = MappingProxyType(
     {
@@ -23,3 +36,52 @@ IPOPT_OPTIONS = MappingProxyType(
         "mumps_mem_percent": 100,
     }
 )
+
+
+def checked_options(options: Mapping[str, Any], linear_solver: str | None) -> dict[str, Any]:
+    """The user's options in the types that IPOPT wants, with none that it would skip in silence.
+
+    `linear_solver` is the build's default, if that is known.
+    """
+    found = {name: _typed(name, value) for name, value in options.items()}
+    if file := found.get("option_file_name"):
+        found["option_file_name"] = file = os.path.expanduser(str(file))
+        if not os.path.isfile(file) or not os.access(file, os.R_OK):
+            raise InputError(f"`option_file_name` is {file}, and no such file can be read.")
+    elif chosen := found.get("linear_solver", linear_solver):
+        owners = {name: _LINEAR_SOLVER.match(name) for name in found}
+        idle = [name for name, owner in owners.items() if owner and owner[1] != str(chosen).lower()]
+        if idle:
+            warn(f"IPOPT ignores {listed(idle)}, since its `linear_solver` is {chosen}.")
+    return found
+
+
+def _typed(name: str, value: Any) -> Any:
+    prefix, _, bare = name.rpartition(".")
+    if prefix not in ("", "resto"):  # IPOPT takes any prefix, and reads only this one
+        raise InputError(f"IPOPT would ignore the option {name}. Call it {bare}.")
+    kind = _kind(bare)
+    if kind is None:  # IPOPT itself judges text and unknown names
+        return value
+    if isinstance(value, str) or math.isnan(value):
+        raise InputError(f"The IPOPT option {name} must be a number, not {value!r}.")
+    if kind is int and not (abs(value) < 2**31 and value == int(value)):
+        raise InputError(f"The IPOPT option {name} must be a whole number below 2³¹, not {value}.")
+    return kind(value)
+
+
+@functools.cache
+def _kind(name: str) -> type | None:
+    """`int` or `float`, for an option that is a number.
+
+    Only CasADi tells without printing: given a list, it says which kind it wanted.
+    """
+    if name in IPOPT_OPTIONS:
+        default = IPOPT_OPTIONS[name]
+        return None if isinstance(default, str) else type(default)
+    x = ca.SX.sym("x")
+    try:
+        ca.nlpsol("probe", "ipopt", {"x": x, "f": x**2}, {"ipopt": {name: [0.5, 0.5]}})
+    except RuntimeError as error:
+        return int if "is_int()" in str(error) else float if "is_double()" in str(error) else None
+    return None

@@ -1,7 +1,8 @@
 """Solve a Pyomo model with CasADi's IPOPT by way of an .nl file, so that no binary is needed."""
 
+import contextlib
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,19 +10,51 @@ import casadi as ca
 import numpy as np
 
 from mpecblp.errors import InputError, require
-from mpecblp.solvers.ipopt_options import IPOPT_OPTIONS
+from mpecblp.files import writing
+from mpecblp.solvers.casadi_solver import cause
+from mpecblp.solvers.ipopt_options import IPOPT_OPTIONS, REFUSED, checked_options
 from mpecblp.solvers.program import Outcome
+from mpecblp.solvers.pyomo_limits import check_smooth
+
+
+def _translated(model: Any) -> tuple[Any, Any]:
+    """The model as CasADi reads it, and Pyomo's record of the order of its rows and columns."""
+    writer = require("pyomo.repn.plugins.nl_writer", "pyomo").NLWriter()
+    errors = require("pyomo.common.errors", "pyomo")
+    plain = {"linear_presolve": False, "scale_model": False, "export_defined_variables": False}
+    place = "the Pyomo model to the temporary folder"
+    with writing(place), tempfile.TemporaryDirectory() as folder, _without_suffixes(model):
+        path, nlp = Path(folder, "model.nl"), ca.NlpBuilder()
+        try:
+            with path.open("w", newline="") as file:
+                info = writer.write(model, file, **plain)
+            nlp.import_nl(str(path))
+        except errors.InfeasibleConstraintException as error:
+            raise InputError(f"The Pyomo model is infeasible: {error}") from None
+        except (errors.PyomoException, ValueError, RuntimeError) as error:
+            raise InputError(f"IPOPT cannot take this Pyomo model: {cause(error)}") from None
+    return nlp, info
+
+
+@contextlib.contextmanager
+def _without_suffixes(model: Any) -> Iterator[None]:
+    """Hints for other solvers, such as scales and duals, stop CasADi's reader."""
+    pyo = require("pyomo.environ", "pyomo")
+    suffixes = list(model.component_objects(pyo.Suffix, active=True))
+    for suffix in suffixes:
+        suffix.deactivate()
+    try:
+        yield
+    finally:
+        for suffix in suffixes:
+            suffix.activate()
 
 
 def solve_pyomo(model: Any, options: Mapping[str, Any]) -> Outcome:
     """Solve, and load the solution into the model's variables."""
-    writer = require("pyomo.repn.plugins.nl_writer", "pyomo").NLWriter()
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "model.nl")
-        with path.open("w", newline="") as file:
-            info = writer.write(model, file, linear_presolve=False, scale_model=False)
-        nlp = ca.NlpBuilder()
-        nlp.import_nl(str(path))
+    check_smooth(model)
+    options = checked_options(options, "mumps")
+    nlp, info = _translated(model)
     x = ca.SX.sym("x", len(nlp.x))
     f, g = ca.Function("nl", [ca.vertcat(*nlp.x)], [nlp.f, ca.vertcat(*nlp.g)]).expand()(x)
     # One family of constraints at a time: the dense moment rows beside the parameters' dense
@@ -43,13 +76,17 @@ def solve_pyomo(model: Any, options: Mapping[str, Any]) -> Outcome:
             settings | {"ipopt": ipopt, "show_eval_warnings": False},
         )
     except RuntimeError as error:
-        raise InputError(f"IPOPT cannot take this Pyomo model or its options: {error}") from None
+        raise InputError(
+            f"IPOPT cannot take this Pyomo model or its options: {cause(error)}"
+        ) from None
     floor, ceiling = np.array([nlp.g_lb, nlp.g_ub])[:, order]
     found = solver(x0=nlp.x_init, lbx=nlp.x_lb, ubx=nlp.x_ub, lbg=floor, ubg=ceiling)
     values, stats = found["x"].full().ravel(), solver.stats()
+    if stats["return_status"] == "Invalid_Option":
+        raise InputError(REFUSED)
     for variable, value in zip(info.variables, values.tolist(), strict=True):
         variable.set_value(value, skip_validation=True)
     multipliers = np.array(found["lam_g"].nonzeros())
     return Outcome(
-        values, multipliers, stats["success"], stats["return_status"], stats["iter_count"]
+        values, multipliers, stats["success"], stats["return_status"], stats.get("iter_count", 0)
     )
