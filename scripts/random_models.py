@@ -1,0 +1,64 @@
+"""Fit random models by both methods, and check every result against PyBLP and plain NumPy.
+
+    python scripts/random_models.py --count 300 --workers 4
+    python scripts/random_models.py --first 17 --count 1       # one seed again
+
+It needs the `test` extra, and exits with 1 if a check fails. The tester is in tests/random_models.
+"""
+
+import argparse
+import importlib
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the seeds run side by side
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))  # ahead of this file's own name
+checks = importlib.import_module("random_models.checks")
+running = importlib.import_module("random_models.running")
+
+MOST_UNFITTED = 0.2  # beyond this part of the models, a run shows too little to pass
+
+
+def describe(report: Any) -> None:
+    if report.failures or report.declined:
+        print(report.features)
+        for kind, texts in (("FAILED", report.failures), ("declined", report.declined)):
+            for text in texts:
+                print(f"  {kind} {text}")
+        print(flush=True)
+
+
+def summarise(reports: list[Any]) -> None:
+    print(f"{'Check':30}{'Models':>7}{'Largest gap':>13}{'Seed':>7}{'Allowed':>10}")
+    for name in sorted({name for report in reports for name in report.gaps}):
+        gaps = {r.features.seed: r.gaps[name] for r in reports if name in r.gaps}
+        seed = max(gaps, key=gaps.__getitem__)
+        print(f"{name:30}{len(gaps):7}{gaps[seed]:13.1e}{seed:7}{checks.tolerance(name):10.0e}")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--count", type=int, default=300, help="the number of seeds")
+    parser.add_argument("--workers", type=int, default=1, help="the number of processes")
+    parser.add_argument("--from-truth", action="store_true", help="start at the true parameters")
+    arguments = parser.parse_args()
+    if arguments.first < 0 or min(arguments.count, arguments.workers) < 1:
+        parser.error("--first must be at least 0, and --count and --workers at least 1")
+    seeds, reports = range(arguments.first, arguments.first + arguments.count), []
+    with ProcessPoolExecutor(arguments.workers) as pool:
+        for report in pool.map(running.run_seed, seeds, [arguments.from_truth] * len(seeds)):
+            describe(report)
+            reports.append(report)
+    summarise(reports)
+    failed = [report.features.seed for report in reports if report.failures]
+    unfitted = [report.features.seed for report in reports if not report.gaps]
+    print(f"\n{len(reports)} models. Failed: {failed or 'none'}. No fit: {unfitted or 'none'}.")
+    return int(bool(failed) or len(unfitted) > MOST_UNFITTED * len(reports))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
