@@ -13,7 +13,12 @@ from random_models.plain_demand import markets_of
 
 TOLERANCE = 1e-6  # between two calculations at one estimate
 # A search may stop where a step would gain 1e-9 of the objective. The step is the root of that.
-SEARCH_TOLERANCES = {"methods: estimates": 1e-3, "methods: objective": 1e-4, "NumPy: optimum": 1e-4}
+SEARCH_TOLERANCES = {
+    "methods: estimates": 1e-3,
+    "methods: objective": 1e-4,
+    "methods: best optimum": 1e-4,
+    "NumPy: optimum": 1e-4,
+}
 
 
 def tolerance(name):
@@ -41,6 +46,15 @@ def methods(trial):
         )
         distances = ((a - b) / trial.fit.std_errors)[trial.gmm.free]
         yield "methods: estimates", distances.abs().max(skipna=False)
+
+
+def best_optimum(trial):
+    """The search must end no higher than one that is told where the truth is."""
+    options = trial.case.options | {"steps": 1, "optimal_instruments": False}
+    informed = trial.case.model.fit(method="nfxp", start=trial.case.truth, **options).objective
+    for fit in trial.fits.values():
+        excess = fit.diagnostics["step_objectives"][0] - informed
+        yield "methods: best optimum", max(excess, 0) / max(informed, 1)
 
 
 def simulation(trial):
@@ -203,6 +217,7 @@ def save_and_load(trial):
 
 CHECKS = [
     methods,
+    best_optimum,
     simulation,
     estimate_by_numpy,
     estimate_by_pyblp,
