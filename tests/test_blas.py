@@ -32,11 +32,11 @@ def counts():
 
 model, hessian, during = World(markets=6).model(), GMMProgram.hessian, []
 GMMProgram.hessian = lambda *arguments: during.append(counts()) or hessian(*arguments)
-model.fit(steps=1)
+model.fit(steps=1, starts=1)
 for _, _, put in libraries():
     put(3)
 before = counts()
-model.fit(steps=1, method=blp.MPEC(solver="cyipopt"))
+model.fit(steps=1, starts=1, method=blp.MPEC(solver="cyipopt"))
 print(json.dumps([before, during, counts()]))
 """
 

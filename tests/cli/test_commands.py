@@ -78,7 +78,7 @@ def test_progress_on_a_terminal_and_interruption(small):
         ("[nfxp]\ninner = 'newtn'", 2, "In [nfxp] of"),
         ("[supply]\ncosts = 'log'", 2, "needs the key 'linear'"),
         ("[fit]\nexecutor = 'tcp://127.0.0.1:1'", 2, "number of workers"),
-        ("[mpec.options]\nmax_iter = 1", 3, "MPEC did not converge"),
+        ("[fit]\nstarts = 1\n[mpec.options]\nmax_iter = 1", 3, "MPEC did not converge"),
     ],
 )
 def test_exit_codes(small, addition, code, message, capsys):

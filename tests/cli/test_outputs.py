@@ -58,13 +58,15 @@ def command(line, **streams):
     )
 
 
-def test_a_pipe_without_a_reader_and_a_full_standard_error():
+def test_a_pipe_without_a_reader_and_a_full_standard_error(objective, capsys):
+    Path("m.toml").write_text(MODEL.replace('"z*"', '["z*", "I(2 * z0)"]'))
+    assert main(["fit", "m.toml"]) == 0
+    assert "warning" in capsys.readouterr().err
     reader, writer = os.pipe()
     os.close(reader)
-    Path("m.toml").write_text(MODEL + "[likelihood]")  # a cause for a warning
-    assert command("compare m.toml --plot a.svg 2>/dev/full", stdout=writer).returncode == 0
+    assert command("fit m.toml --save a.blp 2>/dev/full", stdout=writer).returncode == 0
     os.close(writer)
-    assert Path("a.svg").read_text().endswith("</svg>\n")
+    assert blp.load("a.blp").objective == objective
 
 
 def test_closed_standard_streams(objective):

@@ -179,7 +179,7 @@ def test_a_solution_that_predates_a_change_is_not_verified(model, m):
 @pytest.mark.parametrize("solver", ROUTES)
 def test_options_mean_the_same_on_every_route(model, solver, capfd):
     def fit(**options):
-        return model.fit(steps=1, method=blp.MPEC(solver=solver, options=options))
+        return model.fit(steps=1, starts=1, method=blp.MPEC(solver=solver, options=options))
 
     same(fit(max_wall_time=600, max_iter=1e3, max_soc=2.0), model.fit(steps=1, method="nfxp"))
     assert capfd.readouterr().out == ""
