@@ -66,10 +66,6 @@ def _deliver(
         raise failure
 
 
-def _concerns(found: Any) -> dict[str, list[str]]:
-    return {"concerns": list(getattr(found, "concerns", []))}
-
-
 def _keys(*functions: Callable[..., Any]) -> list[str]:
     return [name for f in functions for name in inspect.signature(f).parameters if name != "self"]
 
@@ -157,7 +153,7 @@ def fit(arguments: Namespace) -> None:
         "converged": found.converged,
         "objective": found.objective,
     }
-    content |= {"params": found.params, "std_errors": found.std_errors, **_concerns(found)}
+    content |= {"params": found.params, "std_errors": found.std_errors, "concerns": found.concerns}
     content |= {"seconds": time.perf_counter() - began, "diagnostics": notes}
     writers: dict[str, Writer] = {
         "save": lambda path: found.save(path),
@@ -177,7 +173,7 @@ def compare(arguments: Namespace) -> None:
         mpec=file.method("mpec"), nfxp=file.method("nfxp"), **options
     )
     content = {
-        name: row | {"params": found.fits[name].params} | _concerns(found.fits[name])
+        name: row | {"params": found.fits[name].params, "concerns": found.fits[name].concerns}
         for name, row in found.table.to_dict("index").items()
     }
     failed = [name for name, row in content.items() if not row["converged"]]
@@ -206,7 +202,7 @@ def counterfactual(arguments: Namespace) -> None:
     found = Model(*file.parts()).fit(**options)
     summary = found.counterfactual(**changes).summary(**intervals, executor=arguments.executor)
     content = {field.name: getattr(summary, field.name) for field in dataclasses.fields(summary)}
-    content |= {"overall": summary.overall.iloc[:, 0], **_concerns(found)}
+    content |= {"overall": summary.overall.iloc[:, 0], "concerns": found.concerns}
     _deliver(outputs, arguments, summary, content)
 
 

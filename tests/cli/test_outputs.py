@@ -155,7 +155,7 @@ def test_home(tmp_path, monkeypatch):
 
 
 def test_concerns_are_in_the_json(monkeypatch, capsys):
-    monkeypatch.setattr(blp.Fit, "concerns", ["Take care."], raising=False)
+    monkeypatch.setattr(blp.Fit, "concerns", ["Take care."])
     found = []
     for line in ("fit", "counterfactual --merge 0 1", "compare"):
         name, *flags = line.split()
