@@ -12,6 +12,8 @@ from mpecblp.data.markets import Markets
 from mpecblp.data.per_row import complete, per_row
 from mpecblp.data.problem import arrange
 from mpecblp.data.readers import read_declared
+from mpecblp.data.references import with_references
+from mpecblp.data.selection import refuse_undecided
 from mpecblp.data.terms import matrix
 from mpecblp.errors import InputError, listed
 from mpecblp.estimators.space import by_position
@@ -42,13 +44,16 @@ def simulate(
     With `supply` or `costs`, prices are set in Bertrand equilibrium; otherwise they are the
     data's. `xi` and `omega` are columns or arrays, and include any absorbed effect; if not given
     they are drawn as normals. They are returned in columns of those names, if the names are free.
+    Only the rows that `where` keeps are returned. A share, quantity or price that is declared as
+    an expression is returned in a column of that very name, which then stands in its place.
     """
     declared = Declaration.of(products, demand, agents, supply)
     table, agent_table = read_declared(declared)
     equilibrium = supply is not None or costs is not None
     if equilibrium and products.price is not None and not table.has(products.price):
         table = table.with_column(products.price, 1.0)
-    design, population = arrange(declared, table, agent_table)
+    refuse_undecided(table, products)
+    design, population = arrange(with_references(declared, table), table, agent_table)
     markets = Markets(design, table, population)
     given = by_position(design, checks.table_of(checks.number)("params", params), "params")
     if missing := [label for k, label in enumerate(design.labels) if k not in given]:
@@ -60,7 +65,7 @@ def simulate(
         raise checks.wrong("correlation", "between −1 and 1", correlation)
 
     rng, rows = np.random.default_rng([checks.whole(0)("seed", seed), _STREAM]), markets.table
-    first, second = rng.standard_normal((2, len(rows)))[:, rows.rows]
+    first, second = rng.standard_normal((2, len(rows)))[:, np.argsort(markets.input_order)]
     second = correlation * first + np.sqrt(1 - correlation**2) * second
     shocks = {
         "xi": checks.number("xi_sd", xi_sd) * first,
@@ -86,12 +91,11 @@ def simulate(
         found[products.quantity] = state.shares * per_row(products.market_size, "market_size", rows)
     else:
         found[products.share or "shares"] = state.shares
-    frame = table.source.frame.copy()
+    frame = table.source.frame.iloc[table.rows].copy()
     drawn = {
         name: shocks[name] for name in ("xi", "omega")[: 1 + bool(supply)] if not table.has(name)
     }
     for name, values in (drawn | found).items():
-        frame[frame.columns[table.position(name)] if table.has(name) else name] = values[
-            markets.input_order
-        ]
+        real = table.has(name) and table.expression(name) is None
+        frame[frame.columns[table.position(name)] if real else name] = values[markets.input_order]
     return frame

@@ -1,22 +1,20 @@
-"""What a saved fit holds: the declaration, the columns used, the agents and the estimate.
+"""What a saved fit holds: the declaration, the product data, the agents and the estimate.
 
 Rows are stored in the user's order, so that the file does not depend on how markets are batched.
 """
 
 import dataclasses
 import warnings
-from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mpecblp.api.fitting import Fitted, Prepared
+from mpecblp.api.stored_tables import from_version_1, restored_table, stored_table
 from mpecblp.data.design import Design
 from mpecblp.data.markets import Markets
 from mpecblp.data.population import Population
 from mpecblp.data.problem import assemble
-from mpecblp.data.table import Source, Table
 from mpecblp.errors import ModelWarning
 from mpecblp.estimators.restrictions import lost_restriction
 from mpecblp.estimators.weighting import declared_weight, user_weight
@@ -33,40 +31,6 @@ def _fields(item: Any, *without: str) -> dict[str, Any]:
     }
 
 
-def _stored_table(table: Table) -> dict[str, Any]:
-    columns = {
-        name: {
-            "numbers": numbers,
-            "ids": ids and (ids.codes, ids.labels),
-            "categorical": table.is_categorical(name),
-        }
-        for name, numbers, ids in table.used()
-    }
-    return {"name": table.name, "index": table.index, "columns": columns}
-
-
-def _spelled(columns: list[pd.Series], position: int) -> pd.Series:
-    return columns[position]
-
-
-def _restored_table(stored: dict[str, Any]) -> Table:
-    values, spelled = {}, []
-    for name, column in stored["columns"].items():
-        ids = column["ids"] and column["ids"][1][column["ids"][0]]
-        spelled.append(pd.Series(column["numbers"] if ids is None else ids))
-        values[name] = spelled[-1] if column["numbers"] is None else pd.Series(column["numbers"])
-        if column["categorical"]:
-            values[name] = spelled[-1].astype("category")
-    frame = pd.DataFrame(values, index=range(len(stored["index"]))).set_axis(stored["index"])
-    table = Table(Source(stored["name"], frame, spelled=partial(_spelled, spelled)))
-    for name, column in stored["columns"].items():  # so that saving again keeps every column
-        if column["numbers"] is not None:
-            table.numbers_with_gaps(name)
-        if column["ids"] is not None:
-            table.ids(name)
-    return table
-
-
 def save(fitted: Fitted, path: PathLike) -> None:
     prepared, options, estimate = fitted.prepared, fitted.options, fitted.estimate
     declared, markets = prepared.declared, prepared.problem.markets
@@ -80,12 +44,13 @@ def save(fitted: Fitted, path: PathLike) -> None:
     optimal = [(e.z[order], e.instruments, e.factor) for e in fitted.problem.equations]
     agents = prepared.agents
     content = {
-        "products": _fields(declared.products, "data", "read"),
+        "products": _fields(declared.products, "data"),
         "demand": _fields(declared.demand),
         "agents": _fields(declared.agents, "data", "read"),
         "supply": declared.supply and _fields(declared.supply),
-        "product_table": _stored_table(markets.given),
-        "agent_table": agents and _stored_table(agents),
+        # Later calls may name any column of the products, but no further one of the agents.
+        "product_table": stored_table(markets.given, markets.table.columns),
+        "agent_table": agents and stored_table(agents, [*agents.uses.numbers, *agents.uses.ids]),
         "population": _fields(markets.population),
         "options": settings,
         "labels": markets.design.labels,
@@ -98,18 +63,20 @@ def save(fitted: Fitted, path: PathLike) -> None:
 
 
 def load(path: PathLike) -> Fitted:
-    content = read_archive(path)
+    version, content = read_archive(path)
     try:
         with warnings.catch_warnings():  # they were given when the fit was made
             warnings.simplefilter("ignore", ModelWarning)
+            for name in ("product_table", "agent_table") if version == 1 else ():
+                content[name] = content[name] and from_version_1(content[name])
             return _restored(content)
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise damaged(path, error) from error
 
 
 def _restored(content: dict[str, Any]) -> Fitted:
-    table = _restored_table(content["product_table"])
-    agents = content["agent_table"] and _restored_table(content["agent_table"])
+    table = restored_table(content["product_table"])
+    agents = content["agent_table"] and restored_table(content["agent_table"])
     declared = Declaration(
         Products(table.source.frame, **content["products"]),
         Demand(**content["demand"]),

@@ -1,214 +1,149 @@
-"""Delimited text as editors and spreadsheets save it."""
+"""Delimited text as editors and spreadsheets save it. Its first rows tell pandas how to read it."""
 
 import codecs
-import csv
-import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from mpecblp.data import numerals
-from mpecblp.data.ids import key
-from mpecblp.data.table import Source
+from mpecblp.arrays import Indices
+from mpecblp.data.encoding import as_utf8, mention_guess
+from mpecblp.data.layout import SAMPLE, decimal_mark, find_header
+from mpecblp.data.parser import Parser, whole_numbers
+from mpecblp.data.records import (
+    Body,
+    Record,
+    are_empty,
+    checked_body,
+    named_cells,
+    records,
+    regular_body,
+)
+from mpecblp.data.source import Needs, Source
 from mpecblp.errors import InputError, warn
 
-_SAMPLE = 300  # rows from which the layout is worked out
-# From pandas 3.1 on, floats are always parsed exactly.
-_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
-_EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_USUAL_MARKS = {",": ".", ";": ","}
 
 
-def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, bool]:
-    """The text with plain line ends, and whether its encoding had to be assumed."""
-    encoding = encoding or next((codec for mark, codec in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:400].count(0) > len(raw[:400]) // 4:
-        encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
-    for codec in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
-        try:
-            text = raw.decode(codec).lstrip("\ufeff").rstrip("\x1a\x00")
-        except UnicodeDecodeError as error:
-            if codec == "utf-8" and not encoding and not raw.decode(codec, "ignore").isascii():
-                _refuse_mixed(raw, error.start, name)
-            continue
-        except (LookupError, ValueError):
-            raise InputError(f"There is no text encoding called {codec!r}.") from None
-        if "\x00" in text:
-            line = text.count("\n", 0, text.index("\x00")) + 1
-            raise InputError(f"{name} is not a text file: line {line} holds a zero byte.")
-        return text.replace("\r\n", "\n").replace("\r", "\n"), not encoding and codec != "utf-8"
-    raise InputError(f"{name} is not valid {encoding} text.")
-
-
-def _refuse_mixed(raw: bytes, position: int, name: str) -> None:
-    """Refuse a file that is UTF-8 but for a few bytes: a code page would garble the rest."""
-    text = raw.decode("utf-8", "replace")
-    broken = text.count("\ufffd")
-    if len(text) - len(text.encode("ascii", "ignore")) >= 2 * broken:
-        line = raw.count(b"\n", 0, position) + 1
-        raise InputError(f"{name} is UTF-8 but for a stray byte on line {line}. Mend that line.")
-
-
-def find_header(rows: Sequence[Sequence[str]], name: str) -> int:
-    """The position of the header among the first rows, below any title."""
-    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    if not any(filled):
-        raise InputError(f"There are no rows in {name}.")
-    usual = Counter(n for n in reversed(filled) if n).most_common(1)[0][0]
-    wide = [i for i, n in enumerate(filled) if 2 * n > usual]
-    above = list(itertools.takewhile(lambda i: not any(map(numerals.readings, rows[i])), wide))
-    return max(above, key=lambda i: filled[i]) if above else wide[0]
-
-
-@dataclass(frozen=True)
-class _Record:
-    cells: list[str]
-    start: int  # lines[start:stop] hold it
-    stop: int
-
-
-def _records(lines: list[str], delimiter: str, name: str) -> Iterator[_Record]:
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+def read_delimited(raw: bytes, name: str, settings: Mapping[str, Any], needs: Needs) -> Source:
+    raw, guessed = as_utf8(raw, name, settings.get("encoding"))
     start = 0
-    try:
-        for cells in reader:
-            if any(cell.strip() for cell in cells):
-                yield _Record(cells, start, reader.line_num)
-            start = reader.line_num
-    except csv.Error as error:
-        raise InputError(f"Line {start + 1} of {name} cannot be read: {error}.") from None
+    while raw.startswith(codecs.BOM_UTF8, start):
+        start += len(codecs.BOM_UTF8)
+    delimiter = settings.get("delimiter") or _delimiter(raw, start, name)
+    if delimiter == " " and re.search(rb"\n | \r?(\n|\Z)", raw):
+        raw, start = b"\n".join(line.strip() for line in raw[start:].split(b"\n")), 0
+    rows = (r for r in records(raw, start, delimiter, name) if r.line >= settings.get("header", 1))
+    sample = list(itertools.islice(rows, SAMPLE))
+    top = 0 if "header" in settings and sample else find_header([r.cells for r in sample], name)
+    heading, sample = sample[top], sample[top + 1 :]
+    if not sample:
+        raise InputError(f"There are no rows below the header of {name}.")
+    header = [""] * _has_row_names(raw, heading, sample, delimiter) + heading.cells
+    named = named_cells(header)
+    columns = [[r.cells[i] for r in sample if len(r.cells) >= named] for i in range(named)]
+    usual = _USUAL_MARKS.get(delimiter)
+    decimal = settings.get("decimal") or decimal_mark(header, columns, needs, usual)
+    ids = [i for i in range(named) if needs.is_id(header[i])]
+    parser = Parser.of(name, delimiter, decimal, columns, ids)
 
-
-def _delimiter(lines: list[str], name: str) -> str:
-    """The delimiter that gives most rows the same number of cells, and more than one."""
-    if stated := re.fullmatch(r'"?sep=([,;\t|])"?\s*', lines[0], re.IGNORECASE):
-        return stated[1]
-
-    def score(delimiter: str) -> int:
-        records = itertools.islice(_records(lines, delimiter, name), _SAMPLE)
-        widths = Counter(len(record.cells) for record in records)
-        return max((count for width, count in widths.items() if width > 1), default=0)
-
-    scores = {delimiter: score(delimiter) for delimiter in "\t;|,"}
-    best = max(scores.values())
-    if not best:
-        return " " if 2 * score(" ") > min(len(lines), _SAMPLE) else ","
-    # Decimal commas can look as regular as the true delimiter, so the comma comes last.
-    return next(delimiter for delimiter, found in scores.items() if found >= 0.9 * best)
-
-
-def read_delimited(raw: bytes, name: str, settings: Mapping[str, Any]) -> Source:
-    text, assumed = decode(raw, name, settings.get("encoding"))
-    lines = io.StringIO(text).readlines() or [""]
-    delimiter = settings.get("delimiter") or _delimiter(lines, name)
-    if delimiter == " ":
-        lines = [line.strip() + "\n" for line in lines]
-    records = _records(lines, delimiter, name)
-    records = (record for record in records if record.start >= settings.get("header", 1) - 1)
-    sample = list(itertools.islice(records, _SAMPLE))
-    stated = "header" in settings and sample
-    top = 0 if stated else find_header([record.cells for record in sample], name)
-    header = sample[top].cells
-    body, places = _body(itertools.chain(sample[top + 1 :], records), header, lines, name)
-    cells = [cell for record in sample[top + 1 :] for cell in record.cells]
-    marks = {settings["decimal"]} if "decimal" in settings else numerals.decimal_marks(cells)
-    if not marks and delimiter == ",":
-        marks = {"."}
-    parse = partial(_parse, body, delimiter, len(header), name)
-    frame = parse(dtype=None if marks == {"."} else str)
-    if len(frame) != len(places):
+    body = regular_body(raw, sample[0], delimiter, named)
+    if body is None or (parsed := _regular(parser, body, len(header))) is None:
+        body = checked_body(raw, itertools.chain(sample, rows), header, name)
+        parsed = parser.frame(body), slice(None)
+    frame, kept = parsed
+    if len(frame) != len(body.lines):
         raise InputError(f"The quotes in {name} do not pair up, so its rows cannot be told apart.")
+    if body.note:
+        warn(f"The note below the data of {name}, from line {body.note}, was left out.")
+    frame = frame.iloc[kept, :named].reset_index(drop=True)
+    spelled = {i: frame[i] for i in range(named) if not pd.api.types.is_numeric_dtype(frame[i])}
+    for i in ids:
+        if (numbers := whole_numbers(frame[i])) is not None:
+            spelled[i] = numbers
+        frame[i] = frame[i].astype(object) if numbers is None else numbers
+    if guessed and (example := _unconfirmed(raw, heading, needs)):
+        mention_guess(name, example)
     remark = 'The file was read as Windows-1252; if that is wrong, give read={"encoding": ...}.'
     return Source(
         name,
-        frame.set_axis(header, axis=1),
-        places,
+        frame.set_axis(header[:named], axis=1),
+        body.lines if isinstance(kept, slice) else np.asarray(body.lines)[kept].tolist(),
         "line",
-        marks.pop() if len(marks) == 1 else None,
-        partial(_spelled, parse),
-        remark * assumed,
+        decimal,
+        points=usual == ".",
+        spelled=partial(_spelled, spelled, partial(parser.text, body, kept)),
+        remark=remark * guessed,
     )
 
 
-def _body(
-    records: Iterator[_Record], header: list[str], lines: list[str], name: str
-) -> tuple[str, list[int]]:
-    """The text of the data rows, and the line on which each starts."""
-    named = max(i for i, cell in enumerate(header) if cell.strip()) + 1
-    kept, places = [], []
-    notes: list[_Record] = []
+def _delimiter(raw: bytes, start: int, name: str) -> str:
+    """The delimiter that gives most rows the same number of cells, and more than one."""
+    if stated := re.compile(rb'"?sep=([,;\t|])"?\s*\n', re.IGNORECASE).match(raw, start):
+        return stated[1].decode()
 
-    def ragged(record: _Record) -> InputError:
-        return InputError(
-            f"Line {record.start + 1} of {name} has {len(record.cells)} cells and the header has "
-            f'{named}. Mend the line, or give read={{"delimiter": ..., "header": LINE}}.'
-        )
+    def widths(delimiter: str) -> Counter[int]:
+        sample = itertools.islice(records(raw, start, delimiter, name), SAMPLE)
+        return Counter(len(record.cells) for record in sample)
 
-    for record in records:
-        cells = record.cells
-        if named > 2 and is_note(cells):
-            notes.append(record)
-        elif notes or len(cells) < named or any(cell.strip() for cell in cells[len(header) :]):
-            raise ragged(notes[0] if notes else record)
-        else:
-            kept += lines[record.start : record.stop]
-            places.append(record.start + 1)
-    if any(note.stop - note.start > 1 for note in notes):
-        raise InputError(f"A quote on line {notes[0].start + 1} of {name} is never closed.")
-    if not kept:
-        raise InputError(f"There are no rows below the header of {name}.")
-    if notes:
-        warn(f"The note below the data of {name}, from line {notes[0].start + 1}, was left out.")
-    return "".join(kept), places
+    def score(delimiter: str) -> int:
+        return max((n for width, n in widths(delimiter).items() if width > 1), default=0)
+
+    # Decimal commas can look as regular as the true delimiter, so the comma comes last.
+    scores = {delimiter: score(delimiter) for delimiter in "\t;|,"}
+    best = max(scores.values())
+    found = next(d for d, count in scores.items() if count >= 0.9 * best) if best else ","
+    head = next(records(raw, start, found, name), None)
+    if not best or (found == "," and head and head.cells[0].count('"') > 1):  # as R writes
+        spaced = score(" ")
+        return " " if 2 * spaced > widths(" ").total() and spaced >= 0.9 * best else ","
+    return found
 
 
-def is_note(cells: Sequence[str]) -> bool:
-    """Whether a row is a remark: words in one cell, and nothing else."""
-    if len(cells) > 1 and cells[0].strip() and cells[1].strip():
+def _has_row_names(raw: bytes, heading: Record, sample: Sequence[Record], delimiter: str) -> bool:
+    """Whether rows begin with a name that the header lacks, as R's write.table leaves them."""
+    rows = [record.cells for record in sample]
+    if {len(cells) for cells in rows} != {len(heading.cells) + 1}:
         return False
-    filled = [cell for cell in cells if cell.strip()]
-    return len(filled) == 1 and not numerals.readings(filled[0])
+    names = [cells[0] for cells in rows]
+    if len(set(names)) < len(names) or not any(cells[-1].strip() for cells in rows):
+        return False
+    # Between commas, a bare count could be an id in rows that a decimal comma has lengthened.
+    counted = delimiter != "," and all(map(str.isdigit, names))
+    return counted or raw.startswith(b'"', sample[0].start)
 
 
-def _parse(body: str, delimiter: str, width: int, name: str, **options: Any) -> pd.DataFrame:
-    padding = delimiter.join(["c"] * width) + "\n"
-    options.setdefault("usecols", range(width))
-    try:
-        return pd.read_csv(
-            io.StringIO(padding + body),
-            sep=delimiter,
-            index_col=False,
-            keep_default_na=False,
-            skipinitialspace=True,
-            low_memory=False,
-            **options | _EXACT,
-        )
-    except ValueError as error:
-        raise InputError(f"{name} cannot be read: {error}") from None
+def _regular(parser: Parser, body: Body, width: int) -> tuple[pd.DataFrame, Indices | slice] | None:
+    """The parsed body and its rows that are not empty, or None if it is not as it seemed."""
+    frame = parser.frame(body)
+    if len(frame) != len(body.lines) or body.short is None:
+        return None
+    if any(cell.strip() for i in frame.columns[width:] for cell in frame[i].dropna().unique()):
+        return None
+    doubtful = np.arange(len(frame))
+    for i in [*parser.numeric, *frame.columns.difference(parser.numeric)]:
+        cells = frame[i].iloc[doubtful]
+        is_numeric = pd.api.types.is_numeric_dtype(cells)
+        doubtful = doubtful[(cells.isna() if is_numeric else cells.isin(["", "\t"])).to_numpy()]
+    empty = np.zeros(len(frame), dtype=bool)
+    empty[doubtful] = are_empty(body, doubtful, parser.delimiter)
+    if (body.short & ~empty).any():
+        return None
+    return frame, np.flatnonzero(~empty) if empty.any() else slice(None)
 
 
-def _spelled(parse: Any, position: int) -> pd.Series:
-    """A column as ids: numbers if that loses nothing of their spelling, and text otherwise."""
-    column = parse(dtype=str, usecols=[position]).iloc[:, 0].str.strip()
-    keys = {cell: key(cell) for cell in column.dropna().unique()}
-    for kind in (int, float):
-        try:
-            numbers = {cell: kind(name) for cell, name in keys.items()}
-        except ValueError:
-            continue
-        if all(
-            key(number) == keys[cell] and abs(number) < 2**53 for cell, number in numbers.items()
-        ):
-            return column.map(numbers)
-    return column
+def _spelled(known: Mapping[int, pd.Series], read: Any, position: int) -> pd.Series:
+    return known[position] if position in known else read(position)
+
+
+def _unconfirmed(raw: bytes, heading: Record, needs: Needs) -> str:
+    """A word whose letters depend on the code page, unless the model spells it just so."""
+    if found := re.compile(rb"[\x80-\xff]").search(raw, heading.stop):
+        line = raw[raw.rfind(b"\n", 0, found.start()) + 1 : found.start() + 80]
+        return re.findall(r"\w*[^\x00-\x7f][^\s,;|\"]*", line.decode(errors="ignore"))[0]
+    return next((c for c in heading.cells if not c.isascii() and not needs.spells_out(c)), "")

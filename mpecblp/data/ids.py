@@ -1,10 +1,10 @@
-"""Identifiers. `1`, `1.0` and `"1"` are one id; `007` and `7` are two; `NA` is an id."""
+"""Identifiers. `1`, `1.0` and `"1"` are one id; `007` and `7` are two; `#N/A` is none."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
@@ -14,13 +14,22 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.arrays import Indices
+from mpecblp.data.numerals import MISSING
 
+THOUSANDS = re.compile(r"(-?[1-9]\d{0,2})[.,]000")  # 1,000 is not the id 1
 _INTEGER = re.compile(r"(-?[1-9]\d*|0)([.,]0+)?")
 _SEPARATOR = "\x1f"
+_ALSO_WORDS = re.compile(r"(?i:na|none)|Nan|Null")  # North America, no trim level, a Thai province
+_LETTER = re.compile(r"(?![eE][+-]\d)[^\W\d_]")  # R writes the id 100000 as 1e+05
+_NUMBER, _DIGITS = re.compile(r"-?\d{1,30}(\.\d+)?"), re.compile(r"(\d{1,30})")
 
 
 def key(value: Any) -> str:
     """The spelling by which an id is matched between files and calls."""
+    if isinstance(value, str):
+        text = unicodedata.normalize("NFC", value).strip()
+        whole = _INTEGER.fullmatch(text)
+        return whole[1] if whole and not THOUSANDS.fullmatch(text) else text
     if isinstance(value, tuple | list):
         return _SEPARATOR.join(map(key, value))
     if isinstance(value, date | np.datetime64):
@@ -29,16 +38,24 @@ def key(value: Any) -> str:
         return str(int(value))
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    text = unicodedata.normalize("NFC", str(value)).strip()
-    return match[1] if (match := _INTEGER.fullmatch(text)) else text
+    return key(str(value))
+
+
+def _missing(keys: Collection[str]) -> set[str]:
+    """The keys that mark a missing value. Those that are also words do so only among numbers."""
+    marks = set(filter(MISSING.fullmatch, keys))
+    words = set(filter(_ALSO_WORDS.fullmatch, marks))
+    others = [name for name in keys if name not in marks] if words else []
+    return marks if others and not any(map(_LETTER.search, others)) else marks - words
 
 
 def natural(text: str) -> tuple[Any, ...]:
     """A sort key that puts z2 before z10, and plain numbers in the order of their values."""
-    if re.fullmatch(r"-?\d{1,30}(\.\d+)?", text):
+    if _NUMBER.fullmatch(text):
         return 0, float(text), text
-    parts = re.split(r"(\d{1,30})", text)
-    return 1, [int(part) if i % 2 else part.casefold() for i, part in enumerate(parts)], text
+    parts: list[Any] = _DIGITS.split(text.casefold())
+    parts[1::2] = map(int, parts[1::2])
+    return 1, parts, text
 
 
 @dataclass(frozen=True)
@@ -49,19 +66,27 @@ class Ids:
     labels: pd.Index
 
     @staticmethod
-    def of(values: pd.Series) -> Ids:
-        if values.dtype == np.float32:  # 1.1 in single precision is still the id 1.1
-            values = values.astype(str).astype(float)
+    def of(values: pd.Series, known: Collection[str] = ()) -> Ids:
+        """The `known` keys are ids, even if they look like marks of a missing value."""
+        if getattr(values.dtype, "numpy_dtype", values.dtype) == np.float32:
+            codes, seen = pd.factorize(values.to_numpy(np.float32, na_value=np.nan), sort=True)
+            # 1.1 in single precision is still the id 1.1, and a whole number keeps every digit.
+            exact = np.where(seen == np.round(seen), seen, seen.astype(str).astype(float))
+            return Ids(codes, pd.Index(exact))
         if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iuf":
             return Ids(*pd.factorize(values, sort=True))
         codes, seen = pd.factorize(values)
         seen = seen.tolist()
         keys = [key(value) for value in seen]
         first = dict(zip(reversed(keys), reversed(seen), strict=True))
-        ordered = sorted(first.keys() - {"", "."}, key=natural)
+        ordered = sorted(first.keys() - _missing(first).difference(known), key=natural)
         position = {name: i for i, name in enumerate(ordered)}
         recode = np.array([*(position.get(name, -1) for name in keys), -1])
-        return Ids(recode[codes], pd.Index([first[name] for name in ordered], tupleize_cols=False))
+        spellings = [first[name] for name in ordered]
+        labels = pd.Index(spellings, tupleize_cols=False)
+        if not labels.is_unique:  # large whole numbers beside a fraction were made floats
+            labels = pd.Index(spellings, dtype=object, tupleize_cols=False)
+        return Ids(recode[codes], labels)
 
     @staticmethod
     def crossed(parts: Sequence[Ids]) -> Ids:
@@ -89,9 +114,36 @@ class Ids:
     def take(self, rows: Indices | slice) -> Ids:
         """The ids of some rows, without the labels that no longer occur."""
         codes = self.codes[rows]
-        present = np.bincount(codes[codes >= 0], minlength=len(self)) > 0
+        present = np.bincount(codes + 1, minlength=len(self) + 1)[1:] > 0
+        if present.all():
+            return Ids(codes, self.labels)
         recode = np.append(np.cumsum(present) - 1, -1)
         return Ids(recode[codes], self.labels[present])
+
+    def from_text(self) -> Ids:
+        """Ids that a file spells: numbers if that loses nothing, and trimmed text otherwise."""
+        if pd.api.types.is_numeric_dtype(self.labels):
+            return self
+        cells = [cell.strip() for cell in self.labels.tolist()]
+        if all(cell.endswith((".000", ",000")) for cell in cells):  # printed to three decimals
+            cells = [match[1] if (match := THOUSANDS.fullmatch(c)) else c for c in cells]
+        for kind in (int, float):
+            try:
+                numbers = [kind(key(cell)) for cell in cells]
+            except ValueError:
+                continue
+            pairs = zip(numbers, cells, strict=True)
+            if all(key(number) == key(cell) and abs(number) < 2**53 for number, cell in pairs):
+                labels = pd.Index(numbers)
+                break
+        else:
+            labels = pd.Index(cells)
+        return Ids(self.codes, labels if labels.is_unique else self.labels)
+
+    def renamed(self, labels: Sequence[Any]) -> Ids:
+        """The ids under a new label for each. Those that get the same label become one."""
+        named = Ids.of(pd.Series(labels, dtype=object), known=set(map(key, labels)))
+        return Ids(np.append(named.codes, -1)[self.codes], named.labels)
 
     def lookalikes(self) -> list[Any]:
         """Two labels that differ only in letter case, spacing or a final stop, if there are any."""
@@ -105,4 +157,6 @@ class Ids:
         return []
 
     def by_row(self) -> pd.Index:
-        return self.labels[self.codes]
+        if (self.codes >= 0).all():
+            return self.labels[self.codes]
+        return pd.Index([*self.labels, None], dtype=object)[self.codes]

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpecblp.arrays import Array, Indices, Mask
+from mpecblp.data.computed import Definitions
+from mpecblp.data.selection import refuse_undecided
 from mpecblp.data.shares import read_shares
 from mpecblp.data.table import Table
 from mpecblp.errors import InputError
@@ -31,6 +33,8 @@ def build_panel(products: Products, period: str, table: Table) -> Panel:
         raise InputError("The dynamic model needs Products(price=..., product=...).")
     if products.missing == "drop":
         raise InputError('The dynamic model needs every period, so it cannot take missing="drop".')
+    refuse_undecided(table, products)
+    table = table.defining(Definitions((*table.definitions.texts, period)))
     markets, names, times = (
         table.ids(*products.market),
         table.ids(products.product),

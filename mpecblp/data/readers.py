@@ -1,151 +1,120 @@
 """Turn a frame or a file of any supported kind into a `Table`."""
 
-import bz2
-import gzip
-import io
-import lzma
 import os
-import warnings
+import re
 from collections.abc import Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from mpecblp.data import examples, numerals
-from mpecblp.data.delimited import find_header, is_note, read_delimited
-from mpecblp.data.table import Source, Table
-from mpecblp.errors import InputError, listed, nearest, require, warn
-from mpecblp.spec.declarations import Declaration
-
-_COMPRESSED = {".gz": gzip.decompress, ".bz2": bz2.decompress, ".xz": lzma.decompress}
+from mpecblp.data import examples, formats, frames, statistical
+from mpecblp.data.changed import aligned
+from mpecblp.data.computed import Definitions
+from mpecblp.data.delimited import read_delimited
+from mpecblp.data.selection import selected, selected_again, selected_agents
+from mpecblp.data.source import Needs, Source
+from mpecblp.data.table import Table
+from mpecblp.data.workbooks import read_workbook
+from mpecblp.errors import InputError, nearest
+from mpecblp.spec.declarations import Agents, Declaration, Products
+from mpecblp.spec.expressions import mentioned
 
 
 def read_table(
-    data: Any, role: str, settings: Mapping[str, Any] | None = None, wanted: Sequence[str] = ()
+    data: Any, role: str, settings: Mapping[str, Any] | None = None, needs: Needs | None = None
 ) -> Table:
-    """`role` names a frame in messages. `wanted` columns pick the sheet of a workbook."""
-    settings = settings or {}
+    """`role` names a frame in messages."""
+    settings, needs = settings or {}, needs or Needs()
     if isinstance(data, str) and data.startswith(examples.PREFIX):
-        return Table(read_delimited(examples.example_path(data).read_bytes(), data, {}))
+        return Table(read_delimited(examples.example_path(data).read_bytes(), data, {}, needs))
     if isinstance(data, str | os.PathLike):
-        return Table(_read_file(Path(data), settings, wanted))
-    return Table(Source(role, _as_frame(data, role), decimal=settings.get("decimal")))
+        return Table(_read_file(Path(data), settings, needs))
+    return Table(Source(role, frames.as_frame(data, role), decimal=settings.get("decimal")))
 
 
 def read_declared(declared: Declaration) -> tuple[Table, Table | None]:
     """The product data, and the agent data if there is any."""
-    products, agents = declared.products, declared.agents
-    wanted = [*products.market, *filter(None, [products.share, products.quantity, products.price])]
-    table = read_table(products.data, "the product data", products.read, wanted)
+    products, demand = declared.products, declared.demand
+    groups = [*filter(None, [demand.nest]), *demand.absorb]
+    terms = [demand.linear, *demand.instruments, *demand.random, *map(str, demand.demographics)]
+    if supply := declared.supply:
+        groups, terms = [*groups, *supply.absorb], [*terms, supply.linear, *supply.instruments]
+    whole = _read_products(products, groups, terms)
+    table = selected(whole, products)
+    demographics = [term for entries in demand.demographics.values() for term in entries]
+    agents = read_agents(declared.agents, products.market, demographics)
+    return table, agents and selected_agents(agents, whole, table, products.market)
+
+
+def read_products(products: Products) -> Table:
+    """The product data of a model that has no terms."""
+    return selected(_read_products(products, (), ()), products)
+
+
+def read_agents(agents: Agents, markets: Sequence[str], terms: Sequence[str] = ()) -> Table | None:
     if agents.data is None:
-        return table, None
-    return table, read_table(
-        agents.data, "the agent data", agents.read, [agents.weight] if agents.weight else []
-    )
+        return None
+    weight = [agents.weight] if agents.weight else []
+    needs = Needs(weight, markets, _names([*weight, *agents.nodes, *terms]))
+    table = read_table(agents.data, "the agent data", agents.read, needs)
+    return table.defining(Definitions(tuple(weight)))
 
 
-def _as_frame(data: Any, role: str) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
-        levels = [name for name in data.index.names if name and name not in data.columns]
-        return data.assign(**{str(name): data.index.get_level_values(name) for name in levels})
-    if type(data).__module__.startswith("polars"):  # its to_pandas would need pyarrow
-        data = data.collect() if hasattr(data, "collect") else data
-        return pd.DataFrame({column.name: column.to_numpy() for column in data.get_columns()})
+def read_changed(data: Any, products: Products, estimated: Table) -> Table:
+    """The data of a counterfactual, read as the `estimated` rows were.
+
+    Computed columns are computed anew, and the rows that `where` left out stay out.
+    """
+    needs = Needs(products.market, estimated.uses.ids, estimated.uses.numbers)
+    source = read_table(data, "the changed data", products.read, needs).source
+    return selected_again(aligned(source, estimated), estimated, products)
+
+
+def _read_products(products: Products, groups: Sequence[str], terms: Sequence[str]) -> Table:
+    sales = [*filter(None, [products.share, products.quantity, products.price])]
+    numbers = [*sales, *[size for size in [products.market_size] if isinstance(size, str)]]
+    groups = [*filter(None, [products.firm, products.cluster]), *groups]
+    categories = re.findall(r"\bC\(([^()]*)\)", " ".join(terms))
+    ids = [*products.market, *filter(None, [products.product]), *_names([*groups, *categories])]
+    where = [products.where] if products.where else []
+    needs = Needs([*products.market, *sales], ids, _names([*numbers, *terms, *where]))
+    table = read_table(products.data, "the product data", products.read, needs)
+    return table.defining(Definitions((*numbers, *groups), products.price))
+
+
+def _names(texts: Sequence[str]) -> list[str]:
+    """Each text may be a column, or mention some."""
+    return [name for text in texts for name in (text, *mentioned(text))]
+
+
+def _read_file(path: Path, settings: Mapping[str, Any], needs: Needs) -> Source:
+    name, path = str(path), Path(os.path.expanduser(path))
     try:
-        return data.to_pandas() if hasattr(data, "to_pandas") else pd.DataFrame(data)
-    except (TypeError, ValueError) as error:
-        kind = type(data).__name__
-        raise InputError(f"Cannot make a table of {role}, of type {kind}: {error}") from None
-
-
-def _read_file(path: Path, settings: Mapping[str, Any], wanted: Sequence[str]) -> Source:
-    name = str(path)
-    try:
-        if not path.expanduser().is_file():
+        if path.is_dir():
+            return _numbered(name, frames.read_parquet_folder(path, name), settings)
+        if not path.is_file():
             siblings = [item.name for item in path.parent.glob(f"*{path.suffix}")]
             hint = nearest(path.name, siblings) if siblings else ""
             raise InputError(f"There is no data file {name}. {hint}".strip())
-        raw = path.expanduser().read_bytes()
-        if path.suffix.lower() in _COMPRESSED:
-            raw, path = _COMPRESSED[path.suffix.lower()](raw), path.with_suffix("")
-        if raw.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
-            return _read_stata(raw, name)
-        if raw.startswith((b"PAR1", b"ARROW1")):
-            require("pyarrow", "files")
-            reader = pd.read_parquet if raw.startswith(b"PAR1") else pd.read_feather
-            frame = _as_frame(reader(io.BytesIO(raw)), name)
-            return Source(name, frame, range(1, len(frame) + 1), decimal=settings.get("decimal"))
-        if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            return _read_workbook(raw, name, settings, wanted)
-        return read_delimited(raw, name, settings)
+        raw, suffix = formats.unpacked(path.read_bytes(), name, settings)
+        match kind := formats.kind_of(raw, suffix, name):
+            case "text":
+                return read_delimited(raw, name, settings, needs)
+            case "workbook":
+                return read_workbook(raw, name, settings, needs)
+            case "parquet" | "feather":
+                return _numbered(name, frames.read_arrow(raw, kind, name), settings)
+            case "stata":
+                return statistical.read_stata(raw, name, settings, needs)
+            case "rds" | "rda":
+                return statistical.read_r(raw, kind, name, settings, needs)
+        return statistical.read_sas_or_spss(raw, kind, name, settings)
     except InputError:
         raise
     except Exception as error:  # each library has its own exceptions for a damaged file
         raise InputError(f"Cannot read {name}: {error}") from error
 
 
-def _read_stata(raw: bytes, name: str) -> Source:
-    """Numbers keep their codes, as in Stata; ids take their value labels, if distinct."""
-    frame = pd.read_stata(io.BytesIO(raw), convert_categoricals=False)
-    return Source(name, frame, range(1, len(frame) + 1), spelled=partial(_labelled, raw, frame))
-
-
-def _labelled(raw: bytes, frame: pd.DataFrame, position: int) -> pd.Series:
-    codes = frame.iloc[:, position]
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return pd.read_stata(io.BytesIO(raw), columns=[codes.name]).iloc[:, 0]
-    except ValueError:  # two codes share a label
-        return codes
-
-
-def _read_workbook(
-    raw: bytes, name: str, settings: Mapping[str, Any], wanted: Sequence[str]
-) -> Source:
-    calamine = require("python_calamine", "files")
-    options = {"header": None, "dtype": object, "keep_default_na": False, "engine": "calamine"}
-    sheets = pd.read_excel(io.BytesIO(raw), sheet_name=None, **options)
-    sheets = {title: cells for title, cells in sheets.items() if len(cells) > 1}
-    if "sheet" in settings:
-        if (title := settings["sheet"]) not in sheets:
-            raise InputError(f"{name} has no sheet {title!r} with data. {nearest(title, sheets)}")
-        sheets = {title: sheets[title]}
-    if len(sheets) > 1:
-        names = {column.casefold() for column in wanted}
-        tops = {t: c.head(50).map(lambda x: str(x).strip().casefold()) for t, c in sheets.items()}
-        holding = [title for title, top in tops.items() if names <= set(top.to_numpy().ravel())]
-        if len(holding) != 1:
-            raise InputError(
-                f'{name} has the sheets {listed(sheets)}. Give read={{"sheet": ...}}, or --sheet '
-                "to init."
-            )
-        sheets = {holding[0]: sheets[holding[0]]}
-    if not sheets:
-        raise InputError(f"There are no rows in {name}.")
-    title, cells = sheets.popitem()
-    sheet = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw)).get_sheet_by_name(title)
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or []:  # an id that spans its rows
-        if top < len(cells) and left < cells.shape[1]:
-            cells.iloc[top : bottom + 1, left] = cells.iat[top, left]
-    return _read_sheet(cells.fillna(""), f"{name} (sheet {title})", settings)
-
-
-def _read_sheet(cells: pd.DataFrame, name: str, settings: Mapping[str, Any]) -> Source:
-    text = cells.map(lambda cell: str(cell).strip())
-    top = settings.get("header", 0) - 1
-    if top < 0:
-        top = find_header(text.head(300).to_numpy().tolist(), name)
-    rows = [row for row in text.index[(text != "").any(axis=1)] if row > top]
-    notes = []
-    while rows and text.shape[1] > 2 and is_note(text.loc[rows[-1]].tolist()):
-        notes.append(rows.pop())
-    if notes:
-        warn(f"The note below the data of {name}, from row {notes[-1] + 1}, was left out.")
-    frame = cells.loc[rows].set_axis(text.loc[top].tolist(), axis=1).reset_index(drop=True)
-    typed = (cell for cell in frame.head(300).to_numpy().ravel() if isinstance(cell, str))
-    marks = numerals.decimal_marks(typed)
-    decimal = settings.get("decimal") or (marks.pop() if len(marks) == 1 else None)
-    return Source(name, frame.infer_objects(), [row + 1 for row in rows], decimal=decimal)
+def _numbered(name: str, frame: pd.DataFrame, settings: Mapping[str, Any]) -> Source:
+    return Source(name, frame, range(1, len(frame) + 1), decimal=settings.get("decimal"))

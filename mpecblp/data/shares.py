@@ -4,6 +4,7 @@ import numpy as np
 
 from mpecblp.arrays import Array, Mask
 from mpecblp.data.markets import Markets
+from mpecblp.data.selection import refuse_undecided
 from mpecblp.data.table import Table
 from mpecblp.errors import InputError, listed
 from mpecblp.spec.declarations import Products
@@ -24,6 +25,7 @@ def read_shares(products: Products, table: Table) -> Array:
 
 def checked_shares(markets: Markets) -> Array:
     products, table = markets.design.products, markets.table
+    refuse_undecided(table, products)
     for column in (products.share, products.quantity, products.market_size):
         if isinstance(column, str):
             values = table.numbers(column)

@@ -3,6 +3,7 @@
 import datetime
 import io
 import json
+import os
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ import pandas as pd
 from mpecblp.errors import InputError
 from mpecblp.files import PathLike, write_atomically
 
-FORMAT, VERSION = "mpecblp-fit", 1
+FORMAT, VERSION = "mpecblp-fit", 2
 _MANIFEST = "manifest.json"
 
 
@@ -74,7 +75,8 @@ def write_archive(path: PathLike, content: dict[str, Any]) -> None:
     manifest = {"format": FORMAT, "version": VERSION, "content": _encode(content, arrays)}
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
+        with archive.open(_MANIFEST, "w", force_zip64=True) as member:  # which stamps no time
+            member.write(json.dumps(manifest, allow_nan=False).encode())
         for k, array in enumerate(arrays):
             with archive.open(f"{k}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
@@ -87,11 +89,12 @@ def damaged(path: PathLike, error: Exception) -> InputError:
     )
 
 
-def read_archive(path: PathLike) -> dict[str, Any]:
-    if not Path(path).is_file():
+def read_archive(path: PathLike) -> tuple[int, dict[str, Any]]:
+    """The version of the format, and the content."""
+    if not (file := Path(os.path.expanduser(path))).is_file():
         raise InputError(f"There is no saved fit {path}.")
     try:
-        with zipfile.ZipFile(path) as archive:  # every member is checked against its CRC
+        with zipfile.ZipFile(file) as archive:  # every member is checked against its CRC
             manifest = json.loads(archive.read(_MANIFEST))
             if manifest["format"] != FORMAT:
                 raise ValueError(f"its format is {manifest['format']!r}")
@@ -100,7 +103,7 @@ def read_archive(path: PathLike) -> dict[str, Any]:
                     f"{path} has format version {manifest['version']}, and this release of mpecblp "
                     f"reads up to version {VERSION}. Upgrade mpecblp."
                 )
-            return dict(_decode(manifest["content"], archive))
+            return manifest["version"], dict(_decode(manifest["content"], archive))
     except InputError:
         raise
     except Exception as error:  # zipfile, zlib, json and NumPy each fail in their own way

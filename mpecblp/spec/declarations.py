@@ -44,6 +44,8 @@ class Products(Checked):
     """The product data, one row for each product in each market, and what its columns mean.
 
     `data` is a frame, a path or "example:NAME". Give `share`, or `quantity` with `market_size`.
+    These and `price` are columns or expressions, such as "pop / 4". `where` keeps the rows for
+    which a condition holds, such as "year < 2009".
     `ownership[f][g]` is the weight that firm f puts on firm g's profit. `missing="drop"` drops
     incomplete rows. `read` settles an ambiguous file: encoding, delimiter, decimal, header, sheet.
     """
@@ -59,6 +61,7 @@ class Products(Checked):
     firm: str | None = None
     cluster: str | None = None
     ownership: Any = None
+    where: str | None = None
     missing: str = "error"
     read: Mapping[str, Any] = field(default_factory=dict)
 
@@ -67,6 +70,7 @@ class Products(Checked):
         "market": checks.texts,
         "market_size": _column_or_number,
         "ownership": profit_weights,
+        "where": checks.text,
         "missing": checks.one_of(("error", "drop")),
         "read": reading,
     }

@@ -49,6 +49,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 _NODES = (ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.Call, ast.Name, ast.Constant)
 _TOKENS = re.compile(r"""`([^`]+)`|"[^"\\]*"|'[^'\\]*'|\b(?:np|numpy)\.|\^|[^\W\d]\w*|\s""")
+_LIST = re.compile(r"\s*[\[(]")
+_MENTION = re.compile(r"""`([^`]+)`|"[^"]*"|'[^']*'|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*\()""")
 _SYMBOLIC = (ca.MX, ca.SX)
 
 
@@ -128,6 +130,11 @@ def variables(tree: ast.expr) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def mentioned(text: str) -> list[str]:
+    """The names in a formula or an expression, found without parsing it."""
+    return [name for found in _MENTION.findall(text) for name in found if name]
+
+
 def check_size(text: str) -> None:
     """Refuse text that is too long or too deeply nested to be a real formula."""
     if len(text) > MAX_LENGTH:
@@ -148,6 +155,7 @@ def parse(text: str) -> Expression:
     def respell(match: re.Match[str]) -> str:
         token = match.group()
         reserved = keyword.iskeyword(token) and token not in ("and", "or", "not", "True", "False")
+        reserved &= not (token == "in" and _LIST.match(text, match.end()))
         if match.group(1) or reserved or (token.isidentifier() and not token.isascii()):
             names[placeholder := f"__{len(names)}__"] = match.group(1) or token
             return placeholder
@@ -157,21 +165,42 @@ def parse(text: str) -> Expression:
     if "\\" in source or "#" in re.sub(r"""'[^']*'|"[^"]*\"""", "", source):
         raise _error(text, "it holds a character that has no meaning here")
     try:
-        tree = ast.parse(source, mode="eval").body
+        tree = _Comparisons().visit(ast.parse(source, mode="eval").body)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
-        cause = "it is not a valid expression. Put `backticks` round a name with spaces or symbols"
-        raise _error(text, cause) from None
+        hint = "Put `backticks` round a name with spaces or symbols"
+        if re.search(r"(?<![<>=!])=(?!=)", source):
+            hint = "To compare, write =="
+        raise _error(text, f"it is not a valid expression. {hint}") from None
     pending: list[tuple[ast.AST, int]] = [(tree, 0)]
     while pending:
         node, depth = pending.pop()
         if depth > 2 * MAX_DEPTH:
             raise _error(text, f"it is nested more than {2 * MAX_DEPTH} operations deep")
         if not _allowed(node):
-            raise _error(text, "only columns, numbers, operators and listed functions are allowed")
+            hint = ". Write `and`, `or` and `not` in words" * bool(re.search("[&|~]", source))
+            cause = "only columns, numbers, operators and listed functions are allowed"
+            raise _error(text, cause + hint)
         if isinstance(node, ast.Name):
             node.id = names.get(node.id, node.id)
         pending.extend((child, depth + 1) for child in ast.iter_child_nodes(node))
     return Expression(text, tree)
+
+
+class _Comparisons(ast.NodeTransformer):
+    """Spells out `x in [a, b]`, and puts text on the right of its comparison."""
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        match node.left, node.ops, node.comparators:
+            case ast.Constant(value=str()), [ast.Eq() | ast.NotEq()], [ast.Name() as column]:
+                return ast.Compare(column, node.ops, [node.left])
+            case ast.Name(id=name), [ast.In() | ast.NotIn() as op], [
+                ast.List(elts=[_, *_] as items) | ast.Tuple(elts=[_, *_] as items)
+            ]:
+                tests = [ast.Compare(ast.Name(name, ast.Load()), [ast.Eq()], [x]) for x in items]
+                either = ast.BoolOp(ast.Or(), [*tests])
+                return either if isinstance(op, ast.In) else ast.UnaryOp(ast.Not(), either)
+        return node
 
 
 def _allowed(node: ast.AST) -> bool:

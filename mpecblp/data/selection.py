@@ -1,0 +1,87 @@
+"""The rows that `Products(where=...)` keeps: of the products, their agents, and changed data."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mpecblp.data.computed import Computed
+from mpecblp.data.ids import Ids
+from mpecblp.data.table import Table
+from mpecblp.errors import InputError, nearest, warn
+from mpecblp.spec.declarations import Products
+from mpecblp.spec.expressions import parse
+
+
+def selected(table: Table, products: Products) -> Table:
+    """Rows that a missing value leaves undecided stay, for `refuse_undecided` to report."""
+    if products.where is None:
+        return table
+    condition = Computed(parse(products.where), table)
+    if not np.isin(condition.values[~np.isnan(condition.values)], (0, 1)).all():
+        raise InputError(
+            f"`where` must be true or false in each row, unlike {products.where!r}. Compare it "
+            "with something."
+        )
+    doubts = [
+        f"Column {name!r} of {table.name} never holds {text!r}, which `where` looks for. "
+        + nearest(text, table.ids_with_gaps(name).labels)
+        for name, text in condition.unmatched
+    ]
+    kept = condition.values != 0
+    if not kept.any():
+        raise InputError(
+            " ".join([f"{products.where!r} holds in no row of {table.name}.", *doubts])
+        )
+    for doubt in doubts:
+        warn(doubt)
+    return table.only(kept, np.unique(_row_prints(table.take(np.flatnonzero(~kept)), products)))
+
+
+def refuse_undecided(table: Table, products: Products) -> None:
+    if products.where is not None:
+        Computed(parse(products.where), table).complete()
+
+
+def selected_agents(agents: Table, whole: Table, kept: Table, markets: Sequence[str]) -> Table:
+    """Without the agents of the markets that `where` left out."""
+    columns = [column for column in markets if agents.has(column)]
+    if not columns or len(kept) == len(whole):
+        return agents
+    own, before, after = (
+        _prints([table.ids_with_gaps(column) for column in columns])
+        for table in (agents, whole, whole.take(kept.rows))
+    )
+    stay = ~np.isin(own, np.setdiff1d(before, after))
+    return agents.only(stay) if stay.any() else agents
+
+
+def selected_again(changed: Table, estimated: Table, products: Products) -> Table:
+    """Changed data without the rows that `where` left out of the estimation and still rules out.
+
+    So the raw file can be passed, and yet no edited row or entrant is lost.
+    """
+    if products.where is None or not all(map(changed.has, parse(products.where).names())):
+        return changed
+    gone = np.isin(_row_prints(changed, products), estimated.left_out)
+    gone[gone] = Computed(parse(products.where), changed.take(np.flatnonzero(gone))).values != 1
+    if gone.all():
+        raise InputError(f"{products.where!r} holds in no row of {changed.name}.")
+    return changed.only(~gone)
+
+
+def _row_prints(table: Table, products: Products) -> np.ndarray:
+    """What tells rows apart: the market, and the product or else the index."""
+    parts = [table.ids_with_gaps(column) for column in products.market]
+    if products.product is not None:
+        return _prints([*parts, table.ids_with_gaps(products.product)])
+    return _prints([*parts, Ids.of(pd.Series(table.index.to_flat_index()))])
+
+
+def _prints(parts: Sequence[Ids]) -> np.ndarray:
+    """A number for each row that depends only on its ids, so a saved fit need not keep those."""
+    found = np.zeros(len(parts[0].codes), np.uint64)
+    for ids in parts:
+        by_id = pd.util.hash_array(np.array([*ids.positions, ""], dtype=object))
+        found = found * np.uint64(1_000_003) + by_id[ids.codes]
+    return found

@@ -1,0 +1,81 @@
+"""What a fit keeps of its data is the same whatever was called before."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from raw_data import fitted, raw_figures, sales
+from support import ROOT, products
+
+import mpecblp as blp
+
+FIXTURES = ROOT / "tests" / "fixtures"
+DATA = sales()
+
+
+def test_earlier_calls_leave_no_trace(tmp_path):
+    extra = {"sugar": DATA.j**0.5, "tax": 0.1 * DATA.f, "zone": np.array(["007", "7"])[DATA.j % 2]}
+    DATA.assign(**extra, note="a b").to_csv(path := tmp_path / "d.csv", index=False)
+    model = blp.Model(products(path), blp.Demand("x + p", instruments="w", absorb="j"))
+
+    def answers(fit):
+        found = [fit.minimum_distance("sugar + C(zone)").params, fit.minimum_distance("f").params]
+        return np.concatenate([*found, fit.counterfactual(unit_tax="tax").prices])
+
+    fit = model.fit()
+    before = fit.data
+    fit.save(tmp_path / "early.blp")
+    live = answers(model.fit())
+    fit.save(tmp_path / "late.blp")
+    assert (tmp_path / "early.blp").read_bytes() == (tmp_path / "late.blp").read_bytes()
+    loaded = blp.load(tmp_path / "early.blp")
+    np.testing.assert_allclose(answers(loaded), live, rtol=1e-10)
+    assert list(before) == ["t", "j", "f", "s", "x", "w", "p"]
+    for later in (fit, loaded):
+        pd.testing.assert_frame_equal(later.data, before)
+
+
+def test_columns_of_any_kind_do_not_stop_a_save(tmp_path):
+    odd = DATA.assign(
+        day=pd.Timestamp("2020-01-01", tz="UTC"),
+        span=pd.Timedelta(days=1),
+        bins=pd.cut(DATA.x, 3),
+        lists=[[1]] * len(DATA),
+        mixed=[1, "a", None, 2.5] * 30,
+        blank=None,
+        root=1j,
+        flag=pd.array([True, None] * 60),
+    )
+    fit = fitted(pd.concat([odd, odd[["xi"]]], axis=1))
+    fit.save(tmp_path / "a.blp")
+    blp.load(tmp_path / "a.blp").save(tmp_path / "b.blp")
+    np.testing.assert_allclose(blp.load(tmp_path / "b.blp").markups(), fit.markups())
+
+
+def test_rows_outside_where_are_not_saved(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path))
+    fitted(DATA.assign(name=[f"row {k}" for k in DATA.index]), where="t < 10").save(tmp_path / "a")
+    source = blp.load("~/a")._problem.table.source
+    assert list(source.frame["name"].cat.categories) == [f"row {k}" for k in range(60)]
+
+
+def test_version_2_opens():
+    expected = json.loads((FIXTURES / "fit-v2.json").read_text())
+    found = raw_figures(blp.load(FIXTURES / "fit-v2.blp"))
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("saves", [0, 1])
+def test_version_1_keeps_ids_that_are_now_missing_values(saves, tmp_path):
+    fit = blp.load(FIXTURES / "fit-v1-ids.blp")
+    if saves:
+        fit.save(tmp_path / "again.blp")
+        fit = blp.load(tmp_path / "again.blp")
+    right = fitted(DATA, blp.Demand("x + 0 + C(f) + p", instruments="w"))
+    assert fit.params["beta[C(f)[1]]"] == pytest.approx(right.params["beta[C(f)[2]]"])
+    np.testing.assert_allclose(
+        fit.counterfactual(fit.data, merge=["#N/A", "NULL"]).prices,
+        right.counterfactual(merge=[0, 1]).prices,
+    )
