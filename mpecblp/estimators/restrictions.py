@@ -11,10 +11,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from mpecblp.arrays import Indices
+from mpecblp.arrays import Array, Indices
+from mpecblp.data.computed import Computed
 from mpecblp.data.per_row import per_row
 from mpecblp.data.problem import Problem
-from mpecblp.data.terms import compare_ids, evaluate, locate, squeezed
+from mpecblp.data.terms import compare_ids, locate, squeezed
 from mpecblp.errors import InputError, nearest
 from mpecblp.spec.expressions import Expression, check_size, parse
 
@@ -61,17 +62,17 @@ class Quantities:
         """The mean over all rows, or over those where the mask `where` is true."""
         values = ca.MX(ca.DM(values) if isinstance(values, np.ndarray) else values)
         if where is not None:
-            values = self._subset(
-                values, np.flatnonzero(np.nan_to_num(per_row(where, "where", self._table)))
-            )
+            rows = _chosen(np.nan_to_num(per_row(where, "where", self._table)))
+            values = values if values.is_scalar() else values[rows.tolist()]
         # A variable of its own keeps a nonlinear function of a mean from filling the Hessian.
         self._means.append((ca.MX.sym("mean"), ca.sum1(values) / values.numel()))
         return self._means[-1][0]
 
-    def _subset(self, values: Any, rows: Indices) -> Any:
-        if not len(rows):
-            raise InputError("A restriction's `where` holds for no row.")
-        return values if values.is_scalar() else values[rows.tolist()]
+
+def _chosen(mask: Array) -> Indices:
+    if not mask.any():
+        raise InputError("A restriction's `where` holds for no row.")
+    return np.flatnonzero(mask)
 
 
 @dataclass(frozen=True)
@@ -157,36 +158,40 @@ def _from_text(text: str, q: Quantities) -> list[Restriction]:
             pass
         case _:
             raise expression.fail("a restriction compares two sides by ==, <= or >=")
-    rows = np.flatnonzero(evaluate(expression, q._table, where[0])) if where else None
-    sides = [_value(expression, side, q) for side in (comparison.left, *comparison.comparators)]
+    rows = _rows(expression, where, q)
+    sides = [_value(expression, x, q, rows) for x in (comparison.left, *comparison.comparators)]
     items = []
     for left, op, right in zip(sides, comparison.ops, sides[1:], strict=False):
         if isinstance(op, ast.NotEq):
             raise expression.fail("a restriction compares two sides by ==, <= or >=")
-        difference = left - right if rows is None else q._subset(left - right, rows)
-        items.append(_restriction(text, difference, op))
+        items.append(_restriction(text, left - right, op))
     return items
 
 
-def _value(expression: Expression, node: ast.expr, q: Quantities) -> Any:
+def _rows(expression: Expression, where: Sequence[ast.expr], q: Quantities) -> Indices | None:
+    return _chosen(Computed(expression, q._table, where[0]).complete()) if where else None
+
+
+def _value(expression: Expression, node: ast.expr, q: Quantities, rows: Indices | None) -> Any:
+    """The value in some rows, or in all. What the other rows hold or lack plays no part."""
     labels = q._problem.design.labels
+    table = q._table if rows is None else q._table.take(rows)
 
     def variable(name: str) -> Any:
         if name in QUANTITIES:
-            return getattr(q, name)
+            return getattr(q, name) if rows is None else getattr(q, name)[rows.tolist()]
         if _LABEL.fullmatch(name) or squeezed(name) in labels:
             return q[name]
         if not q._table.has(name):
             hint = nearest(name, [*QUANTITIES, *labels, *q._table.columns])
             raise expression.fail(f"{name!r} is no parameter, quantity or column. {hint}")
-        return q._table.numbers(name)
+        return table.numbers(name)
 
     def special(part: ast.expr) -> Any:
         match part:
             case ast.Call(func=ast.Name(id="mean"), args=[values, *where]) if len(where) < 2:
-                mask = evaluate(expression, q._table, where[0]) if where else None
-                return q.mean(_value(expression, values, q), mask)
-        return compare_ids(part, q._table)
+                return q.mean(_value(expression, values, q, _rows(expression, where, q)))
+        return compare_ids(part, table)
 
     value = expression.evaluate(variable, special, node)
     if not isinstance(value, ca.MX) and not np.isfinite(value).all():
