@@ -1,62 +1,17 @@
-"""A first model file, guessed from the names and values of a table's columns."""
+"""A first model file, written from guesses at a table's columns."""
 
 import json
 import os
-import re
 import textwrap
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from mpecblp.data.ids import natural
+from mpecblp.cli.guesses import Guesses, guess, term
 from mpecblp.data.readers import read_table
-from mpecblp.data.table import Table
-from mpecblp.errors import InputError
-
-_ID = r"([ _]?(ids?|code|name))?"
-_ROLES = {
-    "market": rf"(market|mkt|t){_ID}",
-    "share": r"(market[ _]?)?shares?|s|sh|mshare",
-    "price": r"prices?|p|prix|preis|precio",
-    "product": rf"(product|prod|car|model|item|sku|upc|j|brand){_ID}",
-    "firm": rf"(firm|owner|manufacturer|maker|company|f){_ID}",
-    "cluster": rf"cluster(ing)?{_ID}",
-    "quantity": r"quantity|q|qty|sales|units",
-    "market_size": r"market[ _]?size|msize|population|households|m",
-}
-_PLACE_OR_TIME = rf"(city|region|state|country|store|period|year|quarter|month|week|date){_ID}"
-_INSTRUMENT = r"(demand[ _]?instruments?|instruments?|inst|iv|z|w|cost[ _]?shifters?)[ _]?\d*"
 
 
 def _quoted(value: object) -> str:
     return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
-
-
-def _term(name: str) -> str:
-    return name if name.isidentifier() else f"`{name}`"
-
-
-def _roles(columns: list[str]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    for role, pattern in _ROLES.items():
-        matches = [c for c in columns if re.fullmatch(pattern, c, re.IGNORECASE)]
-        if matches:  # a name that spells the role out beats an abbreviation
-            found[role] = max(matches, key=lambda c: c.lower().startswith(role[:4]))
-    if parts := [c for c in columns if re.fullmatch(_PLACE_OR_TIME, c, re.IGNORECASE)]:
-        found.setdefault("market", parts)
-    if "share" in found or not {"quantity", "market_size"} <= found.keys():
-        found = {role: c for role, c in found.items() if role not in ("quantity", "market_size")}
-    return found
-
-
-def _varies(table: Table, column: str) -> bool:
-    try:
-        values = table.numbers_with_gaps(column)
-    except InputError:
-        return False
-    return not table.is_categorical(column) and len(np.unique(values[np.isfinite(values)])) > 1
 
 
 def _abbreviated(names: list[str], columns: list[str]) -> list[str]:
@@ -71,59 +26,73 @@ def _abbreviated(names: list[str], columns: list[str]) -> list[str]:
     return list(dict.fromkeys(shown))
 
 
-def model_file_text(data: Path, folder: Path, sheet: str | None) -> str:
-    table = read_table(data, str(data), {"sheet": sheet} if sheet else {})
-    columns = [column for column in table.columns if column]
-    roles = _roles(columns)
-    numeric = [c for c in columns if c not in roles.values() and _varies(table, c)]
-    instruments = sorted(
-        (c for c in numeric if re.fullmatch(_INSTRUMENT, c, re.IGNORECASE)), key=natural
-    )
-    not_features = "|".join(
-        [r".*([ _]ids?|instruments?\d*)|id|time|xi|omega|revenue", _PLACE_OR_TIME, *_ROLES.values()]
-    )
-    features = [
-        c
-        for c in numeric
-        if c not in instruments and not re.fullmatch(not_features, c, re.IGNORECASE)
-    ]
-    linear = [roles["price"]] * ("price" in roles) + features if "price" in roles else features
+def _comment(text: str) -> list[str]:
+    return textwrap.wrap(text, 98, initial_indent="# ", subsequent_indent="#   ")
 
+
+def _products(found: Guesses) -> list[str]:
     def line(role: str, remark: str, needed: bool = False) -> str:
-        if role in roles:
-            return f"{role} = {_quoted(roles[role])}  # {remark}"
+        if role in found.roles:
+            return f"{role} = {_quoted(found.roles[role])}  # {remark}"
         return f'# {role} = ""  # {"REQUIRED: " * needed}{remark}'
 
     sales = [line("share", "of the whole potential market; or give quantity and market_size", True)]
-    if "quantity" in roles:
-        sales = [line("quantity", "units sold"), line("market_size", "potential buyers")]
-    listing = textwrap.wrap(", ".join(_quoted(column) for column in columns), 96)
+    if "quantity" in found.roles:
+        size = 'all that could be sold: a number, a column, or an expression such as "pop / 4"'
+        if found.size_is_made_up:
+            size = "CHECK: the multiple is made up, so that sales stay below half the market"
+        sales = [line("quantity", "units sold"), line("market_size", size, True)]
+    return [
+        line("market", "a column, or a list of columns", True),
+        *sales,
+        line("price", "every term that involves it is endogenous"),
+        line("product", "labels the elasticities"),
+        line("firm", "needed for markups and mergers"),
+        line("cluster", 'for covariance = "clustered"; the default is the market'),
+        line("where", 'keeps some rows, such as "year < 2009"'),
+    ]
+
+
+def _demand(found: Guesses, columns: list[str]) -> list[str]:
+    linear = [found.roles["price"]] if "price" in found.roles else []
+    linear += found.features
+    spare = ", ".join(map(_quoted, found.spare))
+    return [
+        *(
+            _comment(f"Left out, as ids, market totals or kin of the price: {spare}")
+            if spare
+            else []
+        ),
+        f"linear = {_quoted(' + '.join(map(term, linear)) or '1')}",
+        "# Excluded instruments: one for each endogenous term and each random coefficient. Also",
+        '# "sum_rivals(x)", "gh_local(x)" and the other builders.',
+        f"instruments = {_quoted(_abbreviated(found.instruments, columns))}",
+        "# As it stands this is plain logit. For random coefficients or fixed effects:",
+        f"# random = {_quoted(linear[:2])}",
+        f"# absorb = {_quoted([found.roles.get('product', 'product')])}",
+    ]
+
+
+def model_file_text(data: Path, folder: Path, sheet: str | None) -> str:
+    table = read_table(data, str(data), {"sheet": sheet} if sheet else {})
+    columns = [column for column in table.columns if column]
+    found = guess(table)
+    no_products = not {"share", "quantity", "price"} & found.roles.keys()
     return "\n".join(
         [
             f"# Guessed from {len(table):,} rows. Check every line, then run `mpecblp fit` on this "
             "file.",
-            "# The columns:",
-            *(f"#   {text}" for text in listing),
+            *_comment(f"The columns: {', '.join(map(_quoted, columns))}"),
+            *["# No column looks like sales or a price. If the rows are agents, use [agents]."]
+            * no_products,
             "",
             "[products]",
             f"data = {_quoted(Path(os.path.relpath(data, folder)).as_posix())}",
             *[f"read = {{ sheet = {_quoted(sheet)} }}"] * bool(sheet),
-            line("market", "a column, or a list of columns", True),
-            *sales,
-            line("price", "every term that involves it is endogenous"),
-            line("product", "labels the elasticities"),
-            line("firm", "needed for markups and mergers"),
-            line("cluster", 'for covariance = "clustered"; the default is the market'),
+            *_products(found),
             "",
             "[demand]",
-            f"linear = {_quoted(' + '.join(map(_term, linear)) or '1')}",
-            "# Excluded instruments: one for each endogenous term and each random coefficient. "
-            "Also",
-            '# "sum_rivals(x)", "gh_local(x)" and the other builders.',
-            f"instruments = {_quoted(_abbreviated(instruments, columns))}",
-            "# As it stands this is plain logit. For random coefficients or fixed effects:",
-            f"# random = {_quoted(linear[:2])}",
-            f"# absorb = {_quoted([roles.get('product', 'product')])}",
+            *_demand(found, columns),
             "",
             "[agents]",
             '# rule = "sobol"  # or data, weight and nodes, for agents of your own',
