@@ -16,7 +16,7 @@ from mpecblp.api.likelihood import LikelihoodFit, Maximised, verified
 from mpecblp.api.rivals import is_close
 from mpecblp.arrays import Array
 from mpecblp.data.panel import Panel, build_panel
-from mpecblp.data.readers import read_table
+from mpecblp.data.readers import read_products
 from mpecblp.errors import ConvergenceError, InputError, listed
 from mpecblp.estimators.likelihood.dynamic import DynamicLikelihood, Layout
 from mpecblp.estimators.likelihood.scouted import Outing, maximise_scouted
@@ -150,9 +150,7 @@ class DynamicModel:
         self._dynamics = Dynamics(
             discount=discount, types=types, order=order, grid=grid, nodes=nodes
         )
-        table = read_table(
-            with_example(products).data, "the product data", products.read, products.market
-        )
+        table = read_products(with_example(products))
         self._panel, self._index = (
             build_panel(products, checks.text("period", period), table),
             table.index,

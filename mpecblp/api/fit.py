@@ -18,7 +18,7 @@ from mpecblp.analysis.state import DemandState
 from mpecblp.api import concerns, storage
 from mpecblp.api.inference import Inference
 from mpecblp.api.report import report_page
-from mpecblp.data.readers import read_table
+from mpecblp.data.readers import read_changed
 from mpecblp.errors import InputError
 from mpecblp.estimators.weighting import declared_weight
 from mpecblp.files import PathLike, write_atomically
@@ -178,11 +178,7 @@ class Fit(Inference, Measures, Estimates):
             xi=xi,
         )
         products = self._problem.design.products
-        table = (
-            None
-            if data is None
-            else read_table(data, "the changed data", products.read, products.market)
-        )
+        table = None if data is None else read_changed(data, products, self._problem.table)
         return Counterfactual(self._state, Scenario(self._problem, table, changes), self.bootstrap)
 
     def summary(self, level: float = 0.95) -> Sheet:

@@ -18,7 +18,7 @@ from mpecblp.arrays import Array
 from mpecblp.data.markets import Markets
 from mpecblp.data.population import build_population
 from mpecblp.data.problem import assemble
-from mpecblp.data.readers import read_table
+from mpecblp.data.readers import read_agents
 from mpecblp.data.terms import matrix
 from mpecblp.errors import ConvergenceError, InputError, ModelWarning
 from mpecblp.estimators.boundary import ZeroColumns
@@ -178,12 +178,7 @@ class Inference:
         if agents is None:
             agents, factor = prepared.declared.agents, checks.whole(2, 1000)("factor", factor)
         else:
-            factor = 1
-            table = (
-                None
-                if agents.data is None
-                else read_table(agents.data, "the agent data", agents.read)
-            )
+            factor, table = 1, read_agents(agents, design.products.market)
         if design.demographics and table is None:
             raise InputError("`demographics` needs agent data: give Agents(data, ...).")
         arguments = markets.ids, design.products.market, design.dimensions, design.demographics

@@ -16,6 +16,7 @@ from mpecblp.api.posterior import Posterior, sample
 from mpecblp.api.pyomo_bridge import from_pyomo, to_pyomo
 from mpecblp.data.problem import build_problem
 from mpecblp.data.readers import read_declared
+from mpecblp.data.references import with_references
 from mpecblp.errors import ConvergenceError, InputError
 from mpecblp.estimators.space import by_position
 from mpecblp.runtime import running
@@ -53,10 +54,13 @@ class Model:
         resolved = {name: with_example(getattr(declared, name)) for name in ("products", "agents")}
         declared = dataclasses.replace(declared, **resolved)
         table, agent_table = read_declared(declared)
+        declared = with_references(declared, table)
         with running(1):
             self._prepared = Prepared(
                 declared, build_problem(declared, table, agent_table), agent_table
             )
+        for used in filter(None, (table, agent_table)):
+            used.settle()
 
     @property
     def labels(self) -> list[str]:
