@@ -12,6 +12,10 @@ _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 
 
+class MemoryLimitError(InputError):
+    """Something would not fit in the memory that is free."""
+
+
 def available_memory() -> int:
     """Bytes left under the tightest limit of the machine, control groups, ulimit and SLURM."""
     import psutil
@@ -33,7 +37,7 @@ def require_memory(numbers: float, subject: str, remedy: str) -> None:
     """Refuse work that holds more floats at once than there is room for."""
     needed = 8 * numbers
     if needed > ALWAYS_FITS and needed > (free := available_memory()):
-        raise InputError(f"{shortage(subject, needed, free)} {remedy}")
+        raise MemoryLimitError(f"{shortage(subject, needed, free)} {remedy}")
 
 
 def shortage(subject: str, needed: float, free: float) -> str:

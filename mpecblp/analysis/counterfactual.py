@@ -15,6 +15,7 @@ from mpecblp.analysis.scenario import Scenario
 from mpecblp.analysis.state import DemandState
 from mpecblp.analysis.summary import CounterfactualSummary, Tally, changes_in, insert_limits
 from mpecblp.arrays import Array
+from mpecblp.blas import one_blas_thread
 from mpecblp.errors import InputError, listed, warn
 
 
@@ -68,6 +69,7 @@ class Counterfactual(Measures):
         values[coverage.kept] = found
         return self._observed.markets.by_market(values, found.name).iloc[coverage.counted]
 
+    @one_blas_thread()
     def summary(
         self,
         *,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.arrays import Array
+from mpecblp.blas import one_blas_thread
 from mpecblp.data.terms import locate
 from mpecblp.errors import ConvergenceError, InputError, listed
 from mpecblp.estimators.likelihood.dynamic import Bellman, Layout, domain
@@ -47,6 +48,7 @@ def with_values(
     return layout.from_reported(values)
 
 
+@one_blas_thread()
 def simulate_dynamic(
     params: Mapping[str, float],
     *,

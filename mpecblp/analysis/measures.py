@@ -9,6 +9,7 @@ import pandas as pd
 
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array
+from mpecblp.blas import one_blas_thread
 from mpecblp.data.ids import Ids
 from mpecblp.data.markets import Batch
 from mpecblp.errors import InputError, listed, warn
@@ -74,18 +75,22 @@ class Measures(ABC):
         medians = pd.concat(tables).groupby(level=[0, 1], sort=False).median().rename_axis([0, 1])
         return medians.unstack().reindex(index=labels, columns=labels)
 
+    @one_blas_thread()
     def elasticities(self, market: Any = None, *, wrt: str | None = None) -> pd.DataFrame:
         """Row j, column k: the % change in j's share for 1% on k's price, or on its `wrt`."""
         return self._elasticities(wrt)(self._state.markets.find(market))
 
+    @one_blas_thread()
     def own_elasticities(self, *, wrt: str | None = None) -> pd.Series:
         found = self._state.own_elasticities(self._variable(wrt))
         return self._state.markets.by_row(found, "own_elasticity")
 
+    @one_blas_thread()
     def median_elasticities(self, *, wrt: str | None = None) -> pd.DataFrame:
         """Each entry's median over the markets that have both products."""
         return self._median(self._elasticities(wrt))
 
+    @one_blas_thread()
     def aggregate_elasticities(self, *, wrt: str | None = None) -> pd.Series:
         """By market, the % change in total sales for 1% on every product's price, or its `wrt`."""
         state = self._state
@@ -95,13 +100,16 @@ class Measures(ABC):
         found = -totals(change * state.table.numbers(column)) / totals(state.shares)
         return state.markets.by_market(found, "aggregate_elasticity")
 
+    @one_blas_thread()
     def diversion_ratios(self, market: Any = None, *, wrt: str | None = None) -> pd.DataFrame:
         """Row j, column k: k's part of j's lost sales. The diagonal is the outside good's."""
         return self._diversions(wrt)(self._state.markets.find(market))
 
+    @one_blas_thread()
     def median_diversion_ratios(self, *, wrt: str | None = None) -> pd.DataFrame:
         return self._median(self._diversions(wrt))
 
+    @one_blas_thread()
     def _checked_costs(self) -> tuple[Array, Array]:
         costs, margins = self._costs_and_margins()
         self._warn_of_omissions()
@@ -136,6 +144,7 @@ class Measures(ABC):
         squares = state.markets.totals(within * np.bincount(firms, within)[firms])
         return state.markets.by_market(10_000 * squares, "hhi")
 
+    @one_blas_thread()
     def consumer_surplus(self) -> pd.Series:
         """By market, in the units of the price, up to a constant that changes cancel."""
         if (surplus := self._state.surplus()) is None:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mpecblp.analysis.equilibrium import Pricing, solve_prices
 from mpecblp.analysis.state import DemandState
+from mpecblp.blas import one_blas_thread
 from mpecblp.data.markets import Markets
 from mpecblp.data.per_row import complete, per_row
 from mpecblp.data.problem import arrange
@@ -24,6 +25,7 @@ from mpecblp.spec.declarations import Agents, Declaration, Demand, Products, Sup
 _STREAM = 1995
 
 
+@one_blas_thread()
 def simulate(
     products: Products,
     demand: Demand,

@@ -12,6 +12,7 @@ import pandas as pd
 from mpecblp.api import fitting
 from mpecblp.api.fit import Fit
 from mpecblp.api.fitting import Prepared
+from mpecblp.blas import one_blas_thread
 from mpecblp.graphs.graph import MarketGraph
 from mpecblp.reporting import plots
 from mpecblp.reporting.sheet import Sheet, cell
@@ -55,6 +56,7 @@ def lipschitz(fit: Fit) -> float:
     return float(fit._state.by_row({}, "contraction_rate")[0].max())
 
 
+@one_blas_thread()
 def compare(prepared: Prepared, options: FitOptions, mpec: MPEC, nfxp: NFXP) -> Comparison:
     methods: dict[str, MPEC | NFXP] = {"mpec": mpec}
     methods |= {

@@ -18,7 +18,7 @@ from mpecblp.spec.methods import FitOptions
 
 MANY_AGENTS = 0.05  # of the weight
 MANY_RISING = 0.01  # of the products
-MANY_COSTS = 0.05
+MANY_COSTS, MANY_UNMODELLED_COSTS = 0.05, 0.25  # with a supply side, and without
 FEW_CLUSTERS = 30
 UNBALANCED = 20.0  # the ratio of the standard deviations of ξ and ω, either way round
 
@@ -118,8 +118,13 @@ def of_demand(markets: Markets, params: Array, delta: Array) -> Iterator[str]:
 
 
 def _negative_costs(state: DemandState) -> Iterator[str]:
+    if state.design.supply and (count := (state.margins < 0).sum()) and state.liking_price().any():
+        yield (
+            f"{count:,} implied markups are negative, through agents who like higher prices. They "
+            f"give the objective poles, between which minima mean little. {state.rising_demand()}"
+        )
     negative = (state.margins > state.prices) & (state.prices > 0)
-    if negative.mean() > MANY_COSTS:
+    if negative.mean() > (MANY_COSTS if state.design.supply else MANY_UNMODELLED_COSTS):
         yield (
             f"{negative.sum():,} of {len(negative):,} implied marginal costs are negative: demand "
             "is too inelastic for Bertrand pricing, so markups and mergers are not credible. "

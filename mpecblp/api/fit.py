@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +19,7 @@ from mpecblp.analysis.state import DemandState
 from mpecblp.api import concerns, storage
 from mpecblp.api.inference import Inference
 from mpecblp.api.report import report_page
+from mpecblp.blas import one_blas_thread
 from mpecblp.data.readers import read_changed
 from mpecblp.errors import InputError
 from mpecblp.estimators.weighting import declared_weight
@@ -27,6 +29,7 @@ from mpecblp.inference.tastes import in_logs, taste_means
 from mpecblp.reporting.estimates import DerivedEstimates, Estimates, Remarks, scouting_line
 from mpecblp.reporting.sheet import Cell, Number, Sheet
 from mpecblp.runtime import running
+from mpecblp.spec import checks
 
 
 class Fit(Inference, Measures, Estimates):
@@ -40,9 +43,9 @@ class Fit(Inference, Measures, Estimates):
 
     @property
     def cov(self) -> pd.DataFrame:
-        labels, zero = self._problem.design.labels, self._zero.positions
+        labels = self._problem.design.labels
         cov = pd.DataFrame(self._estimate.cov, labels, labels, copy=True)
-        zero = [k for k in zero if labels[k] in self._estimate.diagnostics["at_zero"]]
+        zero = [labels.index(label) for label in self._estimate.diagnostics.get("at_zero", ())]
         cov.iloc[zero] = cov.iloc[:, zero] = np.nan  # what is held there is for the variance
         return cov
 
@@ -126,10 +129,12 @@ class Fit(Inference, Measures, Estimates):
             markets, estimate.params, estimate.delta, markets.design.products.ownership
         )
 
+    @one_blas_thread()
     def pass_through(self, market: Any = None) -> pd.DataFrame:
         """Row j, column k: the change in j's price for a unit rise in k's marginal cost."""
         return self._square(self._problem.markets.find(market), pass_through(self._state, market))
 
+    @one_blas_thread()
     def upward_pricing_pressure(self, merge: Any) -> pd.Series:
         """The margin that each product's lost sale would recover at its firm's merger partners."""
         state, markets = self._state, self._problem.markets
@@ -148,6 +153,7 @@ class Fit(Inference, Measures, Estimates):
             ) @ state.margins[one.rows]
         return markets.by_row(found, "upward_pricing_pressure")
 
+    @one_blas_thread()
     def counterfactual(
         self,
         data: Any = None,
@@ -243,15 +249,20 @@ class Fit(Inference, Measures, Estimates):
         }
         return found if self.converged else found | {"Converged": "no"}
 
+    @one_blas_thread()
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page of estimates, diagnostics and plots."""
         write_atomically(path, report_page(self, self._problem.markets))
 
-    def save(self, path: PathLike) -> None:
-        """Write one file, from which `load` gives back this fit without the original data."""
-        storage.save(self._fitted, path)
+    def save(self, path: PathLike, *, columns: Sequence[str] = ()) -> None:
+        """Write one file, from which `load` gives back this fit without the original data.
+
+        It holds the columns that the fit used. `columns` names more, for later calls; "*" is all.
+        """
+        storage.save(self._fitted, path, checks.texts("columns", columns))
 
 
+@one_blas_thread()
 def load(path: PathLike) -> Fit:
     """Read a fit that `Fit.save` wrote, in this release or any earlier one."""
     return Fit(storage.load(path))

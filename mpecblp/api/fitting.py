@@ -93,7 +93,7 @@ def _with_rivals(run: Run, earlier: list[dict[str, Any]]) -> Estimate:
 
 
 def _improved(problem: Problem, estimator: Estimator, estimate: Estimate) -> Problem:
-    zero = ZeroColumns.of(problem.design, estimator.space, estimate.params)
+    zero = ZeroColumns.of(problem.design, estimator.space, estimate.in_variances)
     terms, runtime = estimator.options.optimal_instruments, estimator.system.runtime
     return with_optimal_instruments(problem, estimate, zero, terms, runtime)
 

@@ -15,6 +15,7 @@ import pandas as pd
 from mpecblp.api import fitting
 from mpecblp.api.fitting import Fitted
 from mpecblp.arrays import Array
+from mpecblp.blas import one_blas_thread
 from mpecblp.data.markets import Markets
 from mpecblp.data.population import build_population
 from mpecblp.data.problem import assemble
@@ -78,10 +79,11 @@ class Inference:
 
     @cached_property
     def _zero(self) -> ZeroColumns:
-        if not self._estimate.diagnostics.get("at_zero"):
+        if not self._estimate.in_variances:
             return ZeroColumns()
-        return ZeroColumns.of(self._problem.design, self._space(), self._estimate.params)
+        return ZeroColumns.of(self._problem.design, self._space(), self._estimate.in_variances)
 
+    @one_blas_thread()
     def hansen_test(self) -> ChiSquaredTest:
         """The test of the overidentifying restrictions."""
         inflation = moment_inflation(self._problem, self._options, self._estimate.directions)
@@ -125,6 +127,7 @@ class Inference:
         found = taste_covariance(design, estimate.params, estimate.cov, self._zero)
         return DerivedEstimates(*found, in_logs(design))
 
+    @one_blas_thread()
     def absorbed_effects(self) -> dict[str, pd.Series]:
         """Each absorbed demand effect by level. The first holds the constant."""
         return effects.absorbed_effects(self._problem, self._estimate)
@@ -138,6 +141,7 @@ class Inference:
             arguments = checks.text("formula", formula), effect, slopes, self._options
             return DerivedEstimates(*effects.minimum_distance(problem, self._estimate, *arguments))
 
+    @one_blas_thread()
     def bootstrap(
         self,
         function: Callable[[Self], Any],
@@ -168,6 +172,7 @@ class Inference:
             progress.clear()
         return Bootstrap.of(at_estimate, [found[k] for k in range(count)])
 
+    @one_blas_thread()
     def check_integration(self, agents: Agents | None = None, *, factor: int = 4) -> pd.DataFrame:
         """How far each estimate moves with `factor` times as many draws, or with other `agents`."""
         prepared, estimate = self._fitted.prepared, self._estimate

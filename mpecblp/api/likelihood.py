@@ -16,6 +16,7 @@ from mpecblp.analysis.state import DemandState
 from mpecblp.api import concerns, fitting, rivals
 from mpecblp.api.fitting import Prepared
 from mpecblp.arrays import Array
+from mpecblp.blas import one_blas_thread
 from mpecblp.data.problem import Problem
 from mpecblp.errors import ConvergenceError, InputError, warn
 from mpecblp.estimators.boundary import ZeroColumns
@@ -189,7 +190,7 @@ class _Starts:
         system, space, design = self._system, self._space, self._system.problem.design
         model = starting_values(system, space, self._options.start)
         model[design.rho] = model[design.rho].clip(0, 0.99)
-        start, factor = solvable(system, space, model, self.filled), 1.0
+        start, factor = solvable(system, space, model, self._defined), 1.0
         tastes = taste_parameters(design)
         while np.abs(start[tastes]).max(initial=0) > _FAR:
             model = self.model(start)
@@ -199,6 +200,10 @@ class _Starts:
                 break
             start, factor = nearer, factor / 4
         return start, factor
+
+    def _defined(self, model: Array) -> Array | None:
+        start = self.filled(model)
+        return start if start is not None and np.isfinite(self._value(start)) else None
 
     def _value(self, params: Array) -> float:
         point = self._likelihood.at(params)
@@ -219,6 +224,7 @@ class _Starts:
         return dataclasses.replace(optimum, params=self.model(optimum.params), twins=twins)
 
 
+@one_blas_thread()
 def fit_static(prepared: Prepared, options: FitOptions) -> StaticLikelihoodFit:
     problem, design = prepared.problem, prepared.problem.design
     linear = linear_part(problem, "Maximum likelihood")

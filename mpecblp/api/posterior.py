@@ -14,6 +14,7 @@ from mpecblp.api import fitting
 from mpecblp.api.fit import Fit
 from mpecblp.api.fitting import Fitted, Prepared
 from mpecblp.arrays import Array
+from mpecblp.blas import one_blas_thread
 from mpecblp.errors import listed, require, warn
 from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.likelihood.errors_model import linear_part
@@ -138,6 +139,7 @@ class Posterior:
         """Posterior means."""
         return self.table["mean"].copy()
 
+    @one_blas_thread()
     def derived(
         self, function: Callable[[Fit], Any], *, draws: int = 200, level: float = 0.95
     ) -> pd.DataFrame:

@@ -35,7 +35,8 @@ def described(
         params = np.array(other["params"])
         its = _mean_elasticity(system, params)
         alike = mirror.alike((params * space.scale)[tastes], (best * space.scale)[tastes], metric)
-        if not alike or abs(its - elasticity) > _OTHER_ELASTICITY * abs(elasticity):
+        ridge = np.isclose(other["objective"], optima[0]["objective"], rtol=1e-6, atol=0)
+        if not (alike or ridge) or abs(its - elasticity) > _OTHER_ELASTICITY * abs(elasticity):
             close = is_close(other["objective"], optima[0]["objective"], len(system.theta), unit)
             found.append(
                 {"objective": other["objective"], "against": optima[0]["objective"]}

@@ -4,22 +4,28 @@ Rows are stored in the user's order, so that the file does not depend on how mar
 """
 
 import dataclasses
+import re
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from mpecblp.api.fitting import Fitted, Prepared
-from mpecblp.api.stored_tables import from_version_1, restored_table, stored_table
+from mpecblp.api.stored_tables import restored_table, stored_table
+from mpecblp.api.version_1 import migrated
 from mpecblp.data.design import Design
 from mpecblp.data.markets import Markets
 from mpecblp.data.population import Population
 from mpecblp.data.problem import assemble
-from mpecblp.errors import ModelWarning
+from mpecblp.data.source import folded
+from mpecblp.data.table import Table
+from mpecblp.errors import ModelWarning, listed, warn
 from mpecblp.estimators.restrictions import lost_restriction
 from mpecblp.estimators.weighting import declared_weight, user_weight
 from mpecblp.files import PathLike
 from mpecblp.inference.estimate import Estimate
+from mpecblp.memory import MemoryLimitError
 from mpecblp.reporting.archive import damaged, read_archive, write_archive
 from mpecblp.spec.declarations import Agents, Declaration, Demand, Products, Supply
 from mpecblp.spec.methods import MPEC, NFXP, FitOptions
@@ -31,7 +37,25 @@ def _fields(item: Any, *without: str) -> dict[str, Any]:
     }
 
 
-def save(fitted: Fitted, path: PathLike) -> None:
+def _columns_kept(table: Table, options: FitOptions, more: Sequence[str]) -> list[str]:
+    """Those that the model or its options name, and `more`. Others may be confidential."""
+    wanted = {table.position(name) for name in (*table.uses.numbers, *table.uses.ids)}
+    for entry in more:
+        if entry.endswith("*") and not table.has(entry):
+            wanted.update(map(table.columns.index, table.matching(entry)))
+        else:
+            wanted.add(table.position(entry))
+    predictors = options.optimal_instruments
+    given = [*options.restrictions, *(() if isinstance(predictors, bool) else predictors)]
+    texts = [folded(text) for text in given if isinstance(text, str)]
+    for i, name in enumerate(map(folded, table.columns)):
+        pattern = re.compile(rf"(?<!\w){re.escape(name)}(?!\w)")
+        if any(pattern.search(t) or (t.endswith("*") and name.startswith(t[:-1])) for t in texts):
+            wanted.add(i)
+    return [table.columns[i] for i in sorted(wanted)]
+
+
+def save(fitted: Fitted, path: PathLike, columns: Sequence[str]) -> None:
     prepared, options, estimate = fitted.prepared, fitted.options, fitted.estimate
     declared, markets = prepared.declared, prepared.problem.markets
     order = markets.input_order
@@ -48,8 +72,9 @@ def save(fitted: Fitted, path: PathLike) -> None:
         "demand": _fields(declared.demand),
         "agents": _fields(declared.agents, "data", "read"),
         "supply": declared.supply and _fields(declared.supply),
-        # Later calls may name any column of the products, but no further one of the agents.
-        "product_table": stored_table(markets.given, markets.table.columns),
+        "product_table": stored_table(
+            markets.given, _columns_kept(markets.table, options, columns)
+        ),
         "agent_table": agents and stored_table(agents, [*agents.uses.numbers, *agents.uses.ids]),
         "population": _fields(markets.population),
         "options": settings,
@@ -65,13 +90,17 @@ def save(fitted: Fitted, path: PathLike) -> None:
 def load(path: PathLike) -> Fitted:
     version, content = read_archive(path)
     try:
+        content, misread = migrated(content) if version == 1 else (content, [])
         with warnings.catch_warnings():  # they were given when the fit was made
             warnings.simplefilter("ignore", ModelWarning)
-            for name in ("product_table", "agent_table") if version == 1 else ():
-                content[name] = content[name] and from_version_1(content[name])
-            return _restored(content)
+            fitted = _restored(content)
+    except MemoryLimitError:
+        raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise damaged(path, error) from error
+    if misread:
+        warn(f"The release that made this fit read {listed(misread)}. Fit the model again.")
+    return fitted
 
 
 def _restored(content: dict[str, Any]) -> Fitted:

@@ -14,6 +14,8 @@ from mpecblp.data.source import Source
 from mpecblp.data.table import Table, Uses
 from mpecblp.errors import InputError
 
+_REMARK = "A saved fit holds only the columns that it used, and those given to save(columns=...)."
+
 
 def stored_table(table: Table, names: Sequence[str]) -> dict[str, Any]:
     uses, columns = table.uses, {}
@@ -58,7 +60,7 @@ def restored_table(stored: dict[str, Any]) -> Table:
         else:
             values[name] = ids[i].by_row() if column["numbers"] is None else column["numbers"]
     frame = pd.DataFrame(values, index=range(len(stored["index"]))).set_axis(stored["index"])
-    table = Table(Source(stored["name"], frame, ids=ids))
+    table = Table(Source(stored["name"], frame, ids=ids, remark=_REMARK))
     table = table.defining(Definitions(**stored["definitions"]))
     table.left_out = stored["left_out"]
     table.settle(Uses(**stored["uses"]))

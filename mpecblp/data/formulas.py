@@ -13,12 +13,14 @@ from typing import Any
 
 import pandas as pd
 
+from mpecblp.data.powers import with_safe_powers
 from mpecblp.data.table import Table
 from mpecblp.data.terms import CONSTANT, Term
 from mpecblp.errors import InputError
 from mpecblp.spec.expressions import check_size, parse
 
 MAX_TERMS = 5000
+_QUOTES = dict.fromkeys("'\"", "['\"]")
 
 
 def expand_list(entries: Sequence[str], table: Table, constant: bool = False) -> list[Term]:
@@ -93,7 +95,7 @@ def _parse(formula: str) -> Any:
     parser = DefaultFormulaParser(operator_resolver=CountingResolver(MAX_TERMS))
     try:
         _check_operators(parser.get_ast(formula), formula)
-        return Formula(formula, _ordering="none", _parser=parser)
+        return Formula(with_safe_powers(formula), _ordering="none", _parser=parser)
     except TooManyTermsError as error:
         raise _too_many(formula, str(error)) from None
     except InputError:
@@ -133,8 +135,12 @@ def _describe(factor: Any, formula: str, table: Table) -> tuple[str, str, str | 
     if factor.eval_method.value == "lookup":
         name = factor.expr
         return name, f"`{name}`", name if table.is_categorical(name) else None
-    letters = (re.escape(c) for c in factor.expr if not c.isspace())
-    typed = re.search(r"\s*".join("['\"]" if c in "'\"" else c for c in letters), formula)
+    pieces = re.findall(r"\*\*|\S", factor.expr)
+    exact, loose = (
+        r"\s*".join(spellings.get(piece, re.escape(piece)) for piece in pieces)
+        for spellings in (_QUOTES, _QUOTES | {"**": r"(\*\*|\^)"})
+    )
+    typed = re.search(exact, formula) or re.search(loose, formula)
     text = typed.group() if typed else factor.expr
     match parse(text).tree:
         case ast.Call(func=ast.Name(id="C"), args=[ast.Name(id=name)]):

@@ -203,6 +203,10 @@ def _from_term(term: Term, entry: str, table: Table, design: Design) -> Instrume
     )
 
 
+def is_builder(entry: str) -> bool:
+    return re.split(r"\s*\(", entry.strip())[0] in _BUILDERS
+
+
 def expand_instruments(
     entries: Sequence[str], table: Table, design: Design, constant: bool
 ) -> list[Instrument]:

@@ -7,7 +7,7 @@ the slopes in the covariances, for any entries of Σ below that σ.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,8 +19,23 @@ from mpecblp.estimators.space import Space
 from mpecblp.estimators.system import Solution, System
 from mpecblp.estimators.twins import sigma_columns
 
-ZERO = 0.01  # in units of utility: a spread of tastes that no data could tell from none
+_ZERO, _NEAR_ZERO = 1e-4, 0.02  # in units of utility
 _STEP = 1e-3
+
+
+def zero_sigmas(design: Design, space: Space, params: Array, cov: Array) -> tuple[int, ...]:
+    """The diagonal positions of the estimated columns of Σ that count as zero.
+
+    Near zero a column counts if its ordinary error, from `cov`, is beyond all meaning. A few
+    draws that differ by market can leave a tiny σ well determined, and it is then left alone.
+    """
+    found = []
+    for column in sigma_columns(design):
+        k, size = int(column[0]), np.abs(params * space.scale)[column].max()
+        vague = not cov[k, k] * space.scale[k] ** 2 < 1
+        if space.free[k] and size < (_NEAR_ZERO if vague else _ZERO):
+            found.append(k)
+    return tuple(found)
 
 
 @dataclass(frozen=True)
@@ -34,12 +49,8 @@ class ZeroColumns:
     scales: dict[int, float] = field(default_factory=dict)
 
     @staticmethod
-    def of(design: Design, space: Space, params: Array) -> ZeroColumns:
-        columns = tuple(
-            column[space.free[column]]
-            for column in sigma_columns(design)
-            if space.free[column[0]] and np.abs(params * space.scale)[column].max() < ZERO
-        )
+    def of(design: Design, space: Space, diagonal: Collection[int]) -> ZeroColumns:
+        columns = tuple(c[space.free[c]] for c in sigma_columns(design) if c[0] in diagonal)
         return ZeroColumns(columns, {int(c[0]): float(space.scale[c[0]]) for c in columns})
 
     @property

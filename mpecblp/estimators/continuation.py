@@ -52,6 +52,7 @@ class Linearised:
     tangent: Array  # dx/d(scaled free parameters)
     values: Array
     slopes: Array
+    units: Array  # the natural size of each restriction
 
 
 class Continuation:
@@ -110,7 +111,8 @@ class Continuation:
         for k, column in enumerate(program.restricted.mean_columns):
             tangent[column] = -(jacobian[[k]] @ tangent)[0]
         slopes = (jacobian @ tangent)[program.restricted.means :]
-        return Linearised(point, x, tangent, program.constraints(x)[self.rows], slopes)
+        values, units = program.constraints(x)[self.rows], program.units(x)[1][self.rows]
+        return Linearised(point, x, tangent, values, slopes, units)
 
     def move(self, floor: Array, ceiling: Array) -> bool:
         """Go to the solution under these limits. False if no path to it was found."""
@@ -155,16 +157,18 @@ class Continuation:
         multipliers = self.outcome.multipliers[self.rows]
         slack = np.minimum(here.values - floor, ceiling - here.values)
         # An interior method ends with slack × multiplier near zero, so the larger of the two tells.
-        binding = (floor == ceiling) | ((slack < 1e-5) & (np.abs(multipliers) > slack))
+        room, price = slack / here.units, np.abs(multipliers) * here.units
+        binding = (floor == ceiling) | ((room < 1e-5) & (price > room))
         gradient = point.gradient + here.slopes.T @ multipliers
         walls = np.eye(len(gradient))[held(point.x, gradient, *self.objective.bounds)]
-        open_ = null_space(np.vstack([here.slopes[binding], walls]))
+        natural = here.slopes / here.units[:, None]
+        open_ = null_space(np.vstack([natural[binding], walls]))
         entries = program.hessian(here.x, 1.0, self.outcome.multipliers)
         hessian = program.hessian_pattern.between(entries, here.tangent @ open_)
         verdict = judge(point.value, open_.T @ point.gradient, hessian, point.solution.sums.error)
-        if not slack.min() > -FEASIBLE * max(1.0, np.abs(here.slopes).max(initial=0)):
+        if not room.min() > -FEASIBLE * max(1.0, np.abs(natural).max(initial=0)):
             verdict = replace(verdict, faults=(*verdict.faults, "a restriction does not hold"))
-        slopes = self.slopes_by_parameter()[binding]
+        slopes = (self.slopes_by_parameter() / here.units[:, None])[binding]
         report = {"status": self.outcome.status, "solver_converged": self.outcome.success}
         listing = [
             restriction_record(text, binding[rows], multipliers[rows], slack[rows])
@@ -197,10 +201,10 @@ class Continuation:
 
         def infeasible(texts: list[str]) -> bool:
             rows = np.any([groups[text] for text in texts], axis=0)
-            low, high = (floor - here.values)[rows], (ceiling - here.values)[rows]
+            low, high = (((limit - here.values) / here.units)[rows] for limit in (floor, ceiling))
             if not here.slopes.shape[1]:
                 return bool((low > FEASIBLE).any() or (high < -FEASIBLE).any())
-            limits = optimize.LinearConstraint(here.slopes[rows], low, high)
+            limits = optimize.LinearConstraint((here.slopes / here.units[:, None])[rows], low, high)
             return bool(
                 optimize.milp(0 * here.point.x, bounds=room, constraints=limits).status == 2
             )
@@ -214,7 +218,8 @@ class Continuation:
         return involved
 
     def violated(self, floor: Array, ceiling: Array) -> list[str]:
-        holds = (self.here.values > floor - FEASIBLE) & (self.here.values < ceiling + FEASIBLE)
+        values, allowed = self.here.values, FEASIBLE * self.here.units
+        holds = (values > floor - allowed) & (values < ceiling + allowed)
         return [text for text, rows in self._groups().items() if not holds[rows].all()]
 
 

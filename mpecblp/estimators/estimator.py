@@ -25,6 +25,7 @@ from mpecblp.estimators.verification import Result
 from mpecblp.runtime import Runtime
 from mpecblp.solvers.choice import open_solver
 from mpecblp.solvers.program import Solver
+from mpecblp.solvers.rescaled import Rescaled
 from mpecblp.spec.methods import MPEC, NFXP, FitOptions
 
 
@@ -77,7 +78,8 @@ class Estimator:
     @cached_property
     def solver(self) -> Solver:
         program, began = self.program, time.perf_counter()
-        solver = open_solver(self.method.solver, program, self.method.options)
+        name, options = self.method.solver, self.method.options
+        solver = Rescaled(program, program.units, lambda view: open_solver(name, view, options))
         solver.own_seconds += time.perf_counter() - began
         return solver
 

@@ -93,6 +93,17 @@ class GMMProgram(Program):
     def parameters(self, x: Array) -> Array:
         return x[self.params] / self.space.scale
 
+    def units(self, x: Array) -> tuple[Array, Array]:
+        """The natural size of each variable and constraint. Markups and costs are in money."""
+        variables, rows = np.ones(len(x)), np.ones(len(self.floor))
+        variables[self.g] = rows[self.moment_rows] = self.system.units
+        if "markup" in self.system.unknowns:
+            block = self.system.unknowns.index("markup")
+            for blocks in self.markets.indices:
+                variables[blocks[block]] = self.system.problem.money
+        self.restricted.measure(x, variables, rows)
+        return variables, rows
+
     def start_from(self, point: Point) -> tuple[Array, Array]:
         """The feasible x at a point whose shares are inverted, and its multipliers."""
         x, multipliers = np.zeros(len(self.lower)), np.zeros(len(self.floor))

@@ -97,6 +97,17 @@ class RestrictionRows:
         entries = self._call(self._jacobian, x) * self._first[1]
         return sparse.csr_array((entries, self._entries), (len(self.floor), len(x)))
 
+    def measure(self, x: Array, variables: Array, rows: Array) -> None:
+        """Fill in the units of the means and of these rows: what unit steps in x move them by."""
+        if not self.items:
+            return
+        sizes = abs(self.matrix(x))
+        variables[self.mean_columns] = 0.0
+        for k, column in enumerate(self.mean_columns):
+            variables[column] = (sizes[[k]] @ variables).item() or 1.0
+        found = sizes @ variables
+        rows[self.first :] = np.where(np.isfinite(found) & (found > 0), found, 1.0)
+
     def hessian(self, x: Array, multipliers: Array, out: Array) -> None:
         if self.items:
             out[self._second[0]] = (

@@ -24,10 +24,10 @@ _RESTRICTED_FROM = 3  # the unrestricted minima from which restrictions are tigh
 class _Terrain:
     def __init__(self, start: Point) -> None:
         self.objective, self._params = start.objective, start.params
-        self.bounds: tuple[Array, Array] = self.objective.bounds
         self.metric = self.objective.metric
         design = self.objective.system.problem.design
         self.mirror = Mirror.of(design, self.objective.space, self.objective.searched)
+        self.bounds = self.mirror.bounded(*self.objective.bounds)
 
     def x(self, params: Array) -> Array:
         return params[self.objective.searched] * self.objective.scale
@@ -45,6 +45,16 @@ class _Terrain:
 
     def is_minimum(self, point: Point) -> bool:
         return verify(point, 0.0).converged
+
+    def is_credible(self, point: Point) -> bool:
+        """A markup turns negative only through a pole, and between poles lie countless minima."""
+        system = self.objective.system
+        if (supply := system.problem.design.supply) is None:
+            return True
+        prices = system.problem.table.numbers(system.problem.design.require_price("Supply"))
+        costs = system.outcomes(point.solution, point.params)[1]
+        with np.errstate(all="ignore"):
+            return not (costs > (np.log(prices) if supply.costs == "log" else prices)).any()
 
     def estimate(self, point: Point) -> Array:
         return point.params

@@ -22,13 +22,14 @@ from mpecblp.estimators.twins import Mirror
 from mpecblp.estimators.verification import Optimum
 from mpecblp.solvers import trust_region
 
-SEARCHES = 6.0  # the scouts' budget, in first descents
+SEARCHES = 5.5  # the scouts' budget, in first descents
 _LARGE = 5e6  # products × agents, beyond which the budget shrinks
 _FIRST_BATCH, _BATCH = 6, 1  # starts tried before the first scattered descent, and each later one
 _WAITING = 5  # starts whose solutions are kept for a descent
 _ENOUGH = 16  # descents for each minimum found, after which no other is to be expected
 _HOPELESS = 5.0  # times the best value, above which a scout must keep gaining fast
 _OVERRUN = 1.5  # more first descents, for a scout that is already below the best minimum
+_LONGEST = 200  # iterations of one descent
 _TOLERANCE = 1e-8
 _SAME_PLACE = 0.02  # in units of utility
 _HEADING = 0.25  # the part of its distance to a minimum that a step may leave and still join it
@@ -50,6 +51,9 @@ class Terrain(Protocol[_P]):
     def moved(self, x: Array, near: _P) -> _P | None: ...
 
     def is_minimum(self, point: _P) -> bool: ...
+
+    def is_credible(self, point: _P) -> bool:
+        """False where minima are artefacts. Only the first scout may go there."""
 
     def estimate(self, point: _P) -> Array:
         """All parameters, as users see them."""
@@ -121,14 +125,16 @@ def scout(
         party.follow_from(x)
     waiting: list[tuple[float, _P]] = []
     while party.goes_on():
-        batch = _FIRST_BATCH if party.starts <= 1 + len(known) else _BATCH
+        before = party.starts
+        batch = _FIRST_BATCH if before <= 1 + len(known) else _BATCH
         for x in itertools.islice(scattered, batch):
             if terrain.work() < party.limit - unit and (tried := party.tried(x)):
                 waiting.append(tried)
-        if not waiting:
+        if waiting:
+            waiting = sorted(waiting, key=lambda tried: tried[0])[:_WAITING]
+            party.follow(waiting.pop(0)[1])
+        elif party.starts == before:
             break
-        waiting = sorted(waiting, key=lambda tried: tried[0])[:_WAITING]
-        party.follow(waiting.pop(0)[1])
     return party.survey()
 
 
@@ -154,7 +160,8 @@ class _Party(Generic[_P]):
         self.starts += 1
         if self.minima:
             x = self.terrain.mirror.like(x, self.minima[0].x)
-        if (point := self.terrain.at(x)) is None:
+        point = self.terrain.at(np.clip(x, *self.terrain.bounds))
+        if point is None or not self.terrain.is_credible(point):
             return None
         step, hessian = self._step(point, trust_region.FIRST_RADIUS), point.rough_hessian
         gain = -float(point.gradient @ step + step @ hessian @ step / 2)
@@ -213,14 +220,21 @@ class _Party(Generic[_P]):
                 raise _Stop(joined)
             if terrain.work() > self.limit + max(grace, self.overrun * (point.value < best)):
                 raise _Stop
+            if len(path) > _LONGEST:
+                raise _Stop
             above = point.value - best
             hopeless = above > _HOPELESS * max(abs(best), 10.0)
             if hopeless and len(path) > 5 and above > (path[-5][1] - best) / 2:
                 raise _Stop
 
+        def moved(x: Array, near: _P) -> _P | None:
+            point = terrain.moved(x, near)
+            return point if point is None or roams or terrain.is_credible(point) else None
+
+        roams = self.descents == 1 or not terrain.is_credible(start)
         try:
             end = trust_region.minimize(
-                terrain.moved, start, terrain.bounds, terrain.metric, _TOLERANCE, watch
+                moved, start, terrain.bounds, terrain.metric, _TOLERANCE, watch
             ).point
         except _Stop as stop:
             return stop.joined

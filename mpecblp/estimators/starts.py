@@ -119,10 +119,13 @@ def _make_elastic(problem: Problem, params: Array, coefficients: dict[int, float
     terms = [term for _, term in linear] + [design.directions[k].term for k in carried]
     if not terms:
         return
-    effects = np.array([(t.derivative(table, price) * table.numbers(price)).mean() for t in terms])
+    by_row = np.array([t.derivative(table, price) * table.numbers(price) for t in terms])
+    effects = by_row.mean(axis=1)
     values = np.array([params[p] for p, _ in linear] + [coefficients[k] for k in carried])
     if values @ effects > _ELASTICITY:
-        values = np.where(np.arange(len(terms)) == 0, _ELASTICITY / effects[0], 0.0)
+        # The term that moves all products most alike carries it, and not an interaction.
+        main = int(np.argmax(effects**2 / np.maximum((by_row**2).mean(axis=1), 1e-300)))
+        values = np.where(np.arange(len(terms)) == main, _ELASTICITY / effects[main], 0.0)
     params[[p for p, _ in linear]] = values[: len(linear)]
     coefficients.update(zip(carried, values[len(linear) :], strict=True))
 
@@ -219,11 +222,26 @@ def _placed(system: System, space: Space, first: Array, uniform: Array) -> Array
             params[k] = (2 * u - 1) * (1 if in_logs else 3) / space.scale[k]
         elif in_logs:
             params[k] = 0.1 + 1.2 * u
-        elif direction.priced and prices:  # markups need nearly everyone to dislike price
-            mean = max(abs(params[p]) * space.scale[p] for p in prices)
-            params[k] = (0.05 + 0.33 * u) * mean / space.scale[k]
         else:
             params[k] = 0.3 * 30**u / space.scale[k]
+    return _averse(system, params, uniform) if prices else params
+
+
+def _averse(system: System, params: Array, uniform: Array) -> Array:
+    """The start with each spread of a price coefficient set so that every agent dislikes price.
+
+    Agents who like it give the markups poles, between which lie countless meaningless minima.
+    """
+    design, draws = system.problem.design, system.problem.markets.population.draws
+    means = {term.label: params[k] for term, k in zip(design.linear, design.beta, strict=True)}
+    for k, direction in enumerate(design.directions):
+        mean = means.get(direction.term.label, 0.0)
+        if direction.priced and direction.kind == "normal" and mean < 0:
+            own, columns = np.array(
+                [(x.parameter, x.draw) for x in design.loadings if x.direction == k]
+            ).T
+            if (highest := (draws[:, columns] @ params[own]).max()) > 0:
+                params[own] *= -mean / highest * (0.1 + 0.88 * np.sqrt(uniform[own[0]]))
     return params
 
 

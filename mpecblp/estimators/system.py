@@ -175,7 +175,7 @@ class System:
     def work(self) -> float:
         """The counts so far, weighted by their usual times. A warm inversion takes about one."""
         counts = self.inversions, self.steps, self.jacobians, self.curvatures, self.failures
-        return float(np.dot(counts, (0.4, 0.05, 0.25, 0.5, 10.0)))
+        return float(np.dot(counts, (0.3, 0.08, 0.25, 0.5, 15.0)))
 
     def moment_values(self, solution: Solution, params: Array) -> Array:
         return solution.sums.moments - self.linear @ params

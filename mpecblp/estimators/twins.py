@@ -34,9 +34,15 @@ class Mirror:
     @staticmethod
     def of(design: Design, space: Space, searched: Mask) -> Mirror:
         position = np.cumsum(searched) - 1
-        symmetric = space.lower == -space.upper
-        columns = (c[searched[c]] for c in sigma_columns(design) if symmetric[c].all())
+        negatable = (space.lower <= -space.upper) & (space.upper >= 0)
+        columns = (c[searched[c]] for c in sigma_columns(design) if negatable[c].all())
         return Mirror(tuple(position[column] for column in columns if len(column)))
+
+    def bounded(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The bounds, with a limit on a σ extended to its negative, which would escape it."""
+        lower, diagonal = lower.copy(), [column[0] for column in self.columns]
+        lower[diagonal] = np.where(upper[diagonal] > 0, -upper[diagonal], lower[diagonal])
+        return lower, upper
 
     def like(self, x: Array, model: Array) -> Array:
         """The image of x that has the signs of `model`, where that has any."""

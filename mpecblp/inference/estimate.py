@@ -7,7 +7,7 @@ import numpy as np
 
 from mpecblp.arrays import Array, Mask
 from mpecblp.estimators import weighting
-from mpecblp.estimators.boundary import ZeroColumns
+from mpecblp.estimators.boundary import ZeroColumns, zero_sigmas
 from mpecblp.estimators.gmm import Run
 from mpecblp.estimators.system import COST_FLOOR
 from mpecblp.inference import covariance
@@ -16,10 +16,7 @@ from mpecblp.inference.corrections import moment_inflation
 
 @dataclass(frozen=True)
 class Estimate:
-    """Moments are those of the orthonormal instruments; rows are in the problem's order.
-
-    For a σ at zero, `cov` and `jacobian` are in its variance: see `ZeroColumns`.
-    """
+    """Moments are those of the orthonormal instruments; rows are in the problem's order."""
 
     params: Array
     cov: Array
@@ -34,6 +31,8 @@ class Estimate:
     moment_cov: Array  # S, without `dof_correction`
     directions: Array  # parameters × D: the directions that `fixed` and restrictions leave open
     diagnostics: dict[str, Any]
+    in_variances: tuple[int, ...] = ()  # each σ at zero, for which see `ZeroColumns`
+    reweighted_tests: bool = False  # distance and LM re-estimate under S⁻¹, as in format version 1
 
 
 def conclude(run: Run) -> Estimate:
@@ -42,13 +41,17 @@ def conclude(run: Run) -> Estimate:
     system, options, problem = estimator.system, estimator.options, estimator.problem
     outcomes = system.outcomes(result.solution, result.params)
     errors = [e.errors(y, result.params) for e, y in zip(problem.equations, outcomes, strict=True)]
-    zero = ZeroColumns.of(problem.design, estimator.space, result.params)
-    jacobian = zero.moment_jacobian(system, result.solution, result.params)
+    jacobian = system.moment_jacobian(result.solution)
     moment_cov = weighting.moment_covariance(problem, errors, options.covariance, options.center)
     directions = covariance.open_directions(estimator.space, result.binding)
     inflation = moment_inflation(problem, options, directions)
     corrected = moment_cov * np.outer(inflation, inflation)
     cov = covariance.sandwich(jacobian, run.weight, corrected, directions)
+    in_variances = zero_sigmas(problem.design, estimator.space, result.params, cov)
+    zero = ZeroColumns.of(problem.design, estimator.space, in_variances)
+    if in_variances:
+        jacobian = zero.moment_jacobian(system, result.solution, result.params)
+        cov = covariance.sandwich(jacobian, run.weight, corrected, directions)
     forms = sorted({"products" if shard.form.axis == "J" else "agents" for shard in system.shards})
     diagnostics = {
         "method": type(options.method).__name__.lower(),
@@ -83,4 +86,5 @@ def conclude(run: Run) -> Estimate:
         moment_cov,
         directions,
         diagnostics,
+        in_variances,
     )

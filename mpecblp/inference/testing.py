@@ -10,7 +10,7 @@ import numpy as np
 
 from mpecblp.arrays import Array
 from mpecblp.data.problem import Problem
-from mpecblp.errors import ConvergenceError, listed, warn
+from mpecblp.errors import ConvergenceError, InputError, listed, warn
 from mpecblp.estimators import weighting
 from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.continuation import Continuation
@@ -77,7 +77,7 @@ class Trial:
             return self.path_from(params).slopes_by_parameter()[rows]
 
         path = self.path_from(at.params)
-        zero = ZeroColumns.of(self._problem.design, self._restricted.space, at.params)
+        zero = ZeroColumns.of(self._problem.design, self._restricted.space, at.in_variances)
         slopes = zero.in_variances(slopes_at, path.slopes_by_parameter()[rows], at.params)
         return path.here.values[rows], slopes
 
@@ -98,6 +98,9 @@ class Trial:
     def distance(self) -> ChiSquaredTest:
         values, slopes = self.linearised(self.estimate)
         open_, free = hypotheses.still_open(values, slopes, self.estimate), self.estimate
+        if free.reweighted_tests:
+            ends = [self._minimum(e).objective for e in (self._restricted, self._imposing())]
+            return ChiSquaredTest("Distance", ends[0] - ends[1], len(open_))
         if not free.converged:  # its parameters were given, so the minimum has yet to be found
             free = self._minimum(self._imposing())
             values, slopes = self.linearised(free)
@@ -115,6 +118,10 @@ class Trial:
 
     def _minimum(self, estimator: Estimator) -> Estimate:
         weight = self.estimate.weight
+        if self.estimate.reweighted_tests:
+            if (root := weighting.whitening(self.moment_cov)) is None:
+                raise InputError("The covariance of the moments is singular, so use wald_test.")
+            weight = root.T @ root
         result = estimator.search(estimator.first_point(self.estimate.params, weight))
         if not result.verdict.converged:
             raise ConvergenceError(f"A search for the test failed: {result.verdict.faults[0]}.")

@@ -67,7 +67,8 @@ def test_a_swallowed_factor_of_an_interaction(logit):
 
 def test_a_taste_that_cannot_be_recovered_is_named(logit):
     data = logit.sold(logit.data.assign(p=2 + logit.data.sugar))
-    fit = at(data, {"sigma[p]": 0.2}, "x", random="p", absorb="j")
+    with quietly():  # an instrument is built from sugar, and so from this price
+        fit = at(data, {"sigma[p]": 0.2}, "x", random="p", absorb="j")
     calls = [fit.own_elasticities, fit.aggregate_elasticities, fit.markups, fit.consumer_surplus]
     for call in [
         *calls,

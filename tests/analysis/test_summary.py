@@ -67,7 +67,9 @@ def test_markets_that_were_not_asked_for_do_not_count(fit, data):
 def test_means_and_totals(fit, data):
     after = fit.counterfactual(cost_factor=np.where(data.t < 5, 1.1, 0.8), unit_tax=0.01)
     summary, sizes = after.summary(), data.groupby("t")["size"].first()
-    assert_allclose(summary.overall["mean over markets"], summary.by_market.mean())
+    assert_allclose(
+        summary.overall["mean over markets"][summary.by_market.columns], summary.by_market.mean()
+    )
     rise, gain = 100 * (after.prices / data.p - 1), (after.profits() - fit.profits()) * data["size"]
     expected = {
         "price_change_pct": np.average(rise, weights=data.q),
@@ -77,7 +79,8 @@ def test_means_and_totals(fit, data):
         "surplus_change": (surplus(fit, data, after.shares) - surplus(fit, data, data.s)) @ sizes,
     }
     assert_allclose(summary.totals[list(expected)], list(expected.values()))
-    assert_allclose(summary.overall["total"], summary.totals)
+    assert summary.overall.loc["total_surplus_change"].item() == summary.totals["surplus_change"]
+    assert "total_surplus_change" not in repr(summary).partition("By firm")[0]
     assert_allclose(summary.by_firm.total_profit_change, gain.groupby(data.f).sum())
     grown = fit.counterfactual(data.assign(size=2 * data["size"])).summary()
     assert_allclose(grown.by_firm.total_quantity_change, data.groupby("f").q.sum())

@@ -5,7 +5,7 @@ import tomllib
 import numpy as np
 import pytest
 from raw_data import sales, two_stage
-from support import shared
+from support import quietly, shared
 
 import mpecblp as blp
 from mpecblp.cli import main
@@ -43,7 +43,9 @@ EXPECTED = {
 def test_published_data(name, tmp_path):
     found, file = guessed(shared(name), tmp_path)
     assert {key: found[key] for key in EXPECTED[name]} == EXPECTED[name]
-    assert blp.Model(*file.parts()).fit().params[f"beta[{found['price']}]"] < 0
+    model = blp.Model(*file.parts())
+    with quietly():  # plain logit leaves the demand for cars too inelastic
+        assert model.fit().params[f"beta[{found['price']}]"] < 0
 
 
 def test_ids_and_outcomes_are_no_regressors(tmp_path):

@@ -25,9 +25,12 @@ def test_earlier_calls_leave_no_trace(tmp_path):
 
     fit = model.fit()
     before = fit.data
-    fit.save(tmp_path / "early.blp")
+    fit.save(tmp_path / "early.blp", columns=list(extra))
     live = answers(model.fit())
-    fit.save(tmp_path / "late.blp")
+    fit.save(tmp_path / "late.blp", columns=list(extra))
+    fit.save(tmp_path / "bare.blp")
+    with pytest.raises(blp.InputError, match=r"no column 'sugar'.*save\(columns="):
+        blp.load(tmp_path / "bare.blp").minimum_distance("sugar")
     assert (tmp_path / "early.blp").read_bytes() == (tmp_path / "late.blp").read_bytes()
     loaded = blp.load(tmp_path / "early.blp")
     np.testing.assert_allclose(answers(loaded), live, rtol=1e-10)
@@ -48,7 +51,7 @@ def test_columns_of_any_kind_do_not_stop_a_save(tmp_path):
         flag=pd.array([True, None] * 60),
     )
     fit = fitted(pd.concat([odd, odd[["xi"]]], axis=1))
-    fit.save(tmp_path / "a.blp")
+    fit.save(tmp_path / "a.blp", columns="*")
     blp.load(tmp_path / "a.blp").save(tmp_path / "b.blp")
     np.testing.assert_allclose(blp.load(tmp_path / "b.blp").markups(), fit.markups())
 
@@ -56,9 +59,22 @@ def test_columns_of_any_kind_do_not_stop_a_save(tmp_path):
 def test_rows_outside_where_are_not_saved(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("USERPROFILE", str(tmp_path))
-    fitted(DATA.assign(name=[f"row {k}" for k in DATA.index]), where="t < 10").save(tmp_path / "a")
+    fit = fitted(DATA.assign(name=[f"row {k}" for k in DATA.index]), where="t < 10")
+    fit.save(tmp_path / "a", columns="name")
     source = blp.load("~/a")._problem.table.source
     assert list(source.frame["name"].cat.categories) == [f"row {k}" for k in range(60)]
+
+
+def test_the_columns_of_a_restriction_are_saved_and_no_others(tmp_path):
+    model = blp.Model(
+        products(DATA.assign(zone=DATA.j % 2, secret=7.0)), blp.Demand("x + p", instruments="w")
+    )
+    fit = model.fit(restrictions="mean(own_elasticity where zone == 1) == -3")
+    fit.save(tmp_path / "a")
+    loaded = blp.load(tmp_path / "a")
+    assert "secret" not in loaded._problem.table.columns
+    tests = [each.distance_test("beta[x] == 1").statistic for each in (fit, loaded)]
+    assert tests[0] == pytest.approx(tests[1], rel=1e-8)
 
 
 def test_version_2_opens():

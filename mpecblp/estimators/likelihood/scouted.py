@@ -36,7 +36,8 @@ class _Terrain:
     ) -> None:
         self._likelihood, self._start, self._settle = likelihood, start, outing.settle
         program, free = likelihood.program, likelihood.free
-        self.free, self.bounds = free - program.states, (program.lower[free], program.upper[free])
+        self.free = free - program.states
+        self.bounds = outing.mirror.bounded(program.lower[free], program.upper[free])
         self.metric: Array = np.eye(len(free))
         self.mirror, self.show = outing.mirror, progress.show
         self.evaluations, self._work = 0, 0.0
@@ -59,6 +60,9 @@ class _Terrain:
 
     def is_minimum(self, point: Reduced) -> bool:
         return point.verdict(0.0).converged
+
+    def is_credible(self, point: Reduced) -> bool:
+        return True
 
     def estimate(self, point: Reduced) -> Array:
         return self.params(point.x)
