@@ -7,13 +7,14 @@ from mpecblp.arrays import Array
 from mpecblp.data.formulas import expand_formula
 from mpecblp.data.problem import Problem
 from mpecblp.data.terms import matrix
-from mpecblp.errors import InputError, nearest
+from mpecblp.errors import InputError, nearest, warn
 from mpecblp.inference.corrections import variance_factors
 from mpecblp.inference.covariance import influence
 from mpecblp.inference.estimate import Estimate
 from mpecblp.spec.methods import FitOptions
 
 MAX_LEVELS = 4000  # the covariance of the effects is dense
+_FEW_ROWS = 10
 
 
 def absorbed_effects(problem: Problem, estimate: Estimate) -> dict[str, pd.Series]:
@@ -101,6 +102,12 @@ def minimum_distance(
         raise InputError(
             f"The covariance of the {effect} effects is singular: a level has too few rows or "
             "clusters."
+        )
+    if options.covariance != "unadjusted" and np.median(np.bincount(ids[effect].codes)) < _FEW_ROWS:
+        warn(
+            f"Most levels of {effect} have under {_FEW_ROWS} rows, so their {options.covariance} "
+            "variances are poor weights and these standard errors are much too small. Use a fit "
+            'with covariance="unadjusted".'
         )
     root = (vectors / np.sqrt(values)).T
     lengths = np.maximum(np.linalg.norm(root @ x, axis=0), 1e-300)

@@ -49,9 +49,9 @@ def test_hansens_j_and_minimum_distance_take_the_correction(steps):
     assert corrected.hansen_test().statistic * factor == pytest.approx(
         plain.hansen_test().statistic
     )
-    np.testing.assert_allclose(
-        corrected.minimum_distance("size").cov, factor * plain.minimum_distance("size").cov
-    )
+    with pytest.warns(blp.ModelWarning, match="under 10 rows"):
+        found = [fit.minimum_distance("size").cov for fit in (plain, corrected)]
+    np.testing.assert_allclose(found[1], factor * found[0])
 
 
 def test_each_equation_is_charged_its_own_parameters():

@@ -1,0 +1,199 @@
+"""Simulate how often each 5% test rejects a true hypothesis, and each 95% interval covers.
+
+    python scripts/size_and_coverage.py --replications 500 --workers 2
+
+It prints the table of docs/inference.md. The costly intervals get a fifth of the samples.
+"""
+
+import argparse
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the samples run side by side
+
+import numpy as np
+import pandas as pd
+
+import mpecblp as blp
+
+NAMES = {"market": "t", "share": "s", "price": "p", "product": "j", "firm": "firm"}
+AGENTS = blp.Agents(rule="gauss_hermite", size=7)
+INSTRUMENTS = ["w", "v", "I(w^2)", "I(x^2)", "gh_quadratic(x)"]
+COSTLY_EVERY, DRAWS = 5, 100
+Outcomes = Iterator[tuple[str, bool]]
+
+
+@dataclass(frozen=True)
+class Design:
+    markets: int
+    products: int
+    options: dict[str, Any] = field(default_factory=dict)
+    demand: dict[str, Any] = field(default_factory=dict)
+    truth: dict[str, float] = field(default_factory=dict)
+    common: float = 0.0  # the part of the variance of ξ and w that a market's products share
+    supply: bool = False
+
+
+def _tastes(sigma: float) -> dict[str, Any]:
+    return {"demand": {"random": "x"}, "truth": {"sigma[x]": sigma}}
+
+
+DESIGNS = {
+    "Effects": Design(4, 250, {"steps": 1, "dof_correction": True}, {"absorb": ["j", "t"]}),
+    "Clusters": Design(
+        100, 8, {"steps": 1, "covariance": "clustered"}, {"absorb": "j"}, common=0.5
+    ),
+    "σ = 1": Design(120, 8, **_tastes(1.0)),
+    "σ = 0": Design(120, 8, **_tastes(0.0)),
+    "Lognormal": Design(
+        120,
+        8,
+        demand={"random": "x", "distributions": {"x": "lognormal"}},
+        truth={"beta[x]": 0.0, "sigma[x]": 0.5},
+    ),
+    "Supply": Design(120, 8, {"initial_update": True}, supply=True),
+}
+
+
+class Sample:
+    """One data set of a design, with its fit and the model at the truth."""
+
+    def __init__(self, design: Design, seed: list[int]) -> None:
+        self.design, rng = design, np.random.default_rng(seed)
+        self.truth = {"beta[x]": 1.0, "beta[p]": -1.5} | design.truth
+        self.truth |= {} if "absorb" in design.demand else {"beta[1]": 2.0}
+        self.truth |= {"gamma[1]": 1.5, "gamma[w]": 0.5} if design.supply else {}
+        supply = blp.Supply("w", instruments=["x", "v"]) if design.supply else None
+        parts = blp.Demand("x + p", instruments=INSTRUMENTS, **design.demand), AGENTS, supply
+        products = blp.Products(self._draw(rng), **NAMES)
+        self.data = blp.simulate(products, *parts, params=self.truth, xi="xi", omega="omega")
+        self.model = blp.Model(blp.Products(self.data, **NAMES), *parts)
+        self.fit = self.model.fit(method="nfxp", starts=1, **design.options)
+        self.true = self.model.evaluate(self.truth)
+
+    def _draw(self, rng: np.random.Generator) -> pd.DataFrame:
+        design = self.design
+        t, j = np.divmod(np.arange(n := design.markets * design.products), design.products)
+
+        def shock() -> np.ndarray:
+            shared, own = rng.normal(size=design.markets)[t], rng.normal(size=n)
+            return design.common**0.5 * shared + (1 - design.common) ** 0.5 * own
+
+        x = rng.normal(size=n) * rng.uniform(0.5, 1.5, design.markets)[t]
+        w, v, error = shock(), rng.normal(size=n), shock()
+        xi = 0.3 * error * (0.7 + 0.6 * (v > 0))
+        data = pd.DataFrame({"t": t, "j": j, "firm": j % 4, "x": x, "w": w, "v": v})
+        data["size"] = np.sin(j)
+        return data.assign(
+            p=3 + 0.4 * w + 0.1 * v + 0.5 * xi + 0.1 * rng.normal(size=n),
+            xi=xi + ("absorb" in design.demand) * (0.5 * data["size"] - 2),
+            omega=0.1 * error + 0.1 * rng.normal(size=n),
+            noise=shock(),
+            other=shock(),
+        )
+
+
+def sizes(sample: Sample) -> Outcomes:
+    """Whether each test rejects."""
+    fit, truth = sample.fit, sample.truth
+    yield "Hansen's J", fit.hansen_test().pvalue < 0.05
+    linear = [f"{label} == {truth[label]}" for label in ("beta[x]", "beta[p]")]
+    tests = {"Wald": fit.wald_test, "Distance": fit.distance_test, "LM": fit.lm_test}
+    for name, test in tests.items():
+        yield f"{name}, two β", test(linear).pvalue < 0.05
+    for name, test in tests.items() if "sigma[x]" in truth else ():
+        yield f"{name}, σ", test(f"sigma[x] == {truth['sigma[x]']}").pvalue < 0.05
+    absorb = sample.design.demand.get("absorb", ())
+    irrelevant = blp.Demand("x + p", instruments=["noise", "other"], absorb=absorb)
+    weak = blp.Model(blp.Products(sample.data, **NAMES), irrelevant)
+    options = sample.design.options | {"steps": 1}
+    yield "First-stage F", weak.fit(**options).first_stage()["pvalue"].item() < 0.05
+
+
+def _covers(limits: Any, value: float) -> bool:
+    lower, upper = limits
+    return bool(lower - 1e-9 <= value <= upper + 1e-9)
+
+
+def coverage(sample: Sample) -> Outcomes:
+    fit, truth = sample.fit, sample.truth
+    for label in ("beta[p]", "beta[x]", "gamma[w]"):
+        if label in truth:
+            yield f"conf_int, {label}", _covers(fit.conf_int().loc[label], truth[label])
+    if "sigma[x]" in truth:
+        limits = fit.taste_covariance().conf_int().iloc[0]
+        yield "taste_covariance", _covers(limits, truth["sigma[x]"] ** 2)
+    if "distributions" in sample.design.demand:
+        limits = [number.value for number in fit.summary().footer[0][5:7]]
+        yield "Lognormal mean", _covers(limits, np.exp(truth["sigma[x]"] ** 2 / 2))
+    if "absorb" in sample.design.demand:
+        yield "minimum_distance", _covers(fit.minimum_distance("size").conf_int().iloc[1], 0.5)
+
+
+def costly_coverage(sample: Sample) -> Outcomes:
+    fit, truth = sample.fit, sample.truth
+    label = "sigma[x]" if "sigma[x]" in truth else "beta[p]"
+    profile = fit.profile_interval(label)
+    value = np.copysign(truth[label], profile.estimate)
+    yield "profile_interval", _covers((profile.lower, profile.upper), value)
+
+    if "random" not in sample.design.demand or "distributions" in sample.design.demand:
+        return
+
+    def elasticity(each: blp.Fit) -> float:
+        return each.own_elasticities().mean()
+
+    limits = fit.bootstrap(elasticity, draws=DRAWS).conf_int().iloc[0]
+    yield "bootstrap, mean elasticity", _covers(limits, elasticity(sample.true))
+    if truth["sigma[x]"]:
+        market = sample.data[sample.data["t"] == 0]
+        found, true = (each.counterfactual(market, merge=[0, 1]) for each in (fit, sample.true))
+        rise, overall = "price_change_pct", found.summary(draws=DRAWS).overall.iloc[:, 0]
+        limits = overall[[f"{rise}_lower", f"{rise}_upper"]]
+        yield "Merger, price rise", _covers(limits, true.summary().overall.loc[rise].item())
+        limits = sample.model.fit_likelihood(method="nfxp", starts=1).conf_int().loc["beta[p]"]
+        yield "Likelihood, beta[p]", _covers(limits, truth["beta[p]"])
+
+
+def replicate(task: tuple[str, int]) -> dict[tuple[str, str], float]:
+    name, number = task
+    warnings.simplefilter("ignore", blp.ModelWarning)
+    parts: list[tuple[str, Callable[[Sample], Outcomes]]] = [
+        ("Size", sizes),
+        ("Coverage", coverage),
+    ]
+    parts += [("Coverage", costly_coverage)] * (number % COSTLY_EVERY == 0)
+    found, failed = {}, False
+    try:
+        sample = Sample(DESIGNS[name], [list(DESIGNS).index(name), number])
+        for kind, part in parts:
+            for label, outcome in part(sample):
+                found[kind, label] = float(outcome)
+    except (blp.ConvergenceError, blp.InputError):
+        failed = True
+    return found | {("Failed", "Samples"): float(failed)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--replications", type=int, default=500)
+    parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--design", choices=list(DESIGNS), action="append", help="default: all")
+    arguments = parser.parse_args()
+    columns = {}
+    with ProcessPoolExecutor(arguments.workers) as pool:
+        for name in arguments.design or DESIGNS:
+            tasks = [(name, number) for number in range(arguments.replications)]
+            columns[name] = 100 * pd.DataFrame(pool.map(replicate, tasks, chunksize=5)).mean()
+    table = pd.DataFrame(columns, list(dict.fromkeys(k for c in columns.values() for k in c.index)))
+    rows = sorted(table.index, key=lambda row: ("Size", "Coverage", "Failed").index(row[0]))
+    table = table.loc[rows].set_axis([f"{kind}: {label}" for kind, label in rows])
+    print(blp.table(table.rename_axis("Percent"), digits=1).to_markdown())
+
+
+if __name__ == "__main__":
+    main()
