@@ -197,9 +197,10 @@ class Inference:
         start = dict(zip(design.labels, estimate.params, strict=True))
         if self._options.initial_update:  # the first weight must come from the same start as before
             start = dict(zip(design.labels, estimate.diagnostics["start"], strict=True))
-        refit = fitting.fit(
-            finer, dataclasses.replace(self._options, start=start, starts=1)
-        ).estimate
+        options = dataclasses.replace(self._options, start=start, starts=1)
+        if self._options.initial_update and self._options.searches != 1:
+            options = self._options  # one search from that start might end at another optimum
+        refit = fitting.fit(finer, options).estimate
         if not refit.converged:
             raise ConvergenceError(f"With the other agents, {refit.diagnostics['faults'][0]}.")
         change, errors = refit.params - estimate.params, np.sqrt(np.diag(estimate.cov))

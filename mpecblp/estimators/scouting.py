@@ -22,7 +22,7 @@ from mpecblp.estimators.twins import Mirror
 from mpecblp.estimators.verification import Optimum
 from mpecblp.solvers import trust_region
 
-SEARCHES = 5.5  # the scouts' budget, in first descents
+SEARCHES = 5.0  # the scouts' budget, in first descents
 _LARGE = 5e6  # products × agents, beyond which the budget shrinks
 _FIRST_BATCH, _BATCH = 6, 1  # starts tried before the first scattered descent, and each later one
 _WAITING = 5  # starts whose solutions are kept for a descent
