@@ -28,6 +28,7 @@ from mpecblp.estimators.system import COST_FLOOR
 from mpecblp.spec import checks
 from mpecblp.spec.checks import Check, Checked
 from mpecblp.spec.declarations import profit_weights
+from mpecblp.spec.expressions import mentioned
 
 
 def _mergers(name: str, value: Any) -> tuple[tuple[Any, ...], ...]:
@@ -267,6 +268,7 @@ class Scenario:
             observed.warn_of_moving_costs()
         observed.swallowed.warn_of_other_changes(self.table, self.origin, self._heeded_columns())
         self._warn_of_given_effects(observed, given["xi"].given)
+        self._warn_of_unmatched()
         if price is None:
             return
         moved = (self.origin >= 0) & ~self._fixed
@@ -277,6 +279,20 @@ class Scenario:
             warn(
                 f"The price was changed in {self.table.where(moved)}, but firms set it anew. To "
                 "impose it, use `fixed_prices`."
+            )
+
+    def _warn_of_unmatched(self) -> None:
+        """Most products leaving as others enter is the sign of ids that are spelled otherwise."""
+        old, entering = self.problem.markets, self.origin < 0
+        present = np.isin(old.ids.codes, self.market_codes).sum()
+        if (product := old.design.products.product) and 2 * (~entering).sum() < min(
+            present, len(entering)
+        ):
+            new = self.table.take(np.flatnonzero(entering)).ids(product).labels
+            warn(
+                f"{entering.sum():,} of {len(entering):,} rows match no estimated product, so they "
+                f"enter as new ones, without their ξ. Their ids are {listed(new, 3)}, and those of "
+                f"the estimation {listed(old.table.ids(product).labels, 3)}."
             )
 
     def _heeded_columns(self) -> list[str]:
@@ -291,7 +307,8 @@ class Scenario:
                 names += effect_columns(entry, self.problem.table)
         options = [products.market_size, *vars(self.changes).values()]
         names += [value.name if isinstance(value, pd.Series) else value for value in options]
-        return [name for name in names if isinstance(name, str)]
+        texts = [name for name in names if isinstance(name, str)]
+        return texts + [name for text in texts for name in mentioned(text)]  # a computed column's
 
     def _warn_of_given_effects(self, observed: DemandState, xi: Array) -> None:
         """Where an effect is unknown, `xi` stands for it, which is easy to get wrong."""

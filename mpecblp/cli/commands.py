@@ -189,7 +189,9 @@ def counterfactual(arguments: Namespace) -> None:
     file = read_model_file(arguments.model)
     outputs = Outputs(file.inputs())
     changes = file.table("counterfactual", [*_keys(Fit.counterfactual), "draws", "seed", "level"])
-    changes |= {key: value for key in ("merge", "draws") if (value := getattr(arguments, key))}
+    changes |= {
+        key: value for key in ("merge", "draws") if (value := getattr(arguments, key)) is not None
+    }
     intervals = {key: changes.pop(key) for key in ("draws", "seed", "level") if key in changes}
     if not changes:
         raise InputError(

@@ -147,8 +147,10 @@ def guess(table: Table) -> Guesses:
     markets = _groups(table, roles.get("market", []))
     instruments = sorted(_named(list(numbers), _INSTRUMENT), key=natural)
     measured = [column for column in numbers if column not in instruments]
+    outcomes = [column for column in measured if _varies(numbers[column], markets)] or measured
     for role in ("share", "price", "quantity", "firm", "cluster"):
-        if found := _named(columns if role in ("firm", "cluster") else measured, *_NAMES[role]):
+        among = {"firm": columns, "cluster": columns, "quantity": outcomes}.get(role, measured)
+        if found := _named(among, *_NAMES[role]):
             roles[role] = found[0]
     size, made_up = None, False
     if "share" in roles:

@@ -1,6 +1,7 @@
 """Notice agent data that is not the sample of consumers that it is taken for."""
 
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -57,6 +58,34 @@ def warn_of_rows_by_product(agents: Table, products: Products, table: Table) -> 
             "row is read as an agent who sees the same values at all products, which biases the "
             "estimates. Give one row an agent."
         )
+
+
+def warn_of_pooled_markets(agents: Table, products: Products, table: Table) -> None:
+    """Agents without the market column serve every market, even if it only has another name."""
+    if any(map(agents.has, products.market)):
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)
+        found = next(_market_columns(agents, products, table), None)
+    if found:
+        warn(
+            f"Column {found[0]!r} of {agents.name} holds the ids of {found[1]!r}, but has another "
+            "name, so all rows are pooled and serve every market. Rename it."
+        )
+
+
+def _market_columns(agents: Table, products: Products, table: Table) -> Iterator[tuple[str, str]]:
+    for market in products.market:
+        ours = table.ids(market)
+        for position, column in enumerate(agents.columns):
+            cells = agents.source.frame.iloc[agents.rows, position].astype(str)
+            # Few ids can match by chance, and an agent's own number is on one row only.
+            if not 5 <= len(ours) <= cells.nunique() <= min(2 * len(ours), len(agents) // 5):
+                continue
+            theirs = _unread_ids(agents, column)
+            alike = agents.is_categorical(column) or len(ours) >= 20
+            if theirs is not None and alike and (theirs.find(ours) >= 0).all():
+                yield column, market
 
 
 def _unread_ids(table: Table, column: str) -> Ids | None:

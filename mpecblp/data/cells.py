@@ -7,7 +7,7 @@ import pandas as pd
 
 from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data import numerals
-from mpecblp.data.ids import Ids, key
+from mpecblp.data.ids import DOUBTFUL, Ids, key
 from mpecblp.data.source import Source
 
 
@@ -77,6 +77,11 @@ def doubt(found: Ids, single: bool) -> str:
     """Why these ids may not be the ones that the user means, as the end of a sentence."""
     if pair := found.lookalikes():
         return f"has both {pair[0]!r} and {pair[1]!r}. They count as different ids."
+    if found.labels.dtype.kind == "O" and "+" not in found.positions:
+        for mark in filter(DOUBTFUL.fullmatch, found.positions):
+            return (
+                f"holds {mark!r}, which counts as an id. If it is a missing value, leave it empty."
+            )
     if found.labels.dtype.kind == "f" and not are_exact_floats(found, 2 ** (24 if single else 53)):
         return (
             f"holds ids as {'single-precision ' * single}floats, which cannot keep all the digits "

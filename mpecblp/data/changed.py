@@ -9,6 +9,7 @@ from mpecblp.data import numerals
 from mpecblp.data.computed import PRICE
 from mpecblp.data.ids import Ids, key
 from mpecblp.data.source import Source
+from mpecblp.data.stata_time import respelled
 from mpecblp.data.table import Table
 from mpecblp.errors import InputError, listed
 
@@ -23,6 +24,12 @@ def aligned(source: Source, estimated: Table) -> Table:
         )
     for name in filter(table.has, estimated.uses.ids):
         i, old = table.position(name), estimated.ids_with_gaps(name)
+        dated = i in source.times or frame.iloc[:, i].dtype.kind == "M"
+        if dated and (labels := respelled((new := table.ids_with_gaps(name)).labels, old.labels)):
+            ids[i] = new.renamed(labels)
+            if pd.api.types.is_numeric_dtype(old.labels):
+                frame.isetitem(i, np.append(np.array(labels, dtype=float), np.nan)[new.codes])
+            continue
         if i in source.labels or pd.api.types.is_numeric_dtype(old.labels):
             continue
         if any(map(numerals.MISSING.fullmatch, old.positions)):

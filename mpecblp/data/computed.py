@@ -17,6 +17,7 @@ import pandas as pd
 
 from mpecblp.arrays import Array, Mask
 from mpecblp.data.ids import Ids, key
+from mpecblp.data.stata_time import stored_number
 from mpecblp.errors import InputError
 from mpecblp.spec.expressions import Expression, parse
 
@@ -120,6 +121,15 @@ class Computed:
             ) if isinstance(value, str) or value >= 2**53:  # a float would blur so large an id
                 equal = self._is(name, key(value))
                 return equal if isinstance(test, ast.Eq) else 1 - equal
+            case ast.Compare(
+                left=ast.Call() as call,
+                ops=[ast.Eq() | ast.NotEq() as test],
+                comparators=[ast.Constant(value=str() as text)],
+            ) if part_of_ids(part := Expression(self._expression.text, call)):
+                ids = computed_ids(part, self._table)
+                equal = ids.codes == ids.positions.get(key(text), -1)
+                self._gaps[part.names()[0]] = ids.codes < 0
+                return np.where(ids.codes < 0, np.nan, equal == isinstance(test, ast.Eq))
             case ast.Compare():
                 return self._compared(node)
         return None
@@ -139,12 +149,25 @@ class Computed:
     def _compared(self, node: ast.Compare) -> Array:
         parts = [node.left, *node.comparators]
         dated = any(isinstance(x, ast.Constant) and _DAY.match(str(x.value)) for x in parts)
-        sides = [self._seconds(part) if dated else self._walk(part) for part in parts]
+        sides = self._times(parts) if dated else [self._walk(part) for part in parts]
         if any(isinstance(part, ast.Name) and self._table.is_single(part.id) for part in parts):
             sides = [side if np.ndim(side) else np.float32(side) for side in sides]  # 1.1 is 1.1
         known = dict(zip(map(id, parts), sides, strict=True))
         holds = self._expression.evaluate(self._numbers, lambda part: known.get(id(part)), node)
         return np.where(np.isnan(np.broadcast_arrays(*sides)).any(axis=0), np.nan, holds)
+
+    def _times(self, parts: list[ast.expr]) -> list[Any]:
+        """The sides of a comparison with a date, in the unit of any Stata time variable there."""
+        table = self._table
+        columns = (table.position(part.id) for part in parts if isinstance(part, ast.Name))
+        if not (unit := next(filter(None, map(table.source.times.get, columns)), None)):
+            return [self._seconds(part) for part in parts]
+        return [
+            stored_number(pd.Timestamp(self._seconds(part), unit="s"), unit)
+            if isinstance(part, ast.Constant)
+            else self._walk(part)
+            for part in parts
+        ]
 
     def _seconds(self, node: ast.expr) -> Any:
         """A column of dates, or a date such as "2009-01-31", as numbers in the same order."""

@@ -35,12 +35,17 @@ def expand_list(entries: Sequence[str], table: Table, constant: bool = False) ->
         names = table.matching(entry) if entry.endswith("*") and not exact else [entry]
         for name in names:
             if table.has(name) and not table.is_categorical(name):
-                terms.append(Term(name, (f"`{name}`",)))
+                terms.append(Term(name.replace("`", ""), (_quoted(name),)))
             else:
-                formula = f"`{name}`" if table.has(name) else name
+                formula = _quoted(name) if table.has(name) else name
                 found = expand_formula(f"{int(constant)} + {formula}", table)
                 terms += [term for term in found if term != CONSTANT]
     return terms
+
+
+def _quoted(name: str) -> str:
+    """A computed column may be named with backticks already."""
+    return f"`{name.replace('`', '')}`"
 
 
 def effect_columns(entries: Sequence[str], table: Table) -> list[str]:
@@ -52,7 +57,7 @@ def effect_columns(entries: Sequence[str], table: Table) -> list[str]:
 
 def expand_formula(formula: str, table: Table) -> list[Term]:
     """The columns of a formula's design matrix, in the order written."""
-    parsed = _parse(f"`{formula}`" if table.has(formula) and formula not in "01" else formula)
+    parsed = _parse(_quoted(formula) if table.has(formula) and formula not in "01" else formula)
     if len(parsed) > MAX_TERMS:
         raise _too_many(formula)
     factors: dict[str, tuple[str, str, str | None]] = {}  # name: label, expression, category

@@ -20,6 +20,7 @@ THOUSANDS = re.compile(r"(-?[1-9]\d{0,2})[.,]000")  # 1,000 is not the id 1
 _INTEGER = re.compile(r"(-?[1-9]\d*|0)([.,]0+)?")
 _SEPARATOR = "\x1f"
 _ALSO_WORDS = re.compile(r"(?i:na|none)|Nan|Null")  # North America, no trim level, a Thai province
+DOUBTFUL = re.compile(r"(?i:n/a)|-+|[–—]")  # among words, perhaps "does not apply"
 _LETTER = re.compile(r"(?![eE][+-]\d)[^\W\d_]")  # R writes the id 100000 as 1e+05
 _NUMBER, _DIGITS = re.compile(r"-?\d{1,30}(\.\d+)?"), re.compile(r"(\d{1,30})")
 
@@ -44,9 +45,10 @@ def key(value: Any) -> str:
 def _missing(keys: Collection[str]) -> set[str]:
     """The keys that mark a missing value. Those that are also words do so only among numbers."""
     marks = set(filter(MISSING.fullmatch, keys))
-    words = set(filter(_ALSO_WORDS.fullmatch, marks))
+    words = {mark for mark in marks if _ALSO_WORDS.fullmatch(mark) or DOUBTFUL.fullmatch(mark)}
     others = [name for name in keys if name not in marks] if words else []
-    return marks if others and not any(map(_LETTER.search, others)) else marks - words
+    numeric = any(map(_DIGITS.search, others)) and not any(map(_LETTER.search, others))
+    return marks if numeric else marks - words
 
 
 def natural(text: str) -> tuple[Any, ...]:
@@ -79,6 +81,9 @@ class Ids:
         seen = seen.tolist()
         keys = [key(value) for value in seen]
         first = dict(zip(reversed(keys), reversed(seen), strict=True))
+        for name, value in zip(keys, seen, strict=True):
+            if isinstance(first[name], str) and value == first[name].strip():
+                first[name] = value  # the spelling without stray spaces, if it occurs
         ordered = sorted(first.keys() - _missing(first).difference(known), key=natural)
         position = {name: i for i, name in enumerate(ordered)}
         recode = np.array([*(position.get(name, -1) for name in keys), -1])

@@ -15,6 +15,7 @@ from mpecblp.arrays import Array, Indices
 from mpecblp.data.design import Design, View
 from mpecblp.data.ids import Ids, key
 from mpecblp.data.population import Population
+from mpecblp.data.stata_time import other_spellings
 from mpecblp.data.table import Table
 from mpecblp.errors import InputError, listed, nearest
 
@@ -106,7 +107,8 @@ class Markets:
             return self.batches[0]
         if market is None:
             raise InputError(f"Give `market`, one of {listed(self.ids.labels)}.")
-        code = self.ids.positions.get(key(market))
+        codes = (self.ids.positions.get(key(name)) for name in (market, *other_spellings(market)))
+        code = next((code for code in codes if code is not None), None)
         if code is None:
             raise InputError(f"There is no market {market!r}. {nearest(market, self.ids.labels)}")
         batch = next(batch for batch in self.batches if code in batch.markets)

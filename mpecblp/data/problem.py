@@ -11,7 +11,7 @@ import numpy as np
 
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.absorb import Absorber
-from mpecblp.data.agent_checks import warn_of_rows_by_product
+from mpecblp.data.agent_checks import warn_of_pooled_markets, warn_of_rows_by_product
 from mpecblp.data.design import Design
 from mpecblp.data.equation import Equation, build_equation
 from mpecblp.data.exogeneity import instrumentable, review_exogeneity
@@ -141,6 +141,7 @@ def arrange(declared: Declaration, table: Table, agents: Table | None) -> tuple[
     )
     if design.is_random and agents is not None:
         warn_of_rows_by_product(agents, products, table)
+        warn_of_pooled_markets(agents, products, table)
     return design, population
 
 

@@ -75,6 +75,7 @@ def _read_products(products: Products, groups: Sequence[str], terms: Sequence[st
     sales = [*filter(None, [products.share, products.quantity, products.price])]
     numbers = [*sales, *[size for size in [products.market_size] if isinstance(size, str)]]
     groups = [*filter(None, [products.firm, products.cluster]), *groups]
+    groups += [part.strip() for group in groups if ":" in group for part in group.split(":")]
     categories = re.findall(r"\bC\(([^()]*)\)", " ".join(terms))
     ids = [*products.market, *filter(None, [products.product]), *_names([*groups, *categories])]
     where = [products.where] if products.where else []

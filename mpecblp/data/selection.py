@@ -1,5 +1,7 @@
 """The rows that `Products(where=...)` keeps: of the products, their agents, and changed data."""
 
+import contextlib
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,6 +19,8 @@ def selected(table: Table, products: Products) -> Table:
     """Rows that a missing value leaves undecided stay, for `refuse_undecided` to report."""
     if products.where is None:
         return table
+    if day := re.search(r"""(?<!["'\d])\d{4}-\d\d-\d\d""", products.where):
+        raise InputError(f'In `where`, {day[0]} is a subtraction. For the date, write "{day[0]}".')
     condition = Computed(parse(products.where), table)
     if not np.isin(condition.values[~np.isnan(condition.values)], (0, 1)).all():
         raise InputError(
@@ -59,14 +63,24 @@ def selected_agents(agents: Table, whole: Table, kept: Table, markets: Sequence[
 def selected_again(changed: Table, estimated: Table, products: Products) -> Table:
     """Changed data without the rows that `where` left out of the estimation and still rules out.
 
-    So the raw file can be passed, and yet no edited row or entrant is lost.
+    So the raw file can be passed. In a frame, a row without sales is an entrant, and stays.
     """
     if products.where is None or not all(map(changed.has, parse(products.where).names())):
         return changed
     gone = np.isin(_row_prints(changed, products), estimated.left_out)
     gone[gone] = Computed(parse(products.where), changed.take(np.flatnonzero(gone))).values != 1
+    sales, is_frame = products.share or products.quantity, changed.source.places is None
+    if is_frame and sales and changed.has(sales) and gone.any():
+        with contextlib.suppress(InputError):  # the rows left out may hold anything
+            gone[gone] = ~np.isnan(changed.only(gone).numbers_with_gaps(sales))
     if gone.all():
         raise InputError(f"{products.where!r} holds in no row of {changed.name}.")
+    markets = _prints([changed.ids_with_gaps(column) for column in products.market])
+    if is_frame and (rivals := gone & np.isin(markets, markets[~gone])).any():
+        warn(
+            f"`where` left {changed.where(rivals)} of {changed.name} out of the estimation, so "
+            f"they stay out. To let them enter, leave their {sales!r} empty."
+        )
     return changed.only(~gone)
 
 

@@ -56,4 +56,5 @@ class Source:
     spelled: Callable[[int], pd.Series] | None = None  # a column as a text file spells it
     labels: Mapping[int, Mapping[float, str]] = field(default_factory=dict)  # value labels
     ids: Mapping[int, Ids] = field(default_factory=dict)  # those that are settled already
+    times: Mapping[int, str] = field(default_factory=dict)  # the units of Stata's time variables
     remark: str = ""  # added to the error for a column that is not found

@@ -1,5 +1,6 @@
 """The files of Stata, SAS, SPSS and R. Numbers keep their codes, and ids take value labels."""
 
+import dataclasses
 import io
 import warnings
 from collections.abc import Mapping
@@ -11,6 +12,7 @@ import pandas as pd
 from mpecblp.data.encoding import decoded, mention_guess
 from mpecblp.data.formats import chosen
 from mpecblp.data.source import Needs, Source
+from mpecblp.data.stata_time import unit_of
 from mpecblp.errors import InputError, require
 
 Labels = Mapping[str, Mapping[Any, str]]
@@ -31,11 +33,12 @@ def read_stata(raw: bytes, name: str, settings: Mapping[str, Any], needs: Needs)
     options = {"convert_categoricals": False, "convert_dates": False}
     with pd.read_stata(io.BytesIO(raw), iterator=True, **options) as reader:
         frame, sets = reader.read(), reader.value_labels()
-        # pandas has no public name for which set of labels a variable has.
+        # pandas has no public name for a variable's set of labels, or for its format.
         labels: Labels = {c: sets.get(s, {}) for c, s in zip(frame, reader._lbllist, strict=True)}
+        times = {i: unit for i, shown in enumerate(reader._fmtlist) if (unit := unit_of(shown))}
     if not raw.startswith(b"<stata_dta>") or b"<release>117" in raw[:40]:
         frame, labels = _recoded(frame, labels, name, settings.get("encoding"), needs)
-    return _source(name, frame, labels, settings)
+    return dataclasses.replace(_source(name, frame, labels, settings), times=times)
 
 
 def _recoded(

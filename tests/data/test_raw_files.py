@@ -148,10 +148,12 @@ def test_changed_data(tmp_path):
     for fit in (live, blp.load(tmp_path / "fit.blp")):
         assert list(fit.data) == ["t", "j", "f", "x", "w", "pop", "qu", "fx", "pr"]
         same(fit, None, None, merge=[0, 1])
-        same(fit, RAW, kept, merge=[0, 1])
+        with pytest.warns(blp.ModelWarning, match="stay out"):
+            same(fit, RAW, kept, merge=[0, 1])
         dearer = kept.assign(p=1.1 * kept.p)
         same(fit, fit.data.assign(pr=1.1 * fit.data.pr), dearer, fixed_prices=True)
-        same(fit, RAW.assign(fx=RAW.fx / 1.1), dearer, fixed_prices=True)
+        with pytest.warns(blp.ModelWarning, match="stay out"):
+            same(fit, RAW.assign(fx=RAW.fx / 1.1), dearer, fixed_prices=True)
         same(fit, fit.data.assign(x=fit.data.x + 1), kept.assign(x=kept.x + 1))  # beyond `where`
         with pytest.raises(blp.InputError, match="Change pr, fx instead"):
             fit.counterfactual(fit.data.assign(price=1.0), fixed_prices=True)
