@@ -21,6 +21,12 @@ MANY_RISING = 0.01  # of the products
 MANY_COSTS, MANY_UNMODELLED_COSTS = 0.05, 0.25  # with a supply side, and without
 FEW_CLUSTERS = 30
 UNBALANCED = 20.0  # the ratio of the standard deviations of ξ and ω, either way round
+WEAK_F = 5.0
+ZERO_IN_GMM = (
+    "the other errors allow for estimating its variance. Use profile_interval or distance_test for "
+    "it, or take it out of `random`."
+)
+ZERO_IN_LIKELIHOOD = "the other errors take it as known. Consider taking it out of `random`."
 
 
 def of_gmm(problem: Problem, options: FitOptions, estimate: Estimate) -> list[str]:
@@ -32,7 +38,7 @@ def of_gmm(problem: Problem, options: FitOptions, estimate: Estimate) -> list[st
     return [
         *of_rivals(notes.get("rivals", []), bool(economic)),
         *_weak(notes),
-        *of_limits(design, estimate.params, notes),
+        *of_limits(design, estimate.params, notes, ZERO_IN_GMM),
         *economic,
         *_sales_held_fixed(problem, options),
         *_clusters(problem, options, estimate),
@@ -49,6 +55,8 @@ def of_rivals(rivals: Sequence[dict[str, Any]], doubtful: bool) -> Iterator[str]
                 f", mean own elasticity {rival['elasticity']:.3g} against "
                 f"{rival['elasticity_against']:.3g}"
             )
+        if label := rival.get("differs_most"):
+            figures += f", and {label} differs most"
         if rival["twin"]:
             yield (
                 f"Other signs of σ give a rival optimum: {figures}. Only the asymmetry of the "
@@ -63,6 +71,11 @@ def of_rivals(rivals: Sequence[dict[str, Any]], doubtful: bool) -> Iterator[str]
 
 
 def _weak(notes: dict[str, Any]) -> Iterator[str]:
+    if (f := notes.get("price_first_stage_f", np.inf)) < WEAK_F:
+        yield (
+            f"Weak instruments: the price's first-stage F is {f:.2f}. Its coefficient is biased "
+            "towards OLS, and standard errors and tests do not hold. See first_stage()."
+        )
     if weak := notes.get("weakly_identified"):
         yield (
             "The moment Jacobian is nearly rank deficient: the instruments say almost nothing "
@@ -71,15 +84,11 @@ def _weak(notes: dict[str, Any]) -> Iterator[str]:
         )
 
 
-def of_limits(design: Design, params: Array, notes: dict[str, Any]) -> Iterator[str]:
+def of_limits(design: Design, params: Array, notes: dict[str, Any], advice: str) -> Iterator[str]:
     zero = notes.get("at_zero", [])
     if zero:
         where = "At a bound" if set(zero) & set(notes.get("at_bound", ())) else "At zero"
-        yield (
-            f"{where}: {listed(zero, 10)}. A σ of zero has no standard error, and the other "
-            "errors allow for estimating its variance. Use profile_interval or distance_test for "
-            "it, or take it out of `random`."
-        )
+        yield f"{where}: {listed(zero, 10)}. A σ of zero has no standard error, and {advice}"
     if pressed := [label for label in notes.get("at_bound", ()) if label not in zero]:
         yield (
             f"At a bound: {listed(pressed, 10)}. Standard errors are computed as if there were no "

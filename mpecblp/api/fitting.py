@@ -25,6 +25,7 @@ from mpecblp.estimators.starts import starting_values
 from mpecblp.estimators.verification import Result, Verdict
 from mpecblp.inference import covariance
 from mpecblp.inference.estimate import Estimate, conclude
+from mpecblp.inference.first_stage import price_strength
 from mpecblp.inference.hypotheses import objective_unit
 from mpecblp.parallel import connected
 from mpecblp.runtime import Runtime, running
@@ -62,6 +63,10 @@ def fit(prepared: Prepared, options: FitOptions, progress: bool = True) -> Fitte
             estimate = _with_rivals(run, [])
             if options.optimal_instruments is not False and estimate.converged:
                 run, estimate = _optimal_rounds(run, estimate, runtime, client)
+        if estimate.converged and not options.restrictions:
+            strength = price_strength(prepared.problem, options.covariance, estimate.free)
+            if np.isfinite(strength):
+                estimate.diagnostics["price_first_stage_f"] = strength
         review(run.estimator, estimate)
     trace = [
         (step, at - began, *rest) for step, each in enumerate(run.traces, 1) for at, *rest in each

@@ -19,7 +19,7 @@ from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
 from mpecblp.data.problem import Problem
 from mpecblp.errors import ConvergenceError, InputError, warn
-from mpecblp.estimators.boundary import ZeroColumns
+from mpecblp.estimators.boundary import ZeroColumns, zero_sigmas
 from mpecblp.estimators.likelihood.errors_model import linear_part
 from mpecblp.estimators.likelihood.scouted import Outing, maximise_scouted
 from mpecblp.estimators.likelihood.search import Maximum, check_method, maximise
@@ -65,7 +65,10 @@ class LikelihoodFit(DerivedEstimates):
     """Standard errors are from the observed information, so they assume that the model is right."""
 
     def __init__(self, found: Maximised) -> None:
-        super().__init__(found.params, found.cov)
+        cov = found.cov.copy()
+        zero = found.params.index.isin(found.diagnostics.get("at_zero", ()))
+        cov[zero] = cov[:, zero] = np.nan
+        super().__init__(found.params, cov)
         self._found = found
 
     @property
@@ -89,7 +92,7 @@ class LikelihoodFit(DerivedEstimates):
     def concerns(self) -> list[str]:
         """What to know before trusting this fit. A sound one has none."""
         found = list(self._found.diagnostics.get("concerns", ()))
-        if self.converged and self.std_errors.isna().any():
+        if self.converged and np.isnan(np.diag(self._found.cov)).any():
             found.append(
                 "The information matrix is singular, so some parameter is not identified and "
                 "there are no standard errors."
@@ -244,17 +247,19 @@ def fit_static(prepared: Prepared, options: FitOptions) -> StaticLikelihoodFit:
             maximum = maximise(likelihood, start, method, runtime.progress)
         notes, whole = maximum.diagnostics, maximum.point.whole
         delta, params = whole[: len(problem.shares)], starts.model(whole[len(problem.shares) :])
+        labels = design.labels + linear.first_stage_labels + linear.covariance_labels
+        found = Maximised.of("Static demand", labels, maximum, likelihood.reported())
         notes["start_scaled_by"] = factor
         notes["optima"] = [starts.listed(optimum).record(1.0) for optimum in optima]
         if not notes["faults"]:
             notes["rivals"] = rivals.described(system, space, notes["optima"], None)
             notes["at_bound"] = np.array(design.labels)[space.at_bound(params)].tolist()
+            zero = ZeroColumns.of(design, space, zero_sigmas(design, space, params, found.cov))
+            notes["at_zero"] = [design.labels[k] for k in zero.positions]
             economic = list(concerns.of_demand(problem.markets, params, delta))
             notes["concerns"] = [
                 *concerns.of_rivals(notes["rivals"], bool(economic)),
-                *concerns.of_limits(design, params, notes),
+                *concerns.of_limits(design, params, notes, concerns.ZERO_IN_LIKELIHOOD),
                 *economic,
             ]
-    labels = design.labels + linear.first_stage_labels + linear.covariance_labels
-    found = Maximised.of("Static demand", labels, maximum, likelihood.reported())
     return verified(StaticLikelihoodFit(found, problem, delta))

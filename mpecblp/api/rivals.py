@@ -30,11 +30,13 @@ def described(
     design, best = system.problem.design, np.array(optima[0]["params"])
     tastes = np.isin(np.arange(len(best)), [loading.parameter for loading in design.loadings])
     mirror, metric = Mirror.of(design, space, tastes), space.metric[np.ix_(tastes, tastes)]
+    labels = [design.labels[k] for k in np.flatnonzero(tastes)]
     elasticity, found = _mean_elasticity(system, best), []
     for other in others[:_MOST]:
         params = np.array(other["params"])
         its = _mean_elasticity(system, params)
-        alike = mirror.alike((params * space.scale)[tastes], (best * space.scale)[tastes], metric)
+        x, y = (params * space.scale)[tastes], (best * space.scale)[tastes]
+        alike, gap = mirror.alike(x, y, metric), np.abs(mirror.like(x, y) - y)
         ridge = np.isclose(other["objective"], optima[0]["objective"], rtol=1e-6, atol=0)
         if not (alike or ridge) or abs(its - elasticity) > _OTHER_ELASTICITY * abs(elasticity):
             close = is_close(other["objective"], optima[0]["objective"], len(system.theta), unit)
@@ -42,6 +44,7 @@ def described(
                 {"objective": other["objective"], "against": optima[0]["objective"]}
                 | {"elasticity": its, "elasticity_against": elasticity, "params": other["params"]}
                 | {"close": close, "twin": "twin" in other}
+                | {"differs_most": labels[gap.argmax()] if len(gap) else None}
             )
     return found
 

@@ -48,7 +48,7 @@ class Definitions:
                 expression = parse(text)
             except InputError:
                 continue
-            if compact(text).isidentifier() and "`" not in text:
+            if (compact(text).isidentifier() and "`" not in text) or text.startswith("C("):
                 continue
             if all(map(is_column, expression.names())):
                 found[compact(text)] = found[f"({compact(text)})"] = expression

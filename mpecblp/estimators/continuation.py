@@ -10,16 +10,19 @@ from typing import Any
 import numpy as np
 
 from mpecblp.arrays import Array, Mask
-from mpecblp.errors import InputError
+from mpecblp.errors import ConvergenceError, InputError
+from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.mpec import GMMProgram
 from mpecblp.estimators.objective import Objective, Point
 from mpecblp.estimators.safeguard import search_mpec
+from mpecblp.estimators.twins import sigma_columns
 from mpecblp.estimators.verification import Result, held, judge
 from mpecblp.solvers.program import Outcome, Solver
 
 FEASIBLE = 1e-7
 _SMALLEST_STEP = 1 / 64
 _ITERATIONS = 80  # in one step; a shorter step is the better remedy after that
+_NEAR_ZERO, _AWAY = 0.05, 0.7  # a σ, in units of utility
 
 
 def null_space(rows: Array) -> Array:
@@ -91,10 +94,25 @@ class Continuation:
         rows = self.program.restricted
         return rows.floor[rows.means :].copy(), rows.ceiling[rows.means :].copy()
 
-    def slopes_by_parameter(self) -> Array:
-        """The restrictions' total derivatives in the unscaled parameters."""
-        slopes = np.zeros((len(self.here.values), len(self.objective.searched)))
-        slopes[:, self.objective.searched] = self.here.slopes * self.objective.scale
+    def slopes_by_parameter(self, at: Linearised, zero: ZeroColumns) -> Array:
+        """The restrictions' total derivatives in the unscaled parameters.
+
+        Those of economic quantities are in the variance of each σ that is `zero`.
+        """
+
+        def unscaled(where: Linearised) -> Array:
+            slopes = np.zeros((len(where.values), len(self.objective.searched)))
+            slopes[:, self.objective.searched] = where.slopes * self.objective.scale
+            return slopes
+
+        def beside(params: Array) -> Array:
+            if (point := self.objective.at(params, at.point.solution)) is None:
+                raise ConvergenceError("The shares cannot be inverted beside the estimate.")
+            return unscaled(self._linearise(point))
+
+        slopes, economic = unscaled(at), self.program.restricted.economic
+        if economic.any():
+            slopes[economic] = zero.in_variances(beside, slopes, at.point.params)[economic]
         return slopes
 
     def _linearise(self, point: Point) -> Linearised:
@@ -116,6 +134,26 @@ class Continuation:
 
     def move(self, floor: Array, ceiling: Array) -> bool:
         """Go to the solution under these limits. False if no path to it was found."""
+        if not self._tighten(floor, ceiling):
+            return False
+        self._leave_zero(floor, ceiling)
+        return True
+
+    def _leave_zero(self, floor: Array, ceiling: Array) -> None:
+        """A σ of zero is stationary, so no path leaves it. Search from beside it as well."""
+        space, params = self.program.space, self.here.point.params.copy()
+        diagonal = [int(column[0]) for column in sigma_columns(self.program.system.problem.design)]
+        zero = [k for k in diagonal if space.free[k] and abs(params * space.scale)[k] < _NEAR_ZERO]
+        params[zero] = np.where(space.upper > 0, _AWAY, -_AWAY)[zero] / space.scale[zero]
+        if not zero or not (beside := self.objective.at(space.clip(params))):
+            return
+        kept, value = (self.here, self.outcome), self.here.point.value
+        self.place(beside, beside.params)
+        lower = value - 1e-8 * max(1.0, value)
+        if not (self._tighten(floor, ceiling) and self.here.point.value < lower):
+            self.here, self.outcome = kept
+
+    def _tighten(self, floor: Array, ceiling: Array) -> bool:
         if np.isfinite(self.here.values).all():
             gap = self.here.values - np.clip(self.here.values, floor, ceiling)
         else:
@@ -168,7 +206,10 @@ class Continuation:
         verdict = judge(point.value, open_.T @ point.gradient, hessian, point.solution.sums.error)
         if not room.min() > -FEASIBLE * max(1.0, np.abs(natural).max(initial=0)):
             verdict = replace(verdict, faults=(*verdict.faults, "a restriction does not hold"))
-        slopes = (self.slopes_by_parameter() / here.units[:, None])[binding]
+
+        def slopes(zero: ZeroColumns) -> Array:
+            return (self.slopes_by_parameter(here, zero) / here.units[:, None])[binding]
+
         report = {"status": self.outcome.status, "solver_converged": self.outcome.success}
         listing = [
             restriction_record(text, binding[rows], multipliers[rows], slack[rows])

@@ -15,7 +15,7 @@ from mpecblp.estimators.cluster import ClusterEngine
 from mpecblp.estimators.estimator import Estimator
 from mpecblp.estimators.multistart import search_all, without_twins
 from mpecblp.estimators.objective import Objective, Point
-from mpecblp.estimators.scouted_search import search_scouted
+from mpecblp.estimators.scouted_search import Origin, search_scouted
 from mpecblp.estimators.starts import scattered
 from mpecblp.estimators.verification import Optimum, Result
 from mpecblp.spec.methods import NFXP
@@ -87,12 +87,12 @@ def run_gmm(estimator: Estimator, start: Array, plan: Plan) -> Run:
     record: dict[str, Any] = {"start": point.params.tolist(), "step_objectives": []}
     counts: Counter[str] = Counter()
     optima: list[Optimum] = []
-    traces = []
+    traces, origin = [], Origin(point.params)
     previous = np.full(len(start), np.inf)
     last = MAX_ROUNDS if isinstance(plan.steps, str) else plan.steps
     for step in range(1, last + 1):
         system.runtime.progress.stage = f"step {step}: "
-        result, optima, work = _search(estimator, point, optima, plan, step)
+        result, optima, work = _search(estimator, point, optima, plan, step, origin)
         weight, result = point.objective.weight * size, result.times(size)
         record["step_objectives"].append(result.value)
         record["last_optima"] = [optimum.record(size) for optimum in optima]
@@ -117,7 +117,12 @@ def run_gmm(estimator: Estimator, start: Array, plan: Plan) -> Run:
 
 
 def _search(
-    estimator: Estimator, point: Point, earlier: list[Optimum], plan: Plan, step: int
+    estimator: Estimator,
+    point: Point,
+    earlier: list[Optimum],
+    plan: Plan,
+    step: int,
+    origin: Origin,
 ) -> tuple[Result, list[Optimum], Counter[str]]:
     """One step's result, its optima with the best first, and the work done by other estimators."""
     system, seed, work = estimator.system, estimator.options.seed, Counter[str]()
@@ -127,7 +132,7 @@ def _search(
         known = [optimum.params for optimum in earlier[1:]]
         if anew or known:
             seeds = [seed, plan.round, step] if anew else None
-            result, optima = search_scouted(estimator, point, known, seeds, plan.round > 0)
+            result, optima = search_scouted(estimator, point, origin, known, seeds, plan.round > 0)
             return result, optima or [Optimum(result.value, 1, result.params)], work
     starts = without_twins(estimator, earlier)
     if step == 1 and isinstance(plan.starts, int) and len(system.theta):

@@ -115,4 +115,5 @@ def read_solution(model: Any, objective: Objective) -> Result:
         if k < added.declared or binding[k]
     ]
     report = {"status": "solved outside", "solver_converged": True, "iterations": 0}
-    return Result(params, point.value, point.solution, verdict, report, [], restricted, listing)
+    solution = point.solution
+    return Result(params, point.value, solution, verdict, report, [], lambda _: restricted, listing)

@@ -48,6 +48,8 @@ class RestrictionRows:
             np.array(x, dtype=int) for x in self._jacobian.sparsity_out(0).get_triplet()
         )
         self._entries = rows, self._columns[columns]
+        # Which restrictions involve more than the parameters.
+        self.economic = np.isin(self.means + np.arange(sum(sizes)), rows[columns >= len(params)])
         self.linear = not restrictions.quantities and not self._hessian.nnz_out(0)
         self._first = (
             jacobian.add(self.first + rows, self._columns[columns]),

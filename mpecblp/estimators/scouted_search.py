@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,18 @@ from mpecblp.estimators.verification import Optimum, Result, verify
 from mpecblp.spec.methods import MPEC
 
 _RESTRICTED_FROM = 3  # the unrestricted minima from which restrictions are tightened
+_LATER_BUDGET = 0.4  # the least part of the first step's budget that a later step has
+
+
+@dataclass
+class Origin:
+    """Where the first step began, and the work of its first descent.
+
+    A later step starts all but at a minimum, which says little of how far or how long to look.
+    """
+
+    params: Array
+    work: float = 0.0
 
 
 class _Terrain:
@@ -67,7 +79,12 @@ class _Terrain:
 
 
 def search_scouted(
-    estimator: Estimator, start: Point, known: Sequence[Array], seed: list[int] | None, again: bool
+    estimator: Estimator,
+    start: Point,
+    origin: Origin,
+    known: Sequence[Array],
+    seed: list[int] | None,
+    again: bool,
 ) -> tuple[Result, list[Optimum]]:
     """The best minimum, and all that were found. Without a `seed` no new start is tried.
 
@@ -77,7 +94,7 @@ def search_scouted(
     system, terrain = estimator.system, _Terrain(start)
     began, inversions = time.perf_counter(), system.inversions
     first, factor = drawn_in(start)
-    spread = well_spread(system, estimator.space, start.params, seed) if seed else ()
+    spread = well_spread(system, estimator.space, origin.params, seed) if seed else ()
     survey = scout(
         terrain,
         first,
@@ -85,7 +102,9 @@ def search_scouted(
         map(terrain.x, spread),
         affordable(system.problem.markets),
         1e-12 if again else -np.inf,
+        _LATER_BUDGET * origin.work,
     )
+    origin.work = origin.work or survey.unit
     report = survey.counts | {"scout_inversions": system.inversions - inversions}
     report |= {"scout_seconds": time.perf_counter() - began, "start_scaled_by": factor}
     if not survey.minima:

@@ -87,6 +87,7 @@ class Minimum:
 class Survey:
     minima: list[Minimum]  # best first
     counts: dict[str, Any]
+    unit: float  # the work by which the budget was set
 
 
 class _Stop(Exception):  # noqa: N818
@@ -109,17 +110,18 @@ def scout(
     scattered: Iterator[Array],
     searches: float,
     enough: float = -np.inf,
+    least: float = 0.0,
 ) -> Survey:
     """Descend from `first`, from each of `known`, and from the best of the `scattered` starts.
 
-    A first minimum below `enough` ends the search.
+    A first minimum below `enough` ends the search. The first descent counts as `least` if less.
     """
     party = _Party(terrain)
     began = terrain.work()
     party.follow(first)
     if party.minima and party.minima[0].value < enough:
         return party.survey()
-    unit = terrain.work() - began + 1
+    unit = max(terrain.work() - began + 1, least)
     party.limit, party.overrun = terrain.work() + searches * unit, _OVERRUN * unit
     for x in known:
         party.follow_from(x)
@@ -135,7 +137,7 @@ def scout(
             party.follow(waiting.pop(0)[1])
         elif party.starts == before:
             break
-    return party.survey()
+    return party.survey(unit)
 
 
 class _Party(Generic[_P]):
@@ -145,11 +147,11 @@ class _Party(Generic[_P]):
         self.limit, self.overrun = np.inf, 0.0
         self.starts, self.descents, self.failed, self.iterations = 1, 0, 0, 0
 
-    def survey(self) -> Survey:
+    def survey(self, unit: float = 0.0) -> Survey:
         minima = sorted(self.minima, key=lambda m: sum(_is_lower(o, m) for o in self.minima))
         counts = {"scout_starts": self.starts, "scout_descents": self.descents}
         counts |= {"scout_failures": self.failed, "scout_iterations": self.iterations}
-        return Survey(minima, counts)
+        return Survey(minima, counts, unit)
 
     def goes_on(self) -> bool:
         expected = _ENOUGH * max(len(self.minima), 1)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from mpecblp.arrays import Array, Mask
+from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.objective import Point
 from mpecblp.estimators.system import Solution
 
@@ -38,7 +40,8 @@ class Result:
     verdict: Verdict
     report: dict[str, Any]  # the solver's status and counts
     trace: list[tuple[float, float, float]]  # seconds, objective and share residual by iteration
-    binding: Array | None = None  # the gradients of the binding restrictions, one a row
+    # The gradients of the binding restrictions, one a row, given the σ that are zero.
+    binding: Callable[[ZeroColumns], Array] | None = None
     restrictions: list[dict[str, Any]] = field(default_factory=list)
 
     def times(self, size: float) -> Result:

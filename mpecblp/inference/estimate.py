@@ -43,7 +43,12 @@ def conclude(run: Run) -> Estimate:
     errors = [e.errors(y, result.params) for e, y in zip(problem.equations, outcomes, strict=True)]
     jacobian = system.moment_jacobian(result.solution)
     moment_cov = weighting.moment_covariance(problem, errors, options.covariance, options.center)
-    directions = covariance.open_directions(estimator.space, result.binding)
+
+    def left_open(zero: ZeroColumns) -> Array:
+        binding = result.binding(zero) if result.binding else None
+        return covariance.open_directions(estimator.space, binding)
+
+    directions = left_open(ZeroColumns())
     inflation = moment_inflation(problem, options, directions)
     corrected = moment_cov * np.outer(inflation, inflation)
     cov = covariance.sandwich(jacobian, run.weight, corrected, directions)
@@ -51,6 +56,7 @@ def conclude(run: Run) -> Estimate:
     zero = ZeroColumns.of(problem.design, estimator.space, in_variances)
     if in_variances:
         jacobian = zero.moment_jacobian(system, result.solution, result.params)
+        directions = left_open(zero)
         cov = covariance.sandwich(jacobian, run.weight, corrected, directions)
     forms = sorted({"products" if shard.form.axis == "J" else "agents" for shard in system.shards})
     diagnostics = {

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from mpecblp.arrays import Array
+from mpecblp.arrays import Array, Mask
 from mpecblp.data.design import Design
 from mpecblp.data.equation import Equation
 from mpecblp.data.problem import Problem
@@ -28,22 +28,39 @@ def _endogenous_terms(design: Design) -> tuple[list[Term], list[Term]]:
 
 def first_stage(problem: Problem, kind: str) -> pd.DataFrame:
     """For each endogenous term, the test that the excluded instruments do not explain it."""
+    from scipy.special import fdtrc
+
     design, (demand, costs) = problem.design, _endogenous_terms(problem.design)
-    means = design.linear + [direction.term for direction in design.lognormal_means]
-    exogenous = {term.label for term in means if term not in demand}
     targets = np.hstack([matrix(demand, problem.table), problem.within_nests])
-    rows = _tests(problem, problem.equations[0], exogenous, targets, kind)
+    rows = _tests(problem, problem.equations[0], _exogenous(design), targets, kind)
     if costs:
         exogenous = {term.label for term in design.costs if term not in costs}
         rows += _tests(problem, problem.equations[1], exogenous, matrix(costs, problem.table), kind)
+    rows = [(f, count, fdtrc(count, spare, f), r2) for f, count, spare, r2 in rows]
     return pd.DataFrame(rows, instrumented(design), ["F", "df", "pvalue", "partial_r2"])
+
+
+def price_strength(problem: Problem, kind: str, free: Mask) -> float:
+    """The first-stage F of the price, if its one linear coefficient rests on that alone."""
+    design = problem.design
+    priced = np.flatnonzero(design.priced)
+    if design.supply or len(priced) != 1 or not free[design.beta[priced[0]]]:
+        return np.nan
+    if (term := design.linear[priced[0]]) not in design.endogenous:
+        return np.nan
+    target = matrix([term], problem.table)
+    return _tests(problem, problem.equations[0], _exogenous(design), target, kind)[0][0]
+
+
+def _exogenous(design: Design) -> set[str]:
+    means = design.linear + [direction.term for direction in design.lognormal_means]
+    return {term.label for term in means if term not in design.endogenous}
 
 
 def _tests(
     problem: Problem, equation: Equation, exogenous: Collection[str], targets: Array, kind: str
 ) -> list[tuple[float, int, float, float]]:
-    from scipy.special import fdtrc
-
+    """F, its two degrees of freedom, and the partial R² of each target."""
     n, z = len(targets), equation.z
     excluded = z[:, sum(label in exogenous for label in equation.instruments) :]  # they come last
     count, spare = excluded.shape[1], n - z.shape[1] - charged_effects(problem, equation, kind)
@@ -62,5 +79,5 @@ def _tests(
         cov = np.eye(count) * squares / n if kind == "unadjusted" else scores.T @ scores
         root = whitening(cov * factor) if spare >= count else None
         f = np.nan if root is None else float(((root @ coefficients) ** 2).mean())
-        rows.append((f, count, fdtrc(count, spare, f), gain / max(gain + squares, 1e-300)))
+        rows.append((f, count, spare, gain / max(gain + squares, 1e-300)))
     return rows

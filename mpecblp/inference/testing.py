@@ -72,14 +72,9 @@ class Trial:
         if self.is_on_parameters:
             return hypotheses.on_parameters(self.parsed, at.params)
         rows = slice(-self.parsed.equalities, None)
-
-        def slopes_at(params: Array) -> Array:
-            return self.path_from(params).slopes_by_parameter()[rows]
-
         path = self.path_from(at.params)
         zero = ZeroColumns.of(self._problem.design, self._restricted.space, at.in_variances)
-        slopes = zero.in_variances(slopes_at, path.slopes_by_parameter()[rows], at.params)
-        return path.here.values[rows], slopes
+        return path.here.values[rows], path.slopes_by_parameter(path.here, zero)[rows]
 
     def at_zero(self, slopes: Array) -> list[str]:
         """The parameters of the hypothesis that have no standard error because they are zero."""
@@ -108,6 +103,8 @@ class Trial:
         statistic = (self._minimum(self._restricted).objective - free.objective) / unit
         if statistic < -1e-4:
             warn("The objective is lower under the hypothesis: the fit is only a local minimum.")
+        elif statistic < 0:
+            statistic = 0.0
         return ChiSquaredTest("Distance", statistic, len(open_))
 
     def score(self) -> ChiSquaredTest:

@@ -47,9 +47,10 @@ def test_a_later_step_is_searched_too(cars, monkeypatch):
     """After a first step that is held at the inferior minimum, and under the same weight."""
     search = gmm._search
 
-    def blind_at_first(estimator, point, earlier, plan, step):
+    def blind_at_first(estimator, point, earlier, plan, step, origin):
+        origin.work = estimator.system.work * (step > 1)  # as the first step's scouts record it
         single = dataclasses.replace(plan, starts=1)
-        return search(estimator, point, earlier, single if step == 1 else plan, step)
+        return search(estimator, point, earlier, single if step == 1 else plan, step, origin)
 
     monkeypatch.setattr(gmm, "_search", blind_at_first)
     monkeypatch.setattr(weighting, "efficient_weight", lambda p, *_: weighting.two_stage_weight(p))

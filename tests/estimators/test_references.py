@@ -87,7 +87,10 @@ def test_nevo_from_many_more_starts(method):
     from_normal_starts(method, range(50, 350))
 
 
-@pytest.mark.parametrize("method", [*METHODS, blp.MPEC(solver="cyipopt"), blp.MPEC(solver="pyomo")])
+BY_PYOMO = pytest.param(blp.MPEC(solver="pyomo"), marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize("method", [*METHODS, blp.MPEC(solver="cyipopt"), BY_PYOMO])
 def test_knitro_solution_of_dube_fox_and_su(method):
     random = ["1", "x1", "x2", "x3", "price"]
     model = blp.Model(

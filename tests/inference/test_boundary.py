@@ -103,3 +103,51 @@ def test_the_score_test_of_zero_has_power(rule):
     score, distance = fit.lm_test("sigma[x] == 0"), fit.distance_test("sigma[x] == 0")
     assert score.pvalue < 1e-4
     assert score.statistic == pytest.approx(distance.statistic, rel=0.25)
+
+
+@pytest.mark.parametrize(("rule", "bounds"), [("hermite", None), ("sobol", {"sigma[x]": (0, 9)})])
+def test_a_restricted_search_leaves_zero(data, rule, bounds):
+    """Holding β[x] high calls for a positive σ, which a search with it `fixed` finds."""
+    with quietly():
+        fit = model(data, rule).fit(steps=1, bounds=bounds, covariance="unadjusted")
+        options = {"steps": 1, "bounds": bounds, "starts": 1}
+        right = model(data, rule).fit(fixed={"beta[x]": 0.6}, start={"sigma[x]": 1}, **options)
+        found = model(data, rule).fit(restrictions="beta[x] == 0.6", **options)
+        test = fit.distance_test("beta[x] == 0.6")
+    assert fit.diagnostics["at_zero"]
+    assert abs(right.params["sigma[x]"]) > 0.1
+    assert found.objective == pytest.approx(right.objective, rel=1e-6)
+    assert test.statistic == pytest.approx((right.objective - fit.objective) / fit.xi.var(ddof=0))
+
+
+def test_a_restricted_elasticity_moves_with_the_variance():
+    demand = blp.Demand("x + p", instruments=["w", "I(x^2)", "gh_quadratic(x, w)"], random="p")
+    with quietly():
+        fits = (
+            model(panel(seed), demand=demand).fit(
+                steps=1, starts=1, restrictions="mean(own_elasticity) == -2.75"
+            )
+            for seed in range(20)
+        )
+        fit = next(fit for fit in fits if fit.diagnostics["at_zero"])
+
+        def elasticity(beta, variance):
+            params = fit.params.to_dict() | {"beta[p]": beta, "sigma[p]": variance**0.5}
+            return model(fit.data, demand=demand).evaluate(params).own_elasticities().mean()
+
+        beta, step = fit.params["beta[p]"], 1e-5
+        by_beta = elasticity(beta + step, 0) - elasticity(beta, 0)
+        by_variance = elasticity(beta, step) - elasticity(beta, 0)
+    expected = abs(by_variance / by_beta) * fit.taste_covariance().std_errors.iloc[0]
+    assert fit.std_errors["beta[p]"] == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_likelihood_has_no_error_for_it():
+    demand = blp.Demand("x + p", instruments="w", random="x")
+    noise = 0.3 * np.random.default_rng(99).normal(size=300)
+    with quietly():
+        samples = (panel(seed).head(300).assign(w=lambda d: d.w + noise) for seed in range(9))
+        fits = (model(sample, demand=demand).fit_likelihood(starts=1) for sample in samples)
+        fit = next(fit for fit in fits if abs(fit.params["sigma[x]"]) < 1e-4)
+    assert list(fit.std_errors.index[fit.std_errors.isna()]) == ["sigma[x]"]
+    assert [concern[:17] for concern in fit.concerns] == ["At zero: sigma[x]"]

@@ -90,5 +90,6 @@ def test_minimum_distance(world):
     for unit in (1.0, 1e15):
         data = world.data.assign(size=unit * world.data.j**0.5)
         fit = blp.Model(products(data), blp.Demand("x + p", instruments="z*", absorb="j")).fit()
-        found.append(fit.minimum_distance("size").params * [1, unit])
+        with pytest.warns(blp.ModelWarning, match="under 10 rows"):
+            found.append(fit.minimum_distance("size").params * [1, unit])
     np.testing.assert_allclose(*found, rtol=1e-6)

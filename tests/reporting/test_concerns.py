@@ -128,3 +128,14 @@ def test_every_table_marks_lognormal_rows_and_lists_what_is_instrumented(lognorm
             assert all(part in text for part in ("in logs", "implied mean", "Endogenous"))
     assert [row[0] for row in tables[1].rows].count("beta[p]") == 2  # a log and a level
     assert tables[1].footer[-1][:3] == ["Endogenous", "p", "p, log within-nest share"]
+
+
+def test_instruments_that_say_nothing_of_the_price():
+    rng, n = np.random.default_rng(0), 500
+    data = pd.DataFrame({"t": np.arange(n) // 5, "p": rng.uniform(1, 3, n)})
+    data[["a", "b", "c"]] = rng.normal(size=(n, 3))
+    data["s"] = np.exp(-2 * data.p + 0.1 * rng.normal(size=n)) / 2
+    products = blp.Products(data, market="t", share="s", price="p")
+    with pytest.warns(blp.ModelWarning, match="Weak instruments"):
+        fit = blp.Model(products, blp.Demand("p", instruments=["a", "b", "c"])).fit()
+    assert f"F is {fit.first_stage().F.iloc[0]:.2f}" in fit.concerns[0]
