@@ -134,24 +134,24 @@ class Continuation:
 
     def move(self, floor: Array, ceiling: Array) -> bool:
         """Go to the solution under these limits. False if no path to it was found."""
-        if not self._tighten(floor, ceiling):
-            return False
-        self._leave_zero(floor, ceiling)
-        return True
+        reached = self._tighten(floor, ceiling)
+        value = self.here.point.value
+        to_beat = value - 1e-8 * max(1.0, value) if reached else np.inf
+        return self._leave_zero(floor, ceiling, to_beat) or reached
 
-    def _leave_zero(self, floor: Array, ceiling: Array) -> None:
-        """A σ of zero is stationary, so no path leaves it. Search from beside it as well."""
+    def _leave_zero(self, floor: Array, ceiling: Array, to_beat: float) -> bool:
+        """A σ of zero is stationary, so no path leaves it. True if one from beside it is better."""
         space, params = self.program.space, self.here.point.params.copy()
         diagonal = [int(column[0]) for column in sigma_columns(self.program.system.problem.design)]
         zero = [k for k in diagonal if space.free[k] and abs(params * space.scale)[k] < _NEAR_ZERO]
         params[zero] = np.where(space.upper > 0, _AWAY, -_AWAY)[zero] / space.scale[zero]
         if not zero or not (beside := self.objective.at(space.clip(params))):
-            return
-        kept, value = (self.here, self.outcome), self.here.point.value
+            return False
+        kept = self.here, self.outcome
         self.place(beside, beside.params)
-        lower = value - 1e-8 * max(1.0, value)
-        if not (self._tighten(floor, ceiling) and self.here.point.value < lower):
+        if not (better := self._tighten(floor, ceiling) and self.here.point.value < to_beat):
             self.here, self.outcome = kept
+        return better
 
     def _tighten(self, floor: Array, ceiling: Array) -> bool:
         if np.isfinite(self.here.values).all():
