@@ -45,13 +45,16 @@ class Progress:
 
     def __init__(self, wanted: bool = True) -> None:
         self.visible = wanted and _is_terminal(sys.stderr)
-        self.stage = ""
+        self._stage = ""
         self._began = self._shown = time.monotonic()
         self._dirty = False
 
+    def begin(self, stage: str) -> None:
+        self._stage = f"{stage}: "
+
     def show(self, text: str) -> None:
         if self.visible and (now := time.monotonic()) - self._shown > 0.1:
-            line = f"[{now - self._began:.0f} s] {self.stage}{text}"
+            line = f"[{now - self._began:.0f} s] {self._stage}{text}"
             self._write(line[: shutil.get_terminal_size().columns - 1])
             self._shown, self._dirty = now, True
 

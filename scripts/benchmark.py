@@ -49,13 +49,13 @@ def measure(name: str, who: str) -> dict[str, Any]:
     import benchmark_cases
 
     import mpecblp as blp
-    from mpecblp.graphs.graph import MarketGraph
+    from mpecblp.economics.economy import Market
 
     warnings.simplefilter("ignore")
     tiny, case = benchmark_cases.make("12x16x30"), benchmark_cases.make(name)
     if who in METHODS:
         tiny.ours().fit(method=who, steps=1, start=tiny.options["start"], fixed={"sigma[1]": 0.5})
-        MarketGraph.of.cache_clear()
+        Market.of.cache_clear()
         before, began = _peak(), time.perf_counter()
         try:
             fit = case.ours().fit(method=who, **case.options)

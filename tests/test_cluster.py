@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 from support import TRUTH, World, quietly
 
 from mpecblp.cli import main
-from mpecblp.estimators.cluster import ClusterEngine
+from mpecblp.markets.engines import ClusterEngine
 from mpecblp.experiments.checkpoint import Checkpoint
 
 

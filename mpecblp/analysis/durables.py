@@ -9,9 +9,9 @@ import pandas as pd
 from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
 from mpecblp.data.terms import locate
+from mpecblp.economics.durable import period
 from mpecblp.errors import ConvergenceError, InputError, listed
 from mpecblp.estimators.likelihood.dynamic import Bellman, Layout, domain
-from mpecblp.graphs.durable import period
 from mpecblp.spec import checks
 from mpecblp.spec.dynamics import Dynamics
 

@@ -7,8 +7,8 @@ import numpy as np
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array, Mask
 from mpecblp.errors import ConvergenceError, InputError, listed, warn
-from mpecblp.estimators.shard import block_solve
 from mpecblp.runtime import running
+from mpecblp.solvers.linalg import Once
 
 _FIXED_POINT_STEPS = 1000
 _NEWTON_AFTER = 40  # steps; then Newton's method serves the markets that are close
@@ -32,7 +32,8 @@ class Pricing:
 def _conditions(state: DemandState, pricing: Pricing) -> tuple[Array, Array]:
     """The first-order conditions relative to the shares, and the ζ step that they call for."""
     columns = state.response(state.price) | {"markup": pricing.margins(state.prices)}
-    nodes = ("shares", "pricing_conditions", "pricing_diagonal")
+    graph = state.graph
+    nodes = (graph.shares(), graph.pricing_conditions(), graph.pricing_diagonal())
     shares, conditions, diagonal = state.by_row(columns, *nodes, owned=True)
     with np.errstate(all="ignore"):
         conditions = conditions * (1 + pricing.ad_valorem) - shares * pricing.ad_valorem
@@ -45,11 +46,11 @@ def _jacobians(state: DemandState, pricing: Pricing, chosen: Mask) -> list[tuple
     """For the chosen markets, their rows and the derivative of the conditions in prices."""
     columns = state.response(state.price) | state.response(state.price, 2)
     columns["markup"] = pricing.margins(state.prices)
-    found = []
+    found, graph = [], state.graph
     for batch, values in state.batches(columns, owned=True):
         if (here := chosen[batch.markets]).any():
-            nodes = ("pricing_by_price", "pricing_by_markup", "share_derivatives")
-            by_price, by_markup, shares = state.graph.run(values, *nodes)
+            nodes = (graph.pricing_by_price(), graph.pricing_by_markup(), graph.share_derivatives())
+            by_price, by_markup, shares = graph.run(values, *nodes)
             kept = 1 / (1 + batch.stack(pricing.ad_valorem))
             whole = by_price + by_markup * kept.swapaxes(1, 2) - (1 - kept) * shares
             found += [(batch.single(int(t)).rows, whole[t]) for t in np.flatnonzero(here)]
@@ -91,7 +92,7 @@ def solve_prices(start: DemandState, pricing: Pricing) -> DemandState:
             for rows, jacobian in _jacobians(state, pricing, close) if close.any() else []:
                 free = np.flatnonzero(~pricing.fixed[rows])
                 side = (conditions * state.shares / (1 + pricing.ad_valorem))[rows][free, None]
-                step[rows.start + free] = -block_solve(jacobian[np.ix_(free, free)], side)[:, 0]
+                step[rows.start + free] = -Once(jacobian[np.ix_(free, free)]).solve(side)[:, 0]
             state = _stepped(state, np.where(open_[codes] & np.isfinite(step), step, 0.0))
         _refuse(start, lost, "prices rise without limit")
         _refuse(start, worst > _ACCEPT, "the first-order conditions could not be met")
@@ -111,11 +112,11 @@ def solve_prices(start: DemandState, pricing: Pricing) -> DemandState:
 
 def _saddles(state: DemandState, pricing: Pricing) -> Mask:
     """The markets where some firm's profit is not concave in its own free prices."""
-    found = np.zeros(len(state.markets), dtype=bool)
+    found, players = np.zeros(len(state.markets), dtype=bool), state.design.conduct.players
     for batch in state.markets.batches:
         chosen = np.isin(np.arange(len(found)), batch.markets)
         for rows, jacobian in _jacobians(state, pricing, chosen):
-            firms = np.where(pricing.fixed[rows], -1, state.owners.local[rows])
+            firms = np.where(pricing.fixed[rows], -1, players(state.owners.local[rows]))
             for own in (np.flatnonzero(firms == firm) for firm in np.unique(firms[firms >= 0])):
                 scale = np.sqrt(state.shares[rows][own])
                 block = jacobian[np.ix_(own, own)] / np.outer(scale, scale)
@@ -143,5 +144,6 @@ def pass_through(state: DemandState, market: object) -> Array:
     values = state.market(
         state.markets.find(market), columns | {"markup": state.margins}, owned=True
     )
-    by_price, by_markup = state.graph.run(values, "pricing_by_price", "pricing_by_markup")
+    graph = state.graph
+    by_price, by_markup = graph.run(values, graph.pricing_by_price(), graph.pricing_by_markup())
     return np.linalg.solve(by_price[0] + by_markup[0], by_markup[0])

@@ -95,7 +95,7 @@ class Measures(ABC):
         """By market, the % change in total sales for 1% on every product's price, or its `wrt`."""
         state = self._state
         column = self._variable(wrt)
-        change = state.by_row(state.response(column), "outside_derivatives")[0]
+        change = state.by_row(state.response(column), state.graph.outside_derivatives())[0]
         totals = state.markets.totals
         found = -totals(change * state.table.numbers(column)) / totals(state.shares)
         return state.markets.by_market(found, "aggregate_elasticity")

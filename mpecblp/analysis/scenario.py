@@ -23,8 +23,8 @@ from mpecblp.data.problem import Problem, refuse_duplicates
 from mpecblp.data.table import Table
 from mpecblp.data.term_columns import effect_columns
 from mpecblp.data.terms import matrix
+from mpecblp.economics.moments import COST_FLOOR
 from mpecblp.errors import InputError, listed, warn
-from mpecblp.estimators.system import COST_FLOOR
 from mpecblp.spec import checks
 from mpecblp.spec.checks import Check, Checked
 from mpecblp.spec.declarations import profit_weights

@@ -61,7 +61,7 @@ def simulate(
     if missing := [label for k, label in enumerate(design.labels) if k not in given]:
         raise InputError(f"`params` has no value for {listed(missing, 20)}.")
     true = np.array([given[k] for k in range(len(given))])
-    if not ((true[design.rho] >= 0) & (true[design.rho] < 1)).all():
+    if not design.choice.domain.contains(true[design.rho]):
         raise InputError("ρ must lie in [0, 1).")
     if abs(checks.number("correlation", correlation)) > 1:
         raise checks.wrong("correlation", "between −1 and 1", correlation)

@@ -14,9 +14,10 @@ from mpecblp.arrays import Array, Mask
 from mpecblp.data.markets import Batch, Markets
 from mpecblp.data.ownership import Ownership
 from mpecblp.data.terms import matrix
+from mpecblp.economics.demand import DemandGraph
 from mpecblp.errors import InputError, listed, warn
-from mpecblp.graphs.demand import DemandGraph
 from mpecblp.graphs.graph import Values, select
+from mpecblp.graphs.matrix import Matrix
 
 _DENSE = 400  # above this many products, markups are first sought without a J × J matrix
 
@@ -24,7 +25,8 @@ _DENSE = 400  # above this many products, markups are first sought without a J �
 class DemandState:
     """Arrays by row are in the order of `markets.table`. Only the `warn_` methods warn.
 
-    A state of changed rows is given the `swallowed` tastes of the observed one.
+    A state of changed rows is given the `swallowed` tastes of the observed one. One of the same
+    rows may be given the `owners` too.
     """
 
     def __init__(
@@ -34,14 +36,18 @@ class DemandState:
         delta: Array,
         weights: Mapping[Any, Any] | None,
         swallowed: SwallowedTastes | None = None,
+        owners: Ownership | None = None,
     ) -> None:
         self.markets, self.params, self.delta, self.profit_weights = markets, params, delta, weights
         self.design, self.table = markets.design, markets.table
         self.swallowed = swallowed or SwallowedTastes(markets, params, delta)
-        if (params[self.design.rho] == 1).any():
-            raise InputError("Nested logit is undefined at ρ = 1.")
+        choice, self._owners = self.design.choice, owners
+        if (params[self.design.rho] == choice.domain.wall).any():
+            raise InputError(
+                f"{choice.name.capitalize()} is undefined at ρ = {choice.domain.wall:g}."
+            )
         self.view = markets.view()
-        self.graph = DemandGraph.of(self.view.structure)
+        self.graph = DemandGraph.of(self.view.economy)
         theta = self.view.theta(params)
         self._inputs = [
             data | {"theta": theta} for data in markets.inputs(self.view, {"delta": delta})
@@ -54,10 +60,9 @@ class DemandState:
         beta = self.params[self.design.beta][self.design.priced]
         delta = self.delta + (matrix(priced, table) - matrix(priced, self.table)) @ beta
         markets = self.markets.with_table(table)
-        moved = DemandState(markets, self.params, delta, self.profit_weights, self.swallowed)
-        if "owners" in self.__dict__:
-            moved.owners = self.owners
-        return moved
+        return DemandState(
+            markets, self.params, delta, self.profit_weights, self.swallowed, self._owners
+        )
 
     @property
     def price(self) -> str:
@@ -67,9 +72,10 @@ class DemandState:
     def prices(self) -> Array:
         return self.table.numbers(self.price)
 
-    @cached_property
+    @property
     def owners(self) -> Ownership:
-        return Ownership(self.markets, "This", self.profit_weights)
+        self._owners = self._owners or Ownership(self.markets, "This", self.profit_weights)
+        return self._owners
 
     def variable(self, wrt: str | None) -> str:
         """The column that a derivative is taken in: the price unless another is named."""
@@ -86,7 +92,7 @@ class DemandState:
         for term, beta in zip(self.design.linear, self.params[self.design.beta], strict=True):
             if term.involves(self.table, column):
                 linear += beta * term.derivative(self.table, column, order)
-        random = self.markets.slopes(self.view, self.table, column, order)
+        random = self.markets.slopes(self.view, column, order)
         return {f"x_{name}": random, f"linear_{name}": linear}
 
     def batches(
@@ -104,7 +110,9 @@ class DemandState:
         stacked = {name: one.stack(column) for name, column in columns.items()}
         return values | stacked | (self.owners.inputs(one) if owned else {})
 
-    def by_row(self, columns: Mapping[str, Array], *nodes: str, owned: bool = False) -> list[Array]:
+    def by_row(
+        self, columns: Mapping[str, Array], *nodes: Matrix, owned: bool = False
+    ) -> list[Array]:
         found = [self.graph.run(values, *nodes) for _, values in self.batches(columns, owned)]
         return [
             np.concatenate([part.ravel() for part in parts]) for parts in zip(*found, strict=True)
@@ -112,16 +120,16 @@ class DemandState:
 
     @cached_property
     def shares(self) -> Array:
-        return self.by_row({}, "shares")[0]
+        return self.by_row({}, self.graph.shares())[0]
 
     def own_elasticities(self, wrt: str | None = None) -> Array:
         column = self.variable(wrt)
-        own = self.by_row(self.response(column), "own_derivatives")[0]
+        own = self.by_row(self.response(column), self.graph.own_derivatives())[0]
         return own * self.table.numbers(column) / self.shares
 
     def derivatives(self, one: Batch, response: Mapping[str, Array]) -> Array:
         """∂s_j/∂x_k in one market."""
-        return self.graph.run(self.market(one, response), "share_derivatives")[0][0]
+        return self.graph.run(self.market(one, response), self.graph.share_derivatives())[0][0]
 
     @cached_property
     def margins(self) -> Array:
@@ -131,7 +139,9 @@ class DemandState:
         for batch, values in self.batches(columns, owned=True):
             solution = self._iterated(values) if batch.products > _DENSE else None
             if solution is None:
-                shares, jacobian = self.graph.run(values, "shares", "pricing_by_markup")
+                shares, jacobian = self.graph.run(
+                    values, self.graph.shares(), self.graph.pricing_by_markup()
+                )
                 try:
                     solution = -np.linalg.solve(jacobian, shares)
                 except np.linalg.LinAlgError:
@@ -144,9 +154,9 @@ class DemandState:
 
     def _iterated(self, values: Values) -> Array | None:
         values = dict(values)
-        diagonal = self.graph.run(values, "pricing_diagonal")[0]
+        diagonal = self.graph.run(values, self.graph.pricing_diagonal())[0]
         for _ in range(300):
-            step = self.graph.run(values, "pricing_conditions")[0] / diagonal
+            step = self.graph.run(values, self.graph.pricing_conditions())[0] / diagonal
             values["markup"] = values["markup"] - step
             if (np.abs(step) <= 1e-14 * np.abs(values["markup"])).all():
                 return values["markup"]
@@ -156,7 +166,9 @@ class DemandState:
         """By market, the part of the agents' weight whose utility rises with some price."""
         found = np.zeros(len(self.markets))
         for batch, values in self.batches(self.response(self.price)):
-            rising = (self.graph.run(values, "agent_slopes")[0] >= 0).any(axis=1, keepdims=True)
+            rising = (self.graph.run(values, self.graph.agent_slopes())[0] >= 0).any(
+                axis=1, keepdims=True
+            )
             found[batch.markets] = (values["weights"] * rising).sum(axis=(1, 2))
         return found / self.markets.population.mass
 
@@ -166,7 +178,9 @@ class DemandState:
         if any(bend.any() for bend in self.response(self.price, 2).values()):
             return None
         for batch, values in self.batches(self.response(self.price)):
-            slopes, inclusive = self.graph.run(values, "agent_slopes", "inclusive_values")
+            slopes, inclusive = self.graph.run(
+                values, self.graph.agent_slopes(), self.graph.inclusive_values()
+            )
             if (np.abs(slopes - slopes[:, :1]) > 1e-10 * np.abs(slopes)).any():
                 return None
             found[batch.markets] = -(values["weights"] * inclusive / slopes[:, :1]).sum(axis=(1, 2))

@@ -13,10 +13,10 @@ from mpecblp.api import fitting
 from mpecblp.api.fit import Fit
 from mpecblp.api.fitting import Prepared
 from mpecblp.blas import one_blas_thread
-from mpecblp.graphs.graph import MarketGraph
+from mpecblp.economics.economy import Market
 from mpecblp.reporting import plots
 from mpecblp.reporting.sheet import Sheet, cell
-from mpecblp.solvers.choice import load_libraries
+from mpecblp.search.search import load_libraries
 from mpecblp.spec.methods import MPEC, NFXP, FitOptions
 
 
@@ -53,7 +53,7 @@ class Comparison:
 
 def lipschitz(fit: Fit) -> float:
     """The contraction mapping's local rate at the fit: the largest sup norm of its Jacobian."""
-    return float(fit._state.by_row({}, "contraction_rate")[0].max())
+    return float(fit._state.by_row({}, fit._state.graph.contraction_rate())[0].max())
 
 
 @one_blas_thread()
@@ -66,7 +66,7 @@ def compare(prepared: Prepared, options: FitOptions, mpec: MPEC, nfxp: NFXP) -> 
     load_libraries()
     fits = {}
     for name, method in methods.items():
-        MarketGraph.of.cache_clear()  # so that each method builds, and pays for, its own graphs
+        Market.of.cache_clear()  # so that each method builds, and pays for, its own graphs
         fits[name] = Fit(fitting.fit(prepared, dataclasses.replace(options, method=method)))
     best = min(fits.values(), key=lambda fit: (not fit.converged, fit.objective))
     rows = {}

@@ -1,7 +1,6 @@
 """What an economist should know before trusting a converged fit. A sound fit has none of these."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -11,8 +10,9 @@ from mpecblp.arrays import Array
 from mpecblp.data.design import Design
 from mpecblp.data.markets import Markets
 from mpecblp.data.problem import Problem
+from mpecblp.economics.moments import COST_FLOOR
 from mpecblp.errors import InputError, listed
-from mpecblp.estimators.system import COST_FLOOR
+from mpecblp.estimators.diagnostics import Diagnostics, Rival
 from mpecblp.inference.estimate import Estimate
 from mpecblp.spec.methods import FitOptions
 
@@ -36,7 +36,7 @@ def of_gmm(problem: Problem, options: FitOptions, estimate: Estimate) -> list[st
         *_costs_at_floor(notes),
     ]
     return [
-        *of_rivals(notes.get("rivals", []), bool(economic)),
+        *of_rivals(notes.rivals or [], bool(economic)),
         *_weak(notes),
         *of_limits(design, estimate.params, notes, ZERO_IN_GMM),
         *economic,
@@ -46,7 +46,13 @@ def of_gmm(problem: Problem, options: FitOptions, estimate: Estimate) -> list[st
     ]
 
 
-def of_rivals(rivals: Sequence[dict[str, Any]], doubtful: bool) -> Iterator[str]:
+def of_likelihood(problem: Problem, params: Array, delta: Array, notes: Diagnostics) -> list[str]:
+    economic = list(of_demand(problem.markets, params, delta))
+    limits = of_limits(problem.design, params, notes, ZERO_IN_LIKELIHOOD)
+    return [*of_rivals(notes.rivals or [], bool(economic)), *limits, *economic]
+
+
+def of_rivals(rivals: Sequence[Rival], doubtful: bool) -> Iterator[str]:
     """A rival counts if it fits nearly as well, or if the fit itself is `doubtful`."""
     for rival in [rival for rival in rivals if rival["close"] or doubtful][:2]:
         figures = f"objective {rival['objective']:.6g} against {rival['against']:.6g}"
@@ -70,13 +76,13 @@ def of_rivals(rivals: Sequence[dict[str, Any]], doubtful: bool) -> Iterator[str]
             )
 
 
-def _weak(notes: dict[str, Any]) -> Iterator[str]:
-    if (f := notes.get("price_first_stage_f", np.inf)) < WEAK_F:
+def _weak(notes: Diagnostics) -> Iterator[str]:
+    if (f := notes.price_first_stage_f) is not None and f < WEAK_F:
         yield (
             f"Weak instruments: the price's first-stage F is {f:.2f}. Its coefficient is biased "
             "towards OLS, and standard errors and tests do not hold. See first_stage()."
         )
-    if weak := notes.get("weakly_identified"):
+    if weak := notes.weakly_identified:
         yield (
             "The moment Jacobian is nearly rank deficient: the instruments say almost nothing "
             f"about {listed(weak, 10)}, alone or in some combination. Do not rely on those "
@@ -84,19 +90,19 @@ def _weak(notes: dict[str, Any]) -> Iterator[str]:
         )
 
 
-def of_limits(design: Design, params: Array, notes: dict[str, Any], advice: str) -> Iterator[str]:
-    zero = notes.get("at_zero", [])
+def of_limits(design: Design, params: Array, notes: Diagnostics, advice: str) -> Iterator[str]:
+    zero, bound = notes.at_zero or [], notes.at_bound or []
     if zero:
-        where = "At a bound" if set(zero) & set(notes.get("at_bound", ())) else "At zero"
+        where = "At a bound" if set(zero) & set(bound) else "At zero"
         yield f"{where}: {listed(zero, 10)}. A σ of zero has no standard error, and {advice}"
-    if pressed := [label for label in notes.get("at_bound", ()) if label not in zero]:
+    if pressed := [label for label in bound if label not in zero]:
         yield (
             f"At a bound: {listed(pressed, 10)}. Standard errors are computed as if there were no "
             "bound. There the estimate is not normally distributed, so z, p and the interval do "
             "not hold, and the other parameters' errors are only approximate."
         )
     for k in design.rho:
-        if not 0 <= params[k] < 1:
+        if not design.choice.domain.contains(params[[k]]):
             yield (
                 f"{design.labels[k]} is estimated at {params[k]:.4g}, outside [0, 1), where nested "
                 "logit is not consistent with utility maximisation. Its standard errors are those "
@@ -108,7 +114,7 @@ def of_limits(design: Design, params: Array, notes: dict[str, Any], advice: str)
 def of_demand(markets: Markets, params: Array, delta: Array) -> Iterator[str]:
     """Demand that slopes up, or that is too flat for the prices to cover any cost."""
     design = markets.design
-    if not design.is_priced or (params[design.rho] >= 1).any():
+    if not design.is_priced or (params[design.rho] >= design.choice.domain.wall).any():
         return
     state = DemandState(markets, params, delta, design.products.ownership)
     try:
@@ -141,8 +147,8 @@ def _negative_costs(state: DemandState) -> Iterator[str]:
         )
 
 
-def _costs_at_floor(notes: dict[str, Any]) -> Iterator[str]:
-    if count := notes.get("costs_at_floor"):
+def _costs_at_floor(notes: Diagnostics) -> Iterator[str]:
+    if count := notes.costs_at_floor:
         yield (
             f"{count:,} implied marginal costs are negative or below {COST_FLOOR:.1%} of the "
             "price. Their logarithm was extended by a quadratic, which pulls on the estimate. Try "
@@ -162,7 +168,7 @@ def _sales_held_fixed(problem: Problem, options: FitOptions) -> Iterator[str]:
 
 
 def _clusters(problem: Problem, options: FitOptions, estimate: Estimate) -> Iterator[str]:
-    weighted = estimate.diagnostics.get("weight") == "clustered"
+    weighted = estimate.diagnostics.weight == "clustered"
     if options.covariance != "clustered" and not weighted:
         return
     sizes, parameters = np.bincount(problem.clusters), estimate.directions.shape[1]

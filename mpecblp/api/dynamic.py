@@ -1,10 +1,10 @@
 """The dynamic durable-goods model."""
 
-from __future__ import annotations
-
-import dataclasses
 import itertools
+import time
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,18 +12,21 @@ import pandas as pd
 
 from mpecblp.analysis.designs import with_example
 from mpecblp.analysis.durables import with_values
-from mpecblp.api.likelihood import LikelihoodFit, Maximised, verified
+from mpecblp.api.likelihood import LikelihoodFit, Maximised, as_reported, verified
 from mpecblp.api.rivals import is_close
 from mpecblp.arrays import Array
 from mpecblp.data.panel import Panel, build_panel
 from mpecblp.data.readers import read_products
-from mpecblp.errors import ConvergenceError, InputError, listed
+from mpecblp.errors import InputError, listed
+from mpecblp.estimators.diagnostics import Diagnostics
+from mpecblp.estimators.likelihood.criterion import LikelihoodPoint, check_method
 from mpecblp.estimators.likelihood.dynamic import DynamicLikelihood, Layout
-from mpecblp.estimators.likelihood.scouted import Outing, maximise_scouted
-from mpecblp.estimators.likelihood.search import Maximum, check_method, maximise
-from mpecblp.estimators.twins import Mirror
-from mpecblp.parallel import connected, run_tasks
+from mpecblp.parallel import connected
 from mpecblp.runtime import Progress, running
+from mpecblp.search.multistart import End, ranked, search_each
+from mpecblp.search.optimum import Listed, Work
+from mpecblp.search.scouting import Outing
+from mpecblp.search.search import Search
 from mpecblp.spec import checks
 from mpecblp.spec.declarations import Products
 from mpecblp.spec.dynamics import Dynamics
@@ -51,78 +54,65 @@ def _scattered(layout: Layout, start: Array, seed: int, number: int) -> Array:
     return start
 
 
-def _maximum(
-    likelihood: DynamicLikelihood,
-    start: Array,
-    options: FitOptions,
-    number: int,
-    progress: Progress,
-) -> Maximum:
-    layout = likelihood.layout
-    if options.searches != "auto":
-        start = _scattered(layout, start, options.seed, number) if number else start
-        return maximise(likelihood, start, options.method, progress)
-    scattered = (_scattered(layout, start, options.seed, k) for k in itertools.count(1))
-    outing = Outing(scattered, _SEARCHES, Mirror())
-    maximum, optima = maximise_scouted(likelihood, start, outing, options.method, progress)
-    maximum.diagnostics["optima"] = [
-        {"below": o.objective - optima[0].objective, "starts": o.starts} for o in optima
-    ]
-    return maximum
-
-
-def _concerns(notes: dict[str, Any], parameters: int) -> Iterator[str]:
-    best, *others = sorted(notes["start_log_likelihoods"], reverse=True)
+def _concerns(found: Maximised, values: list[float], parameters: int) -> Iterator[str]:
+    best, *others = sorted(values, reverse=True)
     others = [value for value in others if best - value > _SAME]  # not the types renumbered
     if others and is_close(-others[0], -best, parameters, None):
         yield (
             f"A rival optimum fits nearly as well: log likelihood {others[0]:.6g} against "
             f"{best:.6g}. The types are weakly identified; try fewer."
         )
-    if (error := notes["bellman_error"]) > _BELLMAN_ERROR:
+    if (error := found.diagnostics.bellman_error or 0.0) > _BELLMAN_ERROR:
         yield (
             f"The Bellman equation is off by up to {error:.2g} in utility at the observed prices, "
             "so the estimate may owe something to the approximation. Raise `order` and `grid`."
         )
+    if rising := [k for k, value in found.params.items() if k.startswith("alpha") and value > 0]:
+        yield f"Demand slopes up: {listed(rising)} is positive."
 
 
 def _one_start(
-    shared: tuple[Panel, Dynamics, FitOptions], number: int
-) -> tuple[Maximised, Array] | str:
-    """The maximum from start `number` with its ξ, or why there is none."""
-    panel, dynamics, options = shared
+    panel: Panel, dynamics: Dynamics, options: FitOptions, number: int
+) -> End[tuple[Maximised, Array]]:
+    """The maximum from start `number`, with its ξ."""
     unit = float(panel.prices.std())  # so that the search does not depend on the currency
+    shift = np.log(unit) * panel.prices[~panel.first].size  # in minus the log likelihood
     with running(1, progress=True) as runtime:
-        runtime.progress.stage = f"start {number + 1}: "
-        likelihood = DynamicLikelihood(
-            dataclasses.replace(panel, prices=panel.prices / unit), dynamics
+        runtime.progress.begin(f"start {number + 1}")
+        scaled, search = (
+            replace(panel, prices=panel.prices / unit),
+            Search[LikelihoodPoint](options.method),
         )
+        likelihood = DynamicLikelihood(scaled, dynamics, runtime.progress)
         layout, labels = likelihood.layout, likelihood.layout.labels(panel.names)
         units, reported = layout.units(unit), layout.reported()
-        start = likelihood.automatic_start()
-        values = reported(start)[0].full().ravel() * units
-        start = layout.from_reported(
-            reported(with_values(layout, labels, values, options.start, "start"))[0].full().ravel()
-            / units
+        values = reported(likelihood.automatic_start())[0].full().ravel() * units
+        given = with_values(layout, labels, values, options.start, "start")
+        start = layout.from_reported(reported(given)[0].full().ravel() / units)
+        began, optima = time.perf_counter(), None
+        point = likelihood.first_point(
+            _scattered(layout, start, options.seed, number) if number else start
         )
-        try:
-            maximum = _maximum(likelihood, start, options, number, runtime.progress)
-        except ConvergenceError as error:
-            return str(error)
-        params = maximum.point.whole[likelihood.states :]
-        if not np.array_equal(ordered := layout.ordered(params), params):
-            maximum = Maximum(likelihood.at(ordered) or maximum.point, maximum.diagnostics)
-        x = maximum.point.whole
-        maximum.diagnostics["bellman_error"] = likelihood.bellman.error(x, likelihood.panel.prices)
-    found = Maximised.of("Dynamic demand for durable goods", labels, maximum, reported)
-    value = found.log_likelihood - np.log(unit) * panel.prices[~panel.first].size
-    found = dataclasses.replace(
-        found,
-        params=found.params * units,
-        cov=found.cov * np.outer(units, units),
-        log_likelihood=value,
-    )
-    return found, x[likelihood.delta] - layout.split(x[likelihood.states :])[0]
+        if options.searches == "auto":
+            starts = (_scattered(layout, start, options.seed, k) for k in itertools.count(1))
+            optimum, survey = search.best(point, Outing(starts, _SEARCHES))
+            optima = [Listed(objective=m.value + shift, starts=m.starts) for m in survey.minima]
+        else:
+            optimum = search.local(point)
+        point = optimum.point
+        if not np.array_equal(ordered := layout.ordered(point.params), point.params):
+            point = likelihood.at(ordered) or point
+        notes = replace(
+            Diagnostics.of(options.method, optimum),
+            optima=optima,
+            seconds=time.perf_counter() - began,
+            bellman_error=likelihood.bellman.error(point.variables, scaled.prices),
+        )
+    values, cov = as_reported(point, reported)
+    params, cov = pd.Series(values * units, labels), cov * np.outer(units, units)
+    found = Maximised("Dynamic demand for durable goods", params, cov, -point.value - shift, notes)
+    xi = point.variables[likelihood.delta] - layout.split(point.params)[0]
+    return End(point.value, point.params, not notes.faults, (found, xi))
 
 
 class DynamicModel:
@@ -176,31 +166,21 @@ class DynamicModel:
             raise InputError('Both inner loops of the dynamic model use inner="newton".')
         check_method(options.method)
         count = options.starts if isinstance(options.starts, int) else 1
+        one = partial(_one_start, self._panel, self._dynamics, options)
         with connected(executor) as client:
-            ends = dict(
-                run_tasks(client, _one_start, (self._panel, self._dynamics, options), range(count))
-            )
-        reached = [end for _, end in sorted(ends.items()) if not isinstance(end, str)]
-        if not reached:
-            raise ConvergenceError(ends[0])
-        best, errors = min(
-            reached,
-            key=lambda end: (bool(end[0].diagnostics["faults"]), round(-end[0].log_likelihood, 6)),
+            ends = search_each(one, range(count), client, Progress(False))
+        best, errors = ranked(ends, 1.0)[0].details
+        values = [float(end.details[0].log_likelihood) for end in ends if end.converged]
+        notes = replace(
+            best.diagnostics, work=best.diagnostics.work + Work(failed_starts=count - len(values))
         )
-        values = [
-            float(found.log_likelihood) for found, _ in reached if not found.diagnostics["faults"]
-        ]
-        notes = best.diagnostics
-        notes["failed_starts"] = count - len(values)
-        if optima := notes.get("optima"):
-            for optimum in optima:
-                optimum["objective"] = optimum.pop("below") - best.log_likelihood
-            values = [-optimum["objective"] for optimum in optima]
-        notes["start_log_likelihoods"] = values
-        if not notes["faults"]:
-            notes["concerns"] = list(_concerns(notes, 2 * self._dynamics.types - 1))
-            if rising := [k for k in self.labels if k.startswith("alpha") and best.params[k] > 0]:
-                notes["concerns"].append(f"Demand slopes up: {listed(rising)} is positive.")
+        values = [-optimum["objective"] for optimum in notes.optima or ()] or values
+        found = (
+            None if notes.faults else list(_concerns(best, values, 2 * self._dynamics.types - 1))
+        )
+        best = replace(
+            best, diagnostics=replace(notes, start_log_likelihoods=values, concerns=found)
+        )
         xi = np.empty(len(self._index))
         xi[self._panel.rows] = errors
         return verified(DynamicFit(best, pd.Series(xi, self._index, name="xi")))

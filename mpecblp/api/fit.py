@@ -18,7 +18,6 @@ from mpecblp.analysis.scenario import Changes, Scenario
 from mpecblp.analysis.state import DemandState
 from mpecblp.api import concerns, storage
 from mpecblp.api.inference import Inference
-from mpecblp.api.report import report_page
 from mpecblp.blas import one_blas_thread
 from mpecblp.data.readers import read_changed
 from mpecblp.errors import InputError
@@ -27,6 +26,7 @@ from mpecblp.files import PathLike, write_atomically
 from mpecblp.inference.first_stage import instrumented
 from mpecblp.inference.tastes import in_logs, taste_means
 from mpecblp.reporting.estimates import DerivedEstimates, Estimates, Remarks, scouting_line
+from mpecblp.reporting.report import report_page
 from mpecblp.reporting.sheet import Cell, Number, Sheet
 from mpecblp.runtime import running
 from mpecblp.spec import checks
@@ -45,7 +45,7 @@ class Fit(Inference, Measures, Estimates):
     def cov(self) -> pd.DataFrame:
         labels = self._problem.design.labels
         cov = pd.DataFrame(self._estimate.cov, labels, labels, copy=True)
-        zero = [labels.index(label) for label in self._estimate.diagnostics.get("at_zero", ())]
+        zero = [labels.index(label) for label in self._estimate.diagnostics.at_zero or ()]
         cov.iloc[zero] = cov.iloc[:, zero] = np.nan  # what is held there is for the variance
         return cov
 
@@ -62,7 +62,7 @@ class Fit(Inference, Measures, Estimates):
     @property
     def concerns(self) -> list[str]:
         """What to know before trusting this fit. Each was also a warning; a sound fit has none."""
-        found = self._estimate.diagnostics.get("concerns")
+        found = self._estimate.diagnostics.concerns
         if found is None and self.converged:  # saved in format version 1
             with running(1):
                 found = concerns.of_gmm(self._problem, self._options, self._estimate)
@@ -78,7 +78,7 @@ class Fit(Inference, Measures, Estimates):
         }
         agents = self._fitted.prepared.declared.agents
         sizes |= {"burn": agents.burn} if agents.rule in ("halton", "scrambled_halton") else {}
-        return sizes | copy.deepcopy(self._estimate.diagnostics)
+        return sizes | copy.deepcopy(self._estimate.diagnostics.as_dict())
 
     @property
     def weighting_matrix(self) -> pd.DataFrame:
@@ -88,7 +88,7 @@ class Fit(Inference, Measures, Estimates):
     @property
     def optima(self) -> pd.DataFrame:
         """The distinct optima of the first GMM step, best first, with their counts of starts."""
-        found = self._estimate.diagnostics.get("optima", [])
+        found = self._estimate.diagnostics.optima or []
         rows = [[optimum["objective"], optimum["starts"], *optimum["params"]] for optimum in found]
         return pd.DataFrame(rows, columns=["objective", "starts", *self._problem.design.labels])
 
@@ -96,7 +96,7 @@ class Fit(Inference, Measures, Estimates):
     def restrictions(self) -> pd.DataFrame:
         """Whether each restriction binds, its multiplier and its slack."""
         columns = ["restriction", "binding", "rows_binding", "multiplier", "slack"]
-        return pd.DataFrame(self._estimate.diagnostics["restrictions"], columns=columns).set_index(
+        return pd.DataFrame(self._estimate.diagnostics.restrictions, columns=columns).set_index(
             "restriction"
         )
 
@@ -190,9 +190,7 @@ class Fit(Inference, Measures, Estimates):
     def summary(self, level: float = 0.95) -> Sheet:
         """The table of estimates. It prints, and has `to_latex`, `to_markdown` and `to_csv`."""
         design, notes = self._problem.design, self.diagnostics
-        name = ("random-coefficients " if design.is_random else "") + (
-            "nested logit" if design.rho else "logit"
-        )
+        name = "random-coefficients " * design.is_random + design.choice.name
         how = (
             "in closed form" if notes["form"] == "closed form" else f"by {notes['method'].upper()}"
         )
@@ -252,7 +250,7 @@ class Fit(Inference, Measures, Estimates):
     @one_blas_thread()
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page of estimates, diagnostics and plots."""
-        write_atomically(path, report_page(self, self._problem.markets))
+        write_atomically(path, report_page(self, self._state))
 
     def save(self, path: PathLike, *, columns: Sequence[str] = ()) -> None:
         """Write one file, from which `load` gives back this fit without the original data.

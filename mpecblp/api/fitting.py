@@ -1,10 +1,7 @@
 """From a prepared problem and options to an estimate with its covariance and diagnostics."""
 
-from __future__ import annotations
-
-import dataclasses
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,20 +14,23 @@ from mpecblp.data.table import Table
 from mpecblp.errors import ConvergenceError, InputError, listed, warn
 from mpecblp.estimators import weighting
 from mpecblp.estimators.boundary import ZeroColumns
+from mpecblp.estimators.diagnostics import Rival
 from mpecblp.estimators.estimator import Estimator
-from mpecblp.estimators.gmm import MAX_ROUNDS, Plan, Run, has_settled, run_gmm
-from mpecblp.estimators.objective import Objective
+from mpecblp.estimators.gmm import MAX_ROUNDS, Plan, Run, Step, has_settled, run_gmm
+from mpecblp.estimators.layout import Setup
+from mpecblp.estimators.objective import GMMPoint, Objective
 from mpecblp.estimators.space import build_space
 from mpecblp.estimators.starts import starting_values
-from mpecblp.estimators.verification import Result, Verdict
 from mpecblp.inference import covariance
 from mpecblp.inference.estimate import Estimate, conclude
 from mpecblp.inference.first_stage import price_strength
 from mpecblp.inference.hypotheses import objective_unit
 from mpecblp.parallel import connected
 from mpecblp.runtime import Runtime, running
+from mpecblp.search.optimum import Optimum
+from mpecblp.search.verification import Verdict
 from mpecblp.spec.declarations import Declaration
-from mpecblp.spec.methods import FitOptions
+from mpecblp.spec.methods import NFXP, FitOptions
 
 
 @dataclass(frozen=True)
@@ -53,29 +53,43 @@ class Fitted:
 def fit(prepared: Prepared, options: FitOptions, progress: bool = True) -> Fitted:
     """Never raises for a failed search: the estimate says so."""
     began, problem = time.perf_counter(), prepared.problem
-    with running(options.threads, progress) as runtime:
-        estimator = Estimator(problem, options, runtime)
-        estimator.check_identified(estimator.space)
+    with running(options.threads, progress) as runtime, connected(options.executor) as client:
+        estimator, plan = (
+            _identified(problem, options, runtime, client),
+            Plan(options.steps, options.searches, client),
+        )
         _check_clusters(problem, options)
-        start = starting_values(estimator.system, estimator.space, options.start)
-        with connected(options.executor) as client:
-            run = run_gmm(estimator, start, Plan(options.steps, options.searches, client))
-            estimate = _with_rivals(run, [])
-            if options.optimal_instruments is not False and estimate.converged:
-                run, estimate = _optimal_rounds(run, estimate, runtime, client)
+        run = run_gmm(
+            estimator, starting_values(estimator.system, estimator.space, options.start), plan
+        )
+        estimate = _with_rivals(run, [])
+        if options.optimal_instruments is not False and estimate.converged:
+            run, estimate = _optimal_rounds(run, estimate, client)
         if estimate.converged and not options.restrictions:
-            strength = price_strength(prepared.problem, options.covariance, estimate.free)
-            if np.isfinite(strength):
-                estimate.diagnostics["price_first_stage_f"] = strength
-        review(run.estimator, estimate)
-    trace = [
-        (step, at - began, *rest) for step, each in enumerate(run.traces, 1) for at, *rest in each
-    ]
-    timing = {"seconds": time.perf_counter() - began, "graph_seconds": runtime.graph_seconds}
-    estimate.diagnostics.update(timing, trace=trace)
-    return Fitted(
-        prepared, run.estimator.problem, dataclasses.replace(options, executor=None), estimate
+            strength = price_strength(problem, options.covariance, estimate.free)
+            estimate = estimate.noting(
+                price_first_stage_f=strength if np.isfinite(strength) else None
+            )
+        estimate = reviewed(run.estimator, estimate)
+    estimate = estimate.noting(
+        seconds=time.perf_counter() - began,
+        graph_seconds=runtime.graph_seconds,
+        trace=[
+            (k, at - began, *rest) for k, each in enumerate(run.traces, 1) for at, *rest in each
+        ],
     )
+    return Fitted(prepared, run.estimator.problem, replace(options, executor=None), estimate)
+
+
+def _identified(problem: Problem, options: FitOptions, runtime: Runtime, client: Any) -> Estimator:
+    """With one search a step, the workers hold the markets; with more, each takes a start."""
+    spreads = client is not None and options.searches in (1, "auto")
+    by_nfxp = isinstance(options.method, NFXP)
+    estimator = Estimator(problem, options, runtime, client if spreads and by_nfxp else None)
+    estimator.check_identified(estimator.space)
+    if spreads and not by_nfxp and estimator.system.shards:
+        warn("One MPEC solve cannot be spread over workers; `executor` serves `starts` and NFXP.")
+    return estimator
 
 
 def _check_clusters(problem: Problem, options: FitOptions) -> None:
@@ -86,77 +100,81 @@ def _check_clusters(problem: Problem, options: FitOptions) -> None:
         )
 
 
-def _with_rivals(run: Run, earlier: list[dict[str, Any]]) -> Estimate:
+def _with_rivals(run: Run, earlier: list[Rival]) -> Estimate:
     """The estimate with the other optima of its last step, or else the `earlier` ones."""
-    estimate = conclude(run)
-    optima = estimate.diagnostics.pop("last_optima")
-    system, space = run.estimator.system, run.estimator.space
+    estimate, system, space = conclude(run), run.estimator.system, run.estimator.space
     unit = objective_unit(estimate, estimate.moment_cov)
-    found = rivals.described(system, space, optima, unit) if estimate.converged else []
-    estimate.diagnostics["rivals"] = found or [rival | {"earlier": True} for rival in earlier]
-    return estimate
+    found = rivals.described(system, space, run.last.listed, unit) if estimate.converged else []
+    return estimate.noting(rivals=found or [{**rival, "earlier": True} for rival in earlier])
 
 
 def _improved(problem: Problem, estimator: Estimator, estimate: Estimate) -> Problem:
-    zero = ZeroColumns.of(problem.design, estimator.space, estimate.in_variances)
+    zero = ZeroColumns.of(problem.design, estimator.space, estimate.zero_sigmas)
     terms, runtime = estimator.options.optimal_instruments, estimator.system.runtime
     return with_optimal_instruments(problem, estimate, zero, terms, runtime)
 
 
-def _optimal_rounds(
-    run: Run, estimate: Estimate, runtime: Runtime, client: Any
-) -> tuple[Run, Estimate]:
-    problem, options = run.estimator.problem, run.estimator.options
+def _optimal_rounds(run: Run, estimate: Estimate, client: Any) -> tuple[Run, Estimate]:
+    problem, options, runtime = (
+        run.estimator.problem,
+        run.estimator.options,
+        run.estimator.system.runtime,
+    )
     rounds = options.optimal_rounds or ("iterate" if options.steps == "iterate" else 1)
     kind = options.weighting if isinstance(options.weighting, str) else options.covariance
-    later = dataclasses.replace(options, weighting=kind)
+    starts = "auto" if options.searches == "auto" else 1
+    later = replace(options, weighting=kind, starts=starts)
     for count in range(1, (MAX_ROUNDS if isinstance(rounds, str) else rounds) + 1):
         improved = _improved(problem, run.estimator, estimate)
-        estimator, earlier = Estimator(improved, later, runtime), run
-        estimator.check_identified(estimator.space)
+        estimator = _identified(improved, later, runtime, client)
         exact = (
-            len(estimator.system.offset) == estimator.space.free.sum() and not options.restrictions
+            len(improved.moments.labels) == estimator.space.free.sum() and not options.restrictions
         )
-        starts = "auto" if options.searches == "auto" else 1
         plan = Plan(1 if exact else options.steps, starts, client, count)
-        run = run_gmm(estimator, estimate.params, plan)
-        run.counts.update(earlier.counts)
-        run.traces[:0] = earlier.traces
-        objectives = earlier.record["step_objectives"] + run.record["step_objectives"]
-        changed = {"step_objectives": objectives, "last_optima": run.record["last_optima"]}
-        run.record = earlier.record | changed | {"optimal_rounds": count}
-        settled = has_settled(estimator, estimate.params, run.result.params)
+        run = run_gmm(estimator, estimate.params, plan).after(run).noting(optimal_rounds=count)
+        settled = has_settled(estimator, estimate.params, run.last.optimum.point.params)
         if rounds == "iterate" and count == MAX_ROUNDS and not settled:
-            run.faults.append(f"the optimal instruments still move after {MAX_ROUNDS} rounds")
-        estimate = _with_rivals(run, estimate.diagnostics["rivals"])
-        if run.faults or (rounds == "iterate" and settled):
+            fault = f"the optimal instruments still move after {MAX_ROUNDS} rounds"
+            run = run.noting(faults=[*run.notes.faults, fault])
+        estimate = _with_rivals(run, estimate.diagnostics.rivals or [])
+        if run.notes.faults or (rounds == "iterate" and settled):
             break
     if options.optimal_refresh and estimate.converged:
         improved = _improved(problem, run.estimator, estimate)
-        estimator = Estimator(improved, later, runtime)
-        weight = weighting.two_stage_weight(improved)
-        if not exact:
-            weight = weighting.efficient_weight(
-                improved, list(estimate.errors), kind, options.center
-            )
+        estimator, weight = (
+            Estimator(improved, later, runtime),
+            weighting.two_stage_weight(improved),
+        )
         solution = estimator.first_point(estimate.params, weight).solution
-        again = Run.of(estimator, dataclasses.replace(run.result, solution=solution), weight, kind)
-        estimate = dataclasses.replace(estimate, cov=conclude(again).cov)
+        if not exact:
+            spreads = estimator.system.spreads(solution, estimate.params)
+            weight = weighting.efficient_weight(improved, spreads, kind, options.center)
+        point = GMMPoint(Objective(estimator.setup, weight, False), solution, estimate.params)
+        again = Run.of(estimator, Step(replace(run.last.optimum, point=point), []), kind)
+        estimate = replace(estimate, cov=conclude(again).cov)
     return run, estimate
 
 
-def review(estimator: Estimator, estimate: Estimate) -> None:
+def reviewed(estimator: Estimator, estimate: Estimate) -> Estimate:
     """Record, and warn of, whatever makes a converged estimate less than it seems."""
     if not estimate.converged:
-        return
-    problem, space, notes = estimator.problem, estimator.space, estimate.diagnostics
-    jacobian, labels = estimate.jacobian / estimator.system.units[:, None], problem.design.labels
-    weak = covariance.weakly_identified(jacobian, space, estimate.directions)
-    notes["weakly_identified"] = np.array(labels)[weak].tolist()
-    notes["at_bound"] = np.array(labels)[space.at_bound(estimate.params)].tolist()
-    notes["concerns"] = concerns.of_gmm(problem, estimator.options, estimate)
-    for concern in notes["concerns"]:
+        return estimate
+    problem, space, labels = (
+        estimator.problem,
+        estimator.space,
+        np.array(estimator.problem.design.labels),
+    )
+    jacobian = estimate.jacobian / problem.moments.units[:, None]
+    estimate = estimate.noting(
+        weakly_identified=labels[
+            covariance.weakly_identified(jacobian, space, estimate.directions)
+        ].tolist(),
+        at_bound=labels[space.at_bound(estimate.params)].tolist(),
+    )
+    found = concerns.of_gmm(problem, estimator.options, estimate)
+    for concern in found:
         warn(concern)
+    return estimate.noting(concerns=found)
 
 
 def evaluate(
@@ -170,19 +188,18 @@ def evaluate(
     weight = weighting.two_stage_weight(problem) if weight is None else weight
     fixed = {labels[k]: value for k, value in given.items()}
     with running(options.threads) as runtime:
-        estimator = Estimator(
-            problem, dataclasses.replace(options, method="nfxp", restrictions=()), runtime
-        )
+        estimator = Estimator(problem, replace(options, method="nfxp", restrictions=()), runtime)
         if missing := [labels[k] for k in estimator.system.theta if k not in given]:
             raise InputError(f"`params` has no value for {listed(missing, 20)}.")
         pinned = build_space(estimator.system, fixed, {})
         estimator.check_identified(pinned)
-        point = Objective(estimator.system, pinned, weight).at(pinned.clip(np.zeros(len(labels))))
+        point = Objective(Setup(estimator.system, pinned), weight).at(
+            pinned.clip(np.zeros(len(labels)))
+        )
         if point is None:
             raise ConvergenceError("The market equations cannot be solved at these parameters.")
-        faults = ["the parameters were given, not estimated"]
-        verdict = Verdict(point.solution.sums.error, np.nan, np.zeros(0), tuple(faults))
-        result = Result(point.params, point.value, point.solution, verdict, {}, [])
-        estimate = conclude(Run.of(estimator, result, weight, kind))
-    estimate.diagnostics.update(method="evaluate", trace=[])
-    return estimate
+        verdict = Verdict(
+            point.error, np.nan, np.zeros(0), ("the parameters were given, not estimated",)
+        )
+        run = Run.of(estimator, Step(Optimum(point, verdict, scaled_by=None), []), kind)
+        return conclude(run).noting(method="evaluate", trace=[])

@@ -24,7 +24,6 @@ from mpecblp.data.terms import matrix
 from mpecblp.errors import ConvergenceError, InputError, ModelWarning
 from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.estimator import Estimator
-from mpecblp.estimators.space import RHO_LIMIT, Space
 from mpecblp.estimators.system import System
 from mpecblp.inference import effects, hypotheses, profile
 from mpecblp.inference.bootstrap import Bootstrap, flattened, parameter_draws
@@ -36,6 +35,7 @@ from mpecblp.inference.testing import Trial
 from mpecblp.parallel import connected, run_tasks
 from mpecblp.reporting.estimates import DerivedEstimates
 from mpecblp.runtime import Progress, running
+from mpecblp.search.space import Space
 from mpecblp.spec import checks
 from mpecblp.spec.declarations import Agents
 from mpecblp.spec.methods import restriction_list
@@ -79,9 +79,9 @@ class Inference:
 
     @cached_property
     def _zero(self) -> ZeroColumns:
-        if not self._estimate.in_variances:
+        if not self._estimate.zero_sigmas:
             return ZeroColumns()
-        return ZeroColumns.of(self._problem.design, self._space(), self._estimate.in_variances)
+        return ZeroColumns.of(self._problem.design, self._space(), self._estimate.zero_sigmas)
 
     @one_blas_thread()
     def hansen_test(self) -> ChiSquaredTest:
@@ -157,8 +157,9 @@ class Inference:
         count, seed = checks.whole(2, 1_000_000)("draws", draws), checks.whole(0)("seed", seed)
         at_estimate, progress = flattened(function(self)), Progress()
         space, estimate = self._space(), self._estimate
-        rho = self._problem.design.rho  # a linear regression leaves it unbounded
-        space.upper[rho] = np.minimum(space.upper[rho], RHO_LIMIT)
+        design, upper = self._problem.design, space.upper.copy()  # a regression leaves ρ unbounded
+        upper[design.rho] = np.minimum(upper[design.rho], design.choice.domain.upper)
+        space = dataclasses.replace(space, upper=upper)
         tasks = parameter_draws(estimate.params, estimate.cov, space, self._zero, count, seed)
         found: dict[int, Array | str] = {}
         try:
@@ -196,13 +197,13 @@ class Inference:
         )
         start = dict(zip(design.labels, estimate.params, strict=True))
         if self._options.initial_update:  # the first weight must come from the same start as before
-            start = dict(zip(design.labels, estimate.diagnostics["start"], strict=True))
+            start = dict(zip(design.labels, estimate.diagnostics.start or (), strict=True))
         options = dataclasses.replace(self._options, start=start, starts=1)
         if self._options.initial_update and self._options.searches != 1:
             options = self._options  # one search from that start might end at another optimum
         refit = fitting.fit(finer, options).estimate
         if not refit.converged:
-            raise ConvergenceError(f"With the other agents, {refit.diagnostics['faults'][0]}.")
+            raise ConvergenceError(f"With the other agents, {refit.diagnostics.faults[0]}.")
         change, errors = refit.params - estimate.params, np.sqrt(np.diag(estimate.cov))
         columns = {"estimate": estimate.params, "refit": refit.params, "change": change}
         columns["change_in_std_errors"] = change / np.where(errors > 0, errors, np.nan)

@@ -1,10 +1,8 @@
 """Fits by maximum likelihood."""
 
-from __future__ import annotations
-
 import copy
-import dataclasses
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -13,30 +11,26 @@ import pandas as pd
 
 from mpecblp.analysis.measures import Measures
 from mpecblp.analysis.state import DemandState
-from mpecblp.api import concerns, fitting, rivals
-from mpecblp.api.fitting import Prepared
+from mpecblp.api import concerns, rivals
 from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
 from mpecblp.data.problem import Problem
 from mpecblp.errors import ConvergenceError, InputError, warn
 from mpecblp.estimators.boundary import ZeroColumns, zero_sigmas
+from mpecblp.estimators.diagnostics import Diagnostics
+from mpecblp.estimators.likelihood.criterion import LikelihoodPoint, check_method
 from mpecblp.estimators.likelihood.errors_model import linear_part
-from mpecblp.estimators.likelihood.scouted import Outing, maximise_scouted
-from mpecblp.estimators.likelihood.search import Maximum, check_method, maximise
 from mpecblp.estimators.likelihood.static import StaticLikelihood
-from mpecblp.estimators.scouting import affordable
 from mpecblp.estimators.space import build_space
-from mpecblp.estimators.starts import solvable, starting_values, taste_parameters, well_spread
+from mpecblp.estimators.starts import starting_values, well_spread
 from mpecblp.estimators.system import System
-from mpecblp.estimators.twins import Mirror
-from mpecblp.estimators.verification import Optimum
 from mpecblp.inference.tastes import in_logs, taste_means
 from mpecblp.reporting.estimates import DerivedEstimates, Remarks, scouting_line
 from mpecblp.reporting.sheet import Cell, Number, Sheet
 from mpecblp.runtime import running
+from mpecblp.search.scouting import Outing, affordable
+from mpecblp.search.search import Search
 from mpecblp.spec.methods import FitOptions
-
-_FAR = 4.0  # in units of utility
 
 
 @dataclass(frozen=True)
@@ -47,18 +41,13 @@ class Maximised:
     params: pd.Series
     cov: Array
     log_likelihood: float
-    diagnostics: dict[str, Any]
+    diagnostics: Diagnostics
 
-    @staticmethod
-    def of(title: str, labels: list[str], maximum: Maximum, reported: Any) -> Maximised:
-        point = maximum.point
-        values, slopes = (
-            item.full() for item in reported(point.whole[point.likelihood.program.states :])
-        )
-        cov = slopes @ point.covariance() @ slopes.T
-        return Maximised(
-            title, pd.Series(values.ravel(), labels), cov, -point.value, maximum.diagnostics
-        )
+
+def as_reported(point: LikelihoodPoint, reported: Any) -> tuple[Array, Array]:
+    """The parameters as they are labelled, and their covariance by the delta method."""
+    values, slopes = (item.full() for item in reported(point.params))
+    return values.ravel(), slopes @ point.covariance() @ slopes.T
 
 
 class LikelihoodFit(DerivedEstimates):
@@ -66,7 +55,7 @@ class LikelihoodFit(DerivedEstimates):
 
     def __init__(self, found: Maximised) -> None:
         cov = found.cov.copy()
-        zero = found.params.index.isin(found.diagnostics.get("at_zero", ()))
+        zero = found.params.index.isin(found.diagnostics.at_zero or ())
         cov[zero] = cov[:, zero] = np.nan
         super().__init__(found.params, cov)
         self._found = found
@@ -82,16 +71,16 @@ class LikelihoodFit(DerivedEstimates):
 
     @property
     def converged(self) -> bool:
-        return not self._found.diagnostics["faults"]
+        return not self._found.diagnostics.faults
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        return copy.deepcopy(self._found.diagnostics)
+        return copy.deepcopy(self._found.diagnostics.as_dict())
 
     @property
     def concerns(self) -> list[str]:
         """What to know before trusting this fit. A sound one has none."""
-        found = list(self._found.diagnostics.get("concerns", ()))
+        found = list(self._found.diagnostics.concerns or ())
         if self.converged and np.isnan(np.diag(self._found.cov)).any():
             found.append(
                 "The information matrix is singular, so some parameter is not identified and "
@@ -103,7 +92,7 @@ class LikelihoodFit(DerivedEstimates):
         return Remarks(concerns=self.concerns)
 
     def summary(self, level: float = 0.95) -> Sheet:
-        notes = self._found.diagnostics
+        notes = self.diagnostics
         title = [f"{self._found.title}, maximum likelihood by {notes['method'].upper()}"]
         lines = [f"Log likelihood = {self.log_likelihood:.6f}"]
         if not self.converged:
@@ -167,99 +156,43 @@ class StaticLikelihoodFit(LikelihoodFit, Measures):
         )
 
 
-class _Starts:
-    """Turns the model's nonlinear parameters into a start for all of the likelihood's."""
-
-    def __init__(self, likelihood: StaticLikelihood, options: FitOptions) -> None:
-        self._likelihood, self._options = likelihood, options
-        self._system, self._space = likelihood.system, likelihood.space
-
-    def filled(self, model: Array) -> Array | None:
-        """With β from one step of linear GMM. None if the shares cannot be inverted."""
-        system, space = self._system, self._space
-        given = {k: model[k] for k in range(len(model)) if k in system.theta or not space.free[k]}
-        plain = dataclasses.replace(self._options, fixed={}, bounds={}, threads=1)
-        try:
-            estimate = fitting.evaluate(system.problem, plain, given)
-        except ConvergenceError:
-            return None
-        return self._likelihood.start(space.clip(estimate.params), estimate.delta)
-
-    def model(self, params: Array) -> Array:
-        return params[: len(self._space.scale)] / self._space.scale
-
-    def first(self) -> tuple[Array, float]:
-        """The user's start or GMM's, shrunk while it is far out and that helps; and the factor."""
-        system, space, design = self._system, self._space, self._system.problem.design
-        model = starting_values(system, space, self._options.start)
-        model[design.rho] = model[design.rho].clip(0, 0.99)
-        start, factor = solvable(system, space, model, self._defined), 1.0
-        tastes = taste_parameters(design)
-        while np.abs(start[tastes]).max(initial=0) > _FAR:
-            model = self.model(start)
-            model[tastes] /= 4
-            nearer = self.filled(space.clip(model))
-            if nearer is None or not self._value(nearer) < self._value(start):
-                break
-            start, factor = nearer, factor / 4
-        return start, factor
-
-    def _defined(self, model: Array) -> Array | None:
-        start = self.filled(model)
-        return start if start is not None and np.isfinite(self._value(start)) else None
-
-    def _value(self, params: Array) -> float:
-        point = self._likelihood.at(params)
-        return np.inf if point is None else point.value
-
-    def outing(self, start: Array) -> Outing:
-        system, space = self._system, self._space
-        spread = well_spread(system, space, self.model(start), [self._options.seed])
-        return Outing(
-            (np.r_[model * space.scale, start[len(model) :]] for model in spread),
-            affordable(system.problem.markets),
-            Mirror.of(system.problem.design, space, space.free),
-            lambda params: self.filled(self.model(params)),
-        )
-
-    def listed(self, optimum: Optimum) -> Optimum:
-        twins = tuple(map(self.listed, optimum.twins))
-        return dataclasses.replace(optimum, params=self.model(optimum.params), twins=twins)
-
-
 @one_blas_thread()
-def fit_static(prepared: Prepared, options: FitOptions) -> StaticLikelihoodFit:
-    problem, design = prepared.problem, prepared.problem.design
-    linear = linear_part(problem, "Maximum likelihood")
+def fit_static(problem: Problem, options: FitOptions) -> StaticLikelihoodFit:
+    design, linear = problem.design, linear_part(problem, "Maximum likelihood")
     check_method(options.method)
     if options.searches not in (1, "auto"):
         raise InputError('A static likelihood takes starts="auto" or starts=1.')
     with running(1, progress=True) as runtime:
         system = System.by_product(problem, runtime)
         space = build_space(system, options.fixed, options.bounds)
-        likelihood = StaticLikelihood(system, space, linear)
-        starts, method, optima = _Starts(likelihood, options), options.method, list[Optimum]()
-        start, factor = starts.first()
+        likelihood, search = (
+            StaticLikelihood(system, space, linear),
+            Search[LikelihoodPoint](options.method),
+        )
+        start, factor = likelihood.first(starting_values(system, space, options.start))
+        began, optima = time.perf_counter(), []
         if options.searches == "auto" and space.free[system.theta].any():
-            outing = starts.outing(start)
-            maximum, optima = maximise_scouted(likelihood, start, outing, method, runtime.progress)
+            spread = well_spread(system, space, likelihood.model(start.params), [options.seed])
+            starts = (np.r_[model * space.scale, start.params[len(model) :]] for model in spread)
+            optimum, survey = search.best(start, Outing(starts, affordable(problem.markets.cells)))
+            optima = [minimum.listed(1.0, likelihood.model) for minimum in survey.minima]
         else:
-            maximum = maximise(likelihood, start, method, runtime.progress)
-        notes, whole = maximum.diagnostics, maximum.point.whole
-        delta, params = whole[: len(problem.shares)], starts.model(whole[len(problem.shares) :])
-        labels = design.labels + linear.first_stage_labels + linear.covariance_labels
-        found = Maximised.of("Static demand", labels, maximum, likelihood.reported())
-        notes["start_scaled_by"] = factor
-        notes["optima"] = [starts.listed(optimum).record(1.0) for optimum in optima]
-        if not notes["faults"]:
-            notes["rivals"] = rivals.described(system, space, notes["optima"], None)
-            notes["at_bound"] = np.array(design.labels)[space.at_bound(params)].tolist()
-            zero = ZeroColumns.of(design, space, zero_sigmas(design, space, params, found.cov))
-            notes["at_zero"] = [design.labels[k] for k in zero.positions]
-            economic = list(concerns.of_demand(problem.markets, params, delta))
-            notes["concerns"] = [
-                *concerns.of_rivals(notes["rivals"], bool(economic)),
-                *concerns.of_limits(design, params, notes, concerns.ZERO_IN_LIKELIHOOD),
-                *economic,
-            ]
+            optimum = search.local(start)
+        point, notes = optimum.point, Diagnostics.of(options.method, optimum)
+        notes = replace(
+            notes, start_scaled_by=factor, optima=optima, seconds=time.perf_counter() - began
+        )
+        delta, params = point.variables[: len(problem.shares)], likelihood.model(point.params)
+        values, cov = as_reported(point, likelihood.reported())
+        if not notes.faults:
+            zero = ZeroColumns.of(design, space, zero_sigmas(design, space, params, cov))
+            notes = replace(
+                notes,
+                rivals=rivals.described(system, space, optima, None),
+                at_bound=np.array(design.labels)[space.at_bound(params)].tolist(),
+                at_zero=[design.labels[k] for k in zero.positions],
+            )
+            notes = replace(notes, concerns=concerns.of_likelihood(problem, params, delta, notes))
+    labels = design.labels + linear.first_stage_labels + linear.covariance_labels
+    found = Maximised("Static demand", pd.Series(values, labels), cov, -point.value, notes)
     return verified(StaticLikelihoodFit(found, problem, delta))

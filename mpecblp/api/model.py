@@ -31,8 +31,8 @@ def verified(fitted: Fitted) -> Fit:
     if not fit.converged:
         notes = fitted.estimate.diagnostics
         raise ConvergenceError(
-            f"{notes['method'].upper()} did not converge: {'; '.join(notes['faults'])}. The solver "
-            f"said: {notes['status'].rstrip('.')}. Try other starting values, several `starts`, "
+            f"{notes.method.upper()} did not converge: {'; '.join(notes.faults)}. The solver "
+            f"said: {str(notes.status).rstrip('.')}. Try other starting values, several `starts`, "
             "tighter "
             "tolerances or the other method. The last point is this error's `.fit`.",
             fit,
@@ -162,7 +162,7 @@ class Model:
         The options are those of `fit`, except that `starts` is "auto" or 1.
         """
         arguments = {name: value for name, value in locals().items() if name != "self"}
-        return fit_static(self._prepared, FitOptions(**arguments))
+        return fit_static(self._prepared.problem, FitOptions(**arguments))
 
     def sample(
         self,

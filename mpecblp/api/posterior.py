@@ -50,7 +50,7 @@ class _Settings:
 def _one_chain(settings: _Settings, number: int) -> tuple[Array, float]:
     problem = settings.prepared.problem
     with running(1, progress=True) as runtime:
-        runtime.progress.stage = f"chain {number + 1}: "
+        runtime.progress.begin(f"chain {number + 1}")
         system = System.by_product(problem, runtime)
         space = build_space(system, {}, {})
         start = starting_values(system, space, settings.start)[system.theta]

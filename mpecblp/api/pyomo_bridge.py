@@ -10,14 +10,15 @@ from mpecblp.arrays import Array
 from mpecblp.errors import ConvergenceError, InputError, require
 from mpecblp.estimators import weighting
 from mpecblp.estimators.estimator import Estimator
-from mpecblp.estimators.gmm import Run
+from mpecblp.estimators.gmm import Run, Step
 from mpecblp.estimators.objective import Objective
-from mpecblp.estimators.pyomo_added import is_settled
-from mpecblp.estimators.pyomo_imprint import Imprint
-from mpecblp.estimators.pyomo_model import build_pyomo, check_covered
-from mpecblp.estimators.pyomo_search import read_solution, warmed_up
+from mpecblp.estimators.pyomo.added import is_settled
+from mpecblp.estimators.pyomo.imprint import Imprint
+from mpecblp.estimators.pyomo.model import build_pyomo, check_covered
+from mpecblp.estimators.pyomo.search import read_solution, warmed_up
 from mpecblp.estimators.restrictions import lost_restriction
 from mpecblp.estimators.starts import starting_values
+from mpecblp.inference.estimate import conclude
 from mpecblp.runtime import running
 from mpecblp.solvers.nl_solver import solve_pyomo
 from mpecblp.solvers.pyomo_limits import check_algebraic
@@ -53,10 +54,10 @@ def to_pyomo(prepared: Prepared, options: FitOptions) -> Any:
             estimate = fitting.fit(prepared, options).estimate  # its last weight is the one wanted
             if not estimate.converged:
                 raise ConvergenceError(
-                    f"The weight could not be found: {estimate.diagnostics['faults'][0]}."
+                    f"The weight could not be found: {estimate.diagnostics.faults[0]}."
                 )
             params, weight, notes = estimate.params, estimate.weight, estimate.diagnostics
-            kind, earlier = notes["weight"], notes["step_objectives"][:-1]
+            kind, earlier = str(notes.weight), (notes.step_objectives or [])[:-1]
         program = build_pyomo(warmed_up(estimator.first_point(params, weight))[0])
     program.mpecblp_origin = _Origin(prepared, options, weight, kind, earlier, Imprint(program))
     return program
@@ -84,17 +85,13 @@ def from_pyomo(prepared: Prepared, program: Any, solve: bool) -> Fitted:
         outcome = solve_pyomo(program, {}) if solve else None
         options = dataclasses.replace(origin.options, **_limits_of(program))
         estimator = Estimator(prepared.problem, options, runtime)
-        result = read_solution(program, Objective(estimator.system, estimator.space, origin.weight))
-        run = Run.of(estimator, result, origin.weight, origin.kind)
-        run.record["step_objectives"][:0] = origin.earlier
-        estimate = fitting.conclude(run)
-        fitting.review(estimator, estimate)
-    estimate.diagnostics["trace"] = []
-    if outcome is not None:
-        estimate.diagnostics.update(
-            status=outcome.status, iterations=outcome.iterations, solver_converged=outcome.success
+        found = read_solution(program, Objective(estimator.setup, origin.weight), outcome)
+        estimate = conclude(Run.of(estimator, Step(found, []), origin.kind))
+        objectives = [*origin.earlier, estimate.objective]
+        estimate = fitting.reviewed(
+            estimator, estimate.noting(step_objectives=objectives, trace=[])
         )
-    added = (lost_restriction,) * bool(result.restrictions)
+    added = (lost_restriction,) * bool(found.states)
     return Fitted(
         prepared, prepared.problem, dataclasses.replace(options, restrictions=added), estimate
     )

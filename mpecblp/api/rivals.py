@@ -1,14 +1,13 @@
 """The other optima of a search, and whether each tells another story."""
 
-from typing import Any
-
 import numpy as np
 
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array
-from mpecblp.estimators.space import Space
+from mpecblp.estimators.diagnostics import Rival
 from mpecblp.estimators.system import System
-from mpecblp.estimators.twins import Mirror
+from mpecblp.search.optimum import Listed
+from mpecblp.search.space import Mirror, Space
 
 _MOST = 3  # that are examined, since each costs an inversion
 _OTHER_ELASTICITY = 0.1  # the relative gap in the mean own elasticity that makes another story
@@ -17,19 +16,21 @@ _CLOSE_LEVEL = 0.01
 
 
 def described(
-    system: System, space: Space, optima: list[dict[str, Any]], unit: float | None
-) -> list[dict[str, Any]]:
+    system: System, space: Space, optima: list[Listed], unit: float | None
+) -> list[Rival]:
     """The optima after the first that tell another story than it does.
 
     A GMM objective rises by `unit` for each unit of χ². Without one, it is minus a log likelihood.
     """
-    twins = optima[0].get("twins", ()) if optima else ()
-    others = [twin | {"twin": True} for twin in twins] + optima[1:]
-    if not others:
+    twins = optima[0].get("twins", []) if optima else []
+    if not (others := twins + optima[1:]):
         return []
     design, best = system.problem.design, np.array(optima[0]["params"])
     tastes = np.isin(np.arange(len(best)), [loading.parameter for loading in design.loadings])
-    mirror, metric = Mirror.of(design, space, tastes), space.metric[np.ix_(tastes, tastes)]
+    mirror, metric = (
+        Mirror.of(design.sigma_columns, space, tastes),
+        space.metric[np.ix_(tastes, tastes)],
+    )
     labels = [design.labels[k] for k in np.flatnonzero(tastes)]
     elasticity, found = _mean_elasticity(system, best), []
     for other in others[:_MOST]:
@@ -40,12 +41,17 @@ def described(
         ridge = np.isclose(other["objective"], optima[0]["objective"], rtol=1e-6, atol=0)
         if not (alike or ridge) or abs(its - elasticity) > _OTHER_ELASTICITY * abs(elasticity):
             close = is_close(other["objective"], optima[0]["objective"], len(system.theta), unit)
-            found.append(
-                {"objective": other["objective"], "against": optima[0]["objective"]}
-                | {"elasticity": its, "elasticity_against": elasticity, "params": other["params"]}
-                | {"close": close, "twin": "twin" in other}
-                | {"differs_most": labels[gap.argmax()] if len(gap) else None}
+            rival = Rival(
+                objective=other["objective"],
+                against=optima[0]["objective"],
+                elasticity=its,
+                elasticity_against=elasticity,
+                params=other["params"],
+                close=close,
+                twin=other in twins,
+                differs_most=labels[gap.argmax()] if len(gap) else None,
             )
+            found.append(rival)
     return found
 
 

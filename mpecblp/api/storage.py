@@ -1,12 +1,13 @@
 """What a saved fit holds: the declaration, the product data, the agents and the estimate.
 
-Rows are stored in the user's order, so that the file does not depend on how markets are batched.
+Every key is written out here, and listed in docs/formats.md, so that no change of a name in the
+code can change the format. Rows are in the user's order, however the markets are batched.
 """
 
 import dataclasses
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from mpecblp.data.problem import assemble
 from mpecblp.data.source import folded
 from mpecblp.data.table import Table
 from mpecblp.errors import ModelWarning, listed, warn
+from mpecblp.estimators.diagnostics import Diagnostics
 from mpecblp.estimators.restrictions import lost_restriction
 from mpecblp.estimators.weighting import declared_weight, user_weight
 from mpecblp.files import PathLike
@@ -30,11 +32,39 @@ from mpecblp.reporting.archive import damaged, read_archive, write_archive
 from mpecblp.spec.declarations import Agents, Declaration, Demand, Products, Supply
 from mpecblp.spec.methods import MPEC, NFXP, FitOptions
 
+# The public arguments that each part stores.
+_ARGUMENTS = {
+    Products: "market share quantity market_size price product firm cluster ownership where "
+    "missing read",
+    Demand: "linear instruments endogenous absorb random demographics correlated distributions "
+    "nest rho_by_nest",
+    Agents: "weight nodes rule size seed burn",
+    Supply: "linear instruments absorb costs",
+    MPEC: "solver form options",
+    NFXP: "inner inner_tol outer outer_tol",
+    FitOptions: "method steps weighting covariance center initial_update dof_correction start "
+    "fixed bounds starts seed optimal_instruments optimal_rounds optimal_refresh restrictions",
+}
+# The key of each private field that is stored as it is. Keys never change; fields may.
+_POPULATION = {key: key for key in ("weights", "draws", "starts", "counts", "coverage")}
+_ESTIMATE = {
+    **{key: key for key in ("params", "cov", "free", "objective", "weight", "moments")},
+    **{key: key for key in ("jacobian", "moment_cov", "directions")},
+    "in_variances": "zero_sigmas",
+    "reweighted_tests": "is_version_1",
+}
 
-def _fields(item: Any, *without: str) -> dict[str, Any]:
-    return {
-        f.name: getattr(item, f.name) for f in dataclasses.fields(item) if f.name not in without
-    }
+
+def _arguments(item: object) -> dict[str, Any]:
+    return {name: getattr(item, name) for name in _ARGUMENTS[type(item)].split()}
+
+
+def _stored(item: object, keys: Mapping[str, str]) -> dict[str, Any]:
+    return {key: getattr(item, field) for key, field in keys.items()}
+
+
+def _fields(stored: Mapping[str, Any], keys: Mapping[str, str]) -> dict[str, Any]:
+    return {field: stored[key] for key, field in keys.items()}
 
 
 def _columns_kept(table: Table, options: FitOptions, more: Sequence[str]) -> list[str]:
@@ -59,8 +89,8 @@ def save(fitted: Fitted, path: PathLike, columns: Sequence[str]) -> None:
     prepared, options, estimate = fitted.prepared, fitted.options, fitted.estimate
     declared, markets = prepared.declared, prepared.problem.markets
     order = markets.input_order
-    settings = _fields(options, "executor", "threads")
-    settings["method"] = (type(options.method).__name__, _fields(options.method))
+    settings = _arguments(options)
+    settings["method"] = (type(options.method).__name__, _arguments(options.method))
     settings["restrictions"] = [r if isinstance(r, str) else None for r in options.restrictions]
     if not isinstance(options.weighting, str):
         weight = user_weight(prepared.problem, options.weighting)
@@ -68,20 +98,21 @@ def save(fitted: Fitted, path: PathLike, columns: Sequence[str]) -> None:
     optimal = [(e.z[order], e.instruments, e.factor) for e in fitted.problem.equations]
     agents = prepared.agents
     content = {
-        "products": _fields(declared.products, "data"),
-        "demand": _fields(declared.demand),
-        "agents": _fields(declared.agents, "data", "read"),
-        "supply": declared.supply and _fields(declared.supply),
+        "products": _arguments(declared.products),
+        "demand": _arguments(declared.demand),
+        "agents": _arguments(declared.agents),
+        "supply": declared.supply and _arguments(declared.supply),
         "product_table": stored_table(
             markets.given, _columns_kept(markets.table, options, columns)
         ),
         "agent_table": agents and stored_table(agents, [*agents.uses.numbers, *agents.uses.ids]),
-        "population": _fields(markets.population),
+        "population": _stored(markets.population, _POPULATION),
         "options": settings,
         "labels": markets.design.labels,
         "instrumented": markets.design.instrumented,
-        "estimate": _fields(estimate)
-        | {"delta": estimate.delta[order], "errors": estimate.errors[:, order]},
+        "estimate": _stored(estimate, _ESTIMATE)
+        | {"delta": estimate.delta[order], "errors": estimate.errors[:, order]}
+        | {"diagnostics": estimate.diagnostics.as_dict()},
         "optimal_instruments": None if fitted.problem is prepared.problem else optimal,
     }
     write_archive(path, content)
@@ -116,7 +147,7 @@ def _restored(content: dict[str, Any]) -> Fitted:
     design = Design(declared.products, declared.demand, declared.supply, table, agents, added)
     if design.labels != content["labels"]:
         raise ValueError("its parameters do not match its model")
-    markets = Markets(design, table, Population(**content["population"]))
+    markets = Markets(design, table, Population(**_fields(content["population"], _POPULATION)))
     problem = first = assemble(markets)
     rows = np.argsort(markets.input_order)
     if content["optimal_instruments"]:
@@ -128,7 +159,10 @@ def _restored(content: dict[str, Any]) -> Fitted:
         problem = dataclasses.replace(first, equations=tuple(changed))
     stored = content["estimate"]
     estimate = Estimate(
-        **stored | {"delta": stored["delta"][rows], "errors": stored["errors"][:, rows]}
+        **_fields(stored, _ESTIMATE),
+        delta=stored["delta"][rows],
+        errors=stored["errors"][:, rows],
+        diagnostics=Diagnostics.from_dict(stored["diagnostics"]),
     )
     settings = dict(content["options"])
     kind, arguments = settings["method"]

@@ -12,7 +12,7 @@ def migrated(content: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     content, misread = dict(content), []
     for name in ("product_table", "agent_table"):
         content[name] = content[name] and from_version_1(content[name])
-    content["estimate"] = content["estimate"] | {"reweighted_tests": True}
+    content["estimate"] = content["estimate"] | {"reweighted_tests": True, "in_variances": ()}
     tables = filter(None, (content["product_table"], content["agent_table"]))
     columns = {column for table in tables for column in table["columns"]}
 

@@ -4,28 +4,44 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.endogeneity import Endogeneity
 from mpecblp.data.formulas import expand_formula, expand_list
-from mpecblp.data.structure import Structure
 from mpecblp.data.table import Table
 from mpecblp.data.terms import CONSTANT, Term, locate, squeezed
+from mpecblp.economics.bertrand import Bertrand
+from mpecblp.economics.economy import ChoiceModel, Conduct, Direct, Economy, Level, Outcome
+from mpecblp.economics.logit import Logit
+from mpecblp.economics.nested_logit import NestedLogit
+from mpecblp.economics.tastes import Kind
 from mpecblp.errors import InputError
 from mpecblp.spec.declarations import Demand, Products, Supply
 
 ONES = -1  # the column of the agents' draws that is 1 for everyone
 
 
+def choice_model(demand: Demand) -> ChoiceModel:
+    if demand.nest is None:
+        return Logit()
+    return NestedLogit((Level((demand.nest,), "rho", demand.rho_by_nest),))
+
+
+def conduct(supply: Supply | None) -> Conduct:
+    return Bertrand()
+
+
 @dataclass(frozen=True)
 class Direction:
-    """Something that a coefficient multiplies; see `Structure`."""
+    """Something that a coefficient multiplies; see `Economy`."""
 
-    kind: str
+    kind: Kind
     term: Term
     priced: bool = False
+    level: int | None = None  # of the choice model, for its own parameters
 
 
 @dataclass(frozen=True)
@@ -41,7 +57,7 @@ class Loading:
 class View:
     """The part of a design that one market graph sees."""
 
-    structure: Structure
+    economy: Economy
     directions: tuple[Direction, ...]
     parameters: Indices  # the position of each θ among all parameters
     draws: tuple[int, ...]
@@ -67,6 +83,7 @@ class Design:
         instrumented: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self.products, self.demand, self.supply = products, demand, supply
+        self.choice, self.conduct = choice_model(demand), conduct(supply)
         self.instrumented = dict(instrumented or {})
         self.labels: list[str] = []
         self.loadings: list[Loading] = []
@@ -79,7 +96,9 @@ class Design:
         names = [term.label for term in varying]
         kinds = {locate(k, names, "`distributions`"): v for k, v in demand.distributions.items()}
         self.directions = [
-            Direction(kinds.get(k, "normal"), term, term.involves(table, products.price))
+            Direction(
+                cast(Kind, kinds.get(k, "normal")), term, term.involves(table, products.price)
+            )
             for k, term in enumerate(varying)
         ]
         self._add_means(table)
@@ -156,15 +175,15 @@ class Design:
                 self._parameter(f"pi[{name},{term.label}]", k, draw)
 
     def _add_rhos(self, table: Table) -> None:
-        self.rho: list[int] = []
-        if (nest := self.demand.nest) is None:
-            return
-        terms = [Term("rho")]
-        if self.demand.rho_by_nest:
-            terms = [Term(f"rho[{h}]", (), ((nest, h),)) for h in table.ids(nest).positions]
-        for term in terms:
-            self.rho.append(self._parameter(term.label, len(self.directions)))
-            self.directions.append(Direction("rho", term))
+        self.rho: list[int] = []  # the choice model's own parameters
+        for n, level in enumerate(self.choice.levels):
+            terms, column = [Term(level.label)], level.columns[-1]
+            if level.by_group:
+                groups = table.ids(column).positions
+                terms = [Term(f"{level.label}[{h}]", (), ((column, h),)) for h in groups]
+            for term in terms:
+                self.rho.append(self._parameter(term.label, len(self.directions)))
+                self.directions.append(Direction("rho", term, level=n))
 
     def _add_costs(self, table: Table) -> None:
         self.costs = [] if self.supply is None else _terms(self.supply, table)
@@ -179,6 +198,12 @@ class Design:
     @property
     def is_priced(self) -> bool:
         return any(self.priced) or any(direction.priced for direction in self.directions)
+
+    @property
+    def sigma_columns(self) -> list[Indices]:
+        """The parameters in each column of Σ, the diagonal's first."""
+        draws = range(self.dimensions)
+        return [np.array([x.parameter for x in self.loadings if x.draw == k]) for k in draws]
 
     def on_diagonal(self, loading: Loading) -> bool:
         """Whether the parameter is on the diagonal of Σ."""
@@ -197,8 +222,16 @@ class Design:
             raise InputError(f"{purpose} needs to know who owns what: give Products(firm=...).")
         return self.products.firm
 
-    def view(self, nests: int, unknowns: tuple[str, ...] = ("delta",)) -> View:
-        """With unknowns beyond δ, the β of each term that involves the price joins θ."""
+    def view(
+        self,
+        groups: Sequence[int],
+        unknowns: tuple[str, ...] = ("delta",),
+        outcomes: tuple[Outcome, ...] = (Direct(),),
+    ) -> View:
+        """With unknowns beyond δ, the β of each term that involves the price joins θ.
+
+        `groups` is the most that any market has at each level of the choice model.
+        """
         directions, loadings = list(self.directions), list(self.loadings)
         for term, parameter, priced in zip(self.linear, self.beta, self.priced, strict=True):
             if priced and len(unknowns) > 1:
@@ -207,15 +240,20 @@ class Design:
         parameters = np.array([loading.parameter for loading in loadings], dtype=np.intp)
         if not loadings:  # plain logit: a coefficient that stays at zero
             directions, loadings = [Direction("normal", CONSTANT)], [Loading(0, 0, ONES)]
-        structure = Structure(
+        own = [
+            tuple(k for k, d in enumerate(directions) if d.level == n) for n in range(len(groups))
+        ]
+        economy = Economy(
             direction=tuple(loading.direction for loading in loadings),
             kinds=tuple(direction.kind for direction in directions),
             priced=tuple(direction.priced for direction in directions),
-            nests=nests,
+            choice=self.choice,
+            conduct=self.conduct,
+            nests=tuple(zip(groups, own, strict=True)),
             unknowns=unknowns,
-            costs=self.supply.costs if self.supply and "markup" in unknowns else None,
+            outcomes=outcomes,
         )
-        return View(structure, tuple(directions), parameters, tuple(x.draw for x in loadings))
+        return View(economy, tuple(directions), parameters, tuple(x.draw for x in loadings))
 
 
 def _terms(equation: Demand | Supply, table: Table) -> list[Term]:

@@ -10,6 +10,8 @@ import numpy as np
 
 from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data.absorb import Absorber
+from mpecblp.economics.economy import Direct
+from mpecblp.economics.moments import Moments, Scores, Sum
 from mpecblp.errors import InputError, listed, warn
 
 _COLLINEAR = 1e-9  # a column's part outside the span of the earlier ones, relative to its length
@@ -17,7 +19,7 @@ _CHUNK = 2048
 
 
 @dataclass(frozen=True)
-class Equation:
+class Equation(Moments):
     """outcome = x·coefficients + absorbed effects + error, with E[z · error] = 0."""
 
     name: str
@@ -29,6 +31,28 @@ class Equation:
     instruments: tuple[str, ...]  # the exogenous terms, then the excluded instruments
     factor: Array  # the instruments as declared are z · factor
     dropped: tuple[str, ...] = ()
+    outcome: Direct = dataclasses.field(default_factory=Direct)
+    unit: float = 1.0  # of the error: one, or for a cost in money, the price
+
+    @property
+    def labels(self) -> list[str]:
+        return [z if self.name == "demand" else f"{self.name}: {z}" for z in self.instruments]
+
+    @property
+    def sums(self) -> list[Sum]:
+        return [Sum(self.outcome, self.z)]
+
+    def linear(self) -> tuple[Indices, Array]:
+        return self.parameters, self.z.T @ self.x
+
+    def spread(self, outcomes: Sequence[Array], params: Array) -> Scores:
+        return Scores(self.z, self.errors(outcomes[0], params))
+
+    def first_weight(self) -> Array:
+        return np.linalg.inv(self.z.T @ self.z)
+
+    def declared(self) -> Array:
+        return self.factor
 
     def errors(self, outcome: Array, params: Array) -> Array:
         return self.absorb(outcome[:, None])[:, 0] - self.x @ params[self.parameters]

@@ -17,6 +17,7 @@ from mpecblp.data.ids import Ids, key
 from mpecblp.data.population import Population
 from mpecblp.data.stata_time import other_spellings
 from mpecblp.data.table import Table
+from mpecblp.economics.economy import Direct, Outcome
 from mpecblp.errors import InputError, listed, nearest
 
 BATCH_CELLS = 250_000  # products × agents in one call, so that its arrays stay in cache
@@ -76,8 +77,11 @@ class Markets:
 
     def with_table(self, table: Table) -> Markets:
         """The same markets and rows, with other values in some columns."""
+        return self._with(table=table)
+
+    def _with(self, **changed: Table | Ids) -> Markets:
         other = copy.copy(self)
-        other.table = table
+        vars(other).update(changed)
         return other
 
     @cached_property
@@ -89,6 +93,17 @@ class Markets:
     def given(self) -> Table:
         """The rows in the order in which they were given."""
         return self.table.take(self.input_order)
+
+    @property
+    def cells(self) -> int:
+        """The number of pairs of a product and an agent."""
+        return int(self.population.counts[self.ids.codes].sum())
+
+    @property
+    def money(self) -> float:
+        """The size of a typical price."""
+        prices = self.table.numbers(self.design.require_price("This"))
+        return float(np.sqrt((prices**2).mean())) or 1.0
 
     def by_row(self, values: Array, name: str) -> pd.Series:
         index = self.table.index[self.input_order]
@@ -122,9 +137,7 @@ class Markets:
 
     def with_firms(self, firms: Ids) -> Markets:
         """The same data under other owners. A term or nest in the firm column stays as it is."""
-        other = copy.copy(self)
-        other._firms = firms
-        return other
+        return self._with(_firms=firms)
 
     def firms(self, purpose: str) -> Ids:
         return self._firms or self.table.ids(self.design.require_firm(purpose))
@@ -137,35 +150,36 @@ class Markets:
         return pairs - first[self.ids.codes]
 
     @cached_property
-    def _nest_codes(self) -> Indices | None:
-        nest = self.design.demand.nest
-        return None if nest is None else self.within_market(self.table.ids(nest))
+    def _groups(self) -> list[Indices]:
+        """By level of the choice model, each row's group within its market."""
+        return [self.within_market(self.table.ids(*n.columns)) for n in self.design.choice.levels]
 
-    def view(self, unknowns: tuple[str, ...] = ("delta",)) -> View:
-        nests = 0 if self._nest_codes is None else int(self._nest_codes.max()) + 1
-        return self.design.view(nests, unknowns)
+    def view(
+        self, unknowns: tuple[str, ...] = ("delta",), outcomes: tuple[Outcome, ...] = (Direct(),)
+    ) -> View:
+        return self.design.view(
+            [int(codes.max()) + 1 for codes in self._groups], unknowns, outcomes
+        )
 
-    def loadings(self, view: View, table: Table, *kinds: str) -> Array:
-        """Rows × directions: the terms of the given kinds, and zero in the other columns."""
-        result = np.zeros((len(table), len(view.directions)))
+    def loadings(self, view: View, level: int | None = None) -> Array:
+        """Rows × directions: what random tastes multiply, or one level's ρ; zero elsewhere."""
+        result = np.zeros((len(self.table), len(view.directions)))
         for k, direction in enumerate(view.directions):
-            if direction.kind in kinds:
-                result[:, k] = direction.term.values(table)
+            if direction.level == level and direction.kind != "slope":
+                result[:, k] = direction.term.values(self.table)
         return result
 
-    def characteristics(self, view: View, table: Table) -> Array:
-        return self.loadings(view, table, "normal", "lognormal", "-lognormal")
-
-    def slopes(self, view: View, table: Table, column: str, order: int = 1) -> Array:
+    def slopes(self, view: View, column: str, order: int = 1) -> Array:
         """Rows × directions: each term's derivative with respect to a column."""
-        return np.column_stack([d.term.derivative(table, column, order) for d in view.directions])
+        terms = (direction.term for direction in view.directions)
+        return np.column_stack([term.derivative(self.table, column, order) for term in terms])
 
     def inputs(self, view: View, columns: Mapping[str, Array]) -> list[dict[str, Array]]:
         """For each batch, the data that every graph takes, and its part of `columns`."""
-        by_row = {"x": self.characteristics(view, self.table), **columns}
-        if self._nest_codes is not None:
-            by_row["x_rho"] = self.loadings(view, self.table, "rho")
-            by_row["nests"] = np.eye(view.structure.nests)[self._nest_codes]
+        by_row = {"x": self.loadings(view), **columns}
+        for n, codes in enumerate(self._groups):
+            by_row[f"x_rho{n}"] = self.loadings(view, n)
+            by_row[f"nests{n}"] = np.eye(codes.max() + 1)[codes]
         found = []
         for batch in self.batches:
             weights, draws = self.population.stack(batch.markets, batch.agents, view.draws)

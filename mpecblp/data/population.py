@@ -41,16 +41,20 @@ class Population:
         edges = np.column_stack([self.starts, self.starts + self.counts]).ravel()
         return np.add.reduceat(np.append(self.weights, 0.0), edges)[::2] * self.coverage
 
+    def rows(self, markets: Indices, size: int) -> Indices:
+        """T × I: each market's agents, with the last repeated up to `size`."""
+        counts = self.counts[markets, None]
+        return self.starts[markets, None] + np.minimum(np.arange(size), counts - 1)
+
     def stack(self, markets: Indices, size: int, columns: Sequence[int]) -> tuple[Array, Array]:
         """Weights (T × 1 × I) and draws (T × P × I), padded with weightless copies of an agent.
 
         Draws that every market shares have no first axis.
         """
-        starts, counts = self.starts[markets, None], self.counts[markets, None]
-        if (starts == starts[0]).all():
-            starts, counts = starts[:1], counts[:1]
-        rows = starts + np.minimum(np.arange(size), counts - 1)
-        weights = self.weights[rows] * (np.arange(size) < counts) * self.coverage[markets, None]
+        rows, real = self.rows(markets, size), np.arange(size) < self.counts[markets, None]
+        weights = self.weights[rows] * real * self.coverage[markets, None]
+        if (rows[:, 0] == rows[0, 0]).all():
+            rows = rows[:1]
         draws = np.stack([self.draws[rows, column] for column in columns], axis=1)
         return weights[:, None], draws[0] if len(draws) == 1 else draws
 

@@ -24,6 +24,7 @@ from mpecblp.data.shares import checked_shares, read_shares
 from mpecblp.data.table import MissingValuesError, Table
 from mpecblp.data.terms import CONSTANT, matrix
 from mpecblp.data.typos import warn_of_mistyped_ids
+from mpecblp.economics.moments import Cost, Moments, Stack
 from mpecblp.errors import InputError, ModelWarning, listed, warn
 from mpecblp.memory import require_memory
 from mpecblp.spec.declarations import Agents, Declaration, Demand, Products, Supply
@@ -36,6 +37,11 @@ class Problem:
     markets: Markets
     shares: Array
     equations: tuple[Equation, ...]  # demand, then supply if there is one
+    further: tuple[Moments, ...] = ()  # blocks of moments that are not a linear equation's
+
+    @cached_property
+    def moments(self) -> Stack:
+        return Stack((*self.equations, *self.further), len(self.design.labels))
 
     @property
     def design(self) -> Design:
@@ -61,27 +67,15 @@ class Problem:
 
     @cached_property
     def within_nests(self) -> Array:
-        """Rows × ρ: the log share within the nest, in the column of the ρ that applies."""
-        if (nest := self.design.demand.nest) is None:
-            return np.empty((len(self.shares), 0))
-        groups = self.table.ids(*self.design.products.market, nest).codes
-        within = np.log(self.shares / np.bincount(groups, self.shares)[groups])
-        terms = [d.term for d in self.design.directions if d.kind == "rho"]
-        return matrix(terms, self.table) * within[:, None]
-
-    @cached_property
-    def error_units(self) -> Array:
-        """The natural size of each equation's error: one, or for a cost in money, the price."""
-        units, supply = np.ones(len(self.equations)), self.design.supply
-        if supply is not None and supply.costs == "linear":
-            units[1] = self.money
-        return units
-
-    @cached_property
-    def money(self) -> float:
-        """The size of a typical price."""
-        prices = self.table.numbers(self.design.require_price("This"))
-        return float(np.sqrt((prices**2).mean())) or 1.0
+        """Rows × ρ: what each takes off `logit_delta`, such as the log share within the nest."""
+        choice, market = self.design.choice, self.design.products.market
+        groups = (self.table.ids(*market, *level.columns).codes for level in choice.levels)
+        within = choice.regressors(
+            self.shares, [np.bincount(g, self.shares).astype(float)[g] for g in groups]
+        )
+        own = [(d.term, d.level) for d in self.design.directions if d.level is not None]
+        columns = [term.values(self.table) * within[level] for term, level in own]
+        return np.reshape(columns, (len(own), len(self.shares))).T
 
     def ownership(self, purpose: str) -> Ownership:
         return Ownership(self.markets, purpose, self.design.products.ownership)
@@ -226,7 +220,12 @@ def _equation(markets: Markets, declared: Demand | Supply) -> Equation:
             excluded.insert(0, (direction.term.label, direction.term.values(table)))
     labels, absorb = [term.label for term in terms], Absorber(declared.absorb, table)
     x, mask = matrix(terms, table), np.array(endogenous, dtype=bool)
-    return build_equation(name, parameters, labels, x, mask, excluded, absorb)
+    equation = build_equation(name, parameters, labels, x, mask, excluded, absorb)
+    if isinstance(declared, Supply):
+        in_logs = declared.costs == "log"
+        unit = 1.0 if in_logs else markets.money
+        return dataclasses.replace(equation, outcome=Cost(in_logs), unit=unit)
+    return equation
 
 
 def require_room(subject: str, table: Table, terms: int, moments: int, absorbs: bool) -> None:

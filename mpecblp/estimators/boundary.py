@@ -15,9 +15,8 @@ import numpy as np
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.design import Design
 from mpecblp.errors import ConvergenceError
-from mpecblp.estimators.space import Space
 from mpecblp.estimators.system import Solution, System
-from mpecblp.estimators.twins import sigma_columns
+from mpecblp.search.space import Space
 
 _ZERO, _NEAR_ZERO = 1e-4, 0.02  # in units of utility
 _STEP = 1e-3
@@ -30,7 +29,7 @@ def zero_sigmas(design: Design, space: Space, params: Array, cov: Array) -> tupl
     draws that differ by market can leave a tiny σ well determined, and it is then left alone.
     """
     found = []
-    for column in sigma_columns(design):
+    for column in design.sigma_columns:
         k, size = int(column[0]), np.abs(params * space.scale)[column].max()
         vague = not cov[k, k] * space.scale[k] ** 2 < 1
         if space.free[k] and size < (_NEAR_ZERO if vague else _ZERO):
@@ -50,7 +49,7 @@ class ZeroColumns:
 
     @staticmethod
     def of(design: Design, space: Space, diagonal: Collection[int]) -> ZeroColumns:
-        columns = tuple(c[space.free[c]] for c in sigma_columns(design) if c[0] in diagonal)
+        columns = tuple(c[space.free[c]] for c in design.sigma_columns if c[0] in diagonal)
         return ZeroColumns(columns, {int(c[0]): float(space.scale[c[0]]) for c in columns})
 
     @property
@@ -77,9 +76,9 @@ class ZeroColumns:
         def at(beside: Array) -> Array:
             if (solved := system.solve(beside, solution)) is None:
                 raise ConvergenceError("The shares cannot be inverted beside the estimate.")
-            return system.moment_jacobian(solved)
+            return system.moment_jacobian(solved, beside)
 
-        return self.in_variances(at, system.moment_jacobian(solution), params)
+        return self.in_variances(at, system.moment_jacobian(solution, params), params)
 
     def error_slopes(self, system: System, params: Array) -> Array:
         return self.in_variances(system.error_slopes, system.error_slopes(params), params)

@@ -1,9 +1,6 @@
 """One method set up on one problem, ready to minimise under any weighting matrix."""
 
-from __future__ import annotations
-
-import time
-from functools import cached_property
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,26 +9,32 @@ from mpecblp.arrays import Array
 from mpecblp.data.problem import Problem
 from mpecblp.errors import InputError, listed
 from mpecblp.estimators.continuation import search_restricted
-from mpecblp.estimators.mpec import GMMProgram
-from mpecblp.estimators.nfxp import search_nfxp
-from mpecblp.estimators.objective import Objective, Point
-from mpecblp.estimators.pyomo_search import search_pyomo
+from mpecblp.estimators.layout import Setup
+from mpecblp.estimators.objective import GMMPoint, Objective
+from mpecblp.estimators.pyomo.search import search_pyomo
 from mpecblp.estimators.restrictions import Restrictions
-from mpecblp.estimators.safeguard import search_mpec
-from mpecblp.estimators.space import Space, build_space
+from mpecblp.estimators.space import build_space
 from mpecblp.estimators.starts import solvable
-from mpecblp.estimators.system import TIGHT, Near, System
-from mpecblp.estimators.verification import Result
+from mpecblp.estimators.system import System
 from mpecblp.runtime import Runtime
-from mpecblp.solvers.choice import open_solver
-from mpecblp.solvers.program import Solver
-from mpecblp.solvers.rescaled import Rescaled
+from mpecblp.search.criterion import TIGHT
+from mpecblp.search.nfxp import search_nfxp
+from mpecblp.search.optimum import Minimum, Optimum, Work
+from mpecblp.search.search import Search
+from mpecblp.search.space import Space
 from mpecblp.spec.methods import MPEC, NFXP, FitOptions
 
+_RESTRICTED_FROM = 3  # the unrestricted minima from which restrictions are tightened
 
-class Estimator:
-    def __init__(self, problem: Problem, options: FitOptions, runtime: Runtime) -> None:
-        self.problem, self.options, self.method = problem, options, options.method
+
+class Estimator(Search[GMMPoint]):
+    """With a Dask `client`, its workers hold the markets."""
+
+    def __init__(
+        self, problem: Problem, options: FitOptions, runtime: Runtime, client: Any = None
+    ) -> None:
+        super().__init__(options.method)
+        self.problem, self.options = problem, options
         self.restrictions = None
         if options.restrictions:
             if isinstance(self.method, NFXP) or self.method.solver == "pyomo":
@@ -39,14 +42,15 @@ class Estimator:
                 raise InputError(f'{name} cannot impose `restrictions`. Use method="mpec".')
             self.restrictions = Restrictions(options.restrictions, problem)
         quantities = self.restrictions.quantities if self.restrictions else ()
-        self.system = System(problem, runtime, self.method, quantities)
+        self.system = System(problem, runtime, self.method, quantities, client=client)
         self.space = build_space(self.system, options.fixed, options.bounds)
+        self.setup = Setup(self.system, self.space, self.restrictions)
 
     def check_identified(self, space: Space) -> None:
         """Refuse fewer instruments than parameters, by count or by rank."""
         design, free = self.problem.design, space.free
         equalities = self.restrictions.equalities if self.restrictions else 0
-        moments = len(self.system.offset)
+        moments = len(self.system.moments.labels)
         if (short := int(free.sum()) - equalities - moments) > 0:
             dropped = [name for equation in self.problem.equations for name in equation.dropped]
             redundant = f", once the redundant {listed(dropped)} are dropped" * bool(dropped)
@@ -56,12 +60,10 @@ class Estimator:
                 "Each endogenous term and each σ, π and ρ needs an excluded instrument. Add "
                 "instruments, or fix parameters."
             )
-        linear = free.copy()
-        linear[self.system.theta] = False
-        if linear.any():
+        if (linear := free & self.system.is_linear).any():
             size = np.sqrt(len(self.problem.shares)) * self.space.scale[linear]
-            size = size * self.system.units[:, None]
-            _, values, vectors = np.linalg.svd(self.system.linear[:, linear] / size)
+            size = size * self.system.moments.units[:, None]
+            _, values, vectors = np.linalg.svd(self.system.constant[:, linear] / size)
             if (short := int(linear.sum() - (values > 1e-9).sum())) > equalities:
                 loads = np.abs(vectors[-short:]).max(axis=0) > 0.05
                 names = listed(np.array(design.labels)[linear][loads])
@@ -71,42 +73,59 @@ class Estimator:
                     "terms."
                 )
 
-    @cached_property
-    def program(self) -> GMMProgram:
-        return GMMProgram(self.system, self.space, self.restrictions)
-
-    @cached_property
-    def solver(self) -> Solver:
-        program, began = self.program, time.perf_counter()
-        name, options = self.method.solver, self.method.options
-        solver = Rescaled(program, program.units, lambda view: open_solver(name, view, options))
-        solver.own_seconds += time.perf_counter() - began
-        return solver
-
-    def first_point(self, params: Array, weight: Array, near: Near = None) -> Point:
+    def first_point(self, params: Array, weight: Array) -> GMMPoint:
         """Invert the shares at the start, or nearer to plain logit if utilities overflow there."""
-        objective = Objective(self.system, self.space, weight)
+        objective = Objective(self.setup, weight)
         inner = self.method if isinstance(self.method, NFXP) else TIGHT
-        return solvable(self.system, self.space, params, lambda p: objective.at(p, near, inner))
+        return solvable(self.system, self.space, params, lambda p: objective.at(p, None, inner))
 
-    def search(self, start: Point) -> Result:
+    def local(self, start: GMMPoint) -> Optimum[GMMPoint]:
         if self.restrictions is not None:
-            return search_restricted(start, self.program, self.solver)
-        if isinstance(self.method, NFXP):
-            return search_nfxp(start, self.method)
-        if not start.objective.searched[self.system.theta].any():  # what is left is linear
-            return search_nfxp(start, TIGHT)
-        if self.method.solver == "pyomo":
-            return search_pyomo(start, self.method)
-        return search_mpec(start, self.program, self.solver)
+            return search_restricted(start, self.solver)
+        if isinstance(self.method, MPEC):
+            if not start.criterion.searched[self.system.theta].any():  # no share needs inverting
+                return search_nfxp(start, TIGHT)
+            if self.method.solver == "pyomo":
+                return search_pyomo(start, self.method)
+        return super().local(start)
 
-    def work(self) -> dict[str, Any]:
+    def _finished(
+        self, start: GMMPoint, minima: Sequence[Minimum]
+    ) -> tuple[Optimum[GMMPoint], list[Minimum]]:
+        if self.restrictions is None:
+            return super()._finished(start, minima)
+        objective, ends, refusal = start.criterion, list[Optimum[GMMPoint]](), None
+        for minimum in minima[:_RESTRICTED_FROM]:
+            try:
+                end = self.local(self.first_point(minimum.params, objective.weight))
+            except InputError as error:  # the restrictions cannot be reached from there
+                refusal = refusal or error
+                continue
+            x = objective.x(end.point.params)
+            if not any(
+                other.verdict.converged
+                and objective.mirror.alike(x, objective.x(other.point.params), objective.metric)
+                and other.point.value < end.point.value * 1.01 + 1e-7
+                for other in ends
+            ):
+                ends.append(end)
+        if refusal is not None and not ends:
+            raise refusal
+        ends.sort(key=lambda end: (not end.verdict.converged, end.point.value))
+        return ends[0], [
+            Minimum(e.point.value, e.point.params) for e in ends if e.verdict.converged
+        ]
+
+    def work(self) -> Work:
         """What has been computed so far."""
-        system = self.system
-        counts: dict[str, Any] = {"evaluations": system.inversions, "inversions": system.inversions}
-        counts |= {"inner_steps": system.steps, "inner_jacobians": system.jacobians}
-        if isinstance(self.method, MPEC) and "solver" in self.__dict__:
-            made = self.solver.evaluations
-            counts |= {"evaluations": made["constraints"], "jacobians": made["jacobian"]}
-            counts |= {"hessians": made["hessian"], "solver_seconds": self.solver.own_seconds}
-        return counts
+        system, calls = self.system, self.solver.calls if "solver" in vars(self) else None
+        work = Work(
+            evaluations=system.inversions if calls is None else calls["constraints"],
+            inversions=system.inversions,
+            inner_steps=system.steps,
+            inner_jacobians=system.jacobians,
+        )
+        if calls is not None:
+            work += Work(jacobians=calls["jacobian"], hessians=calls["hessian"])
+            work += Work(solver_seconds=self.solver.own_seconds)
+        return work

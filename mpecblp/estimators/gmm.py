@@ -2,47 +2,99 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mpecblp.arrays import Array
-from mpecblp.errors import warn
+from mpecblp.data.problem import Problem
+from mpecblp.errors import ModelWarning
 from mpecblp.estimators import weighting
-from mpecblp.estimators.cluster import ClusterEngine
+from mpecblp.estimators.continuation import restriction_states
+from mpecblp.estimators.diagnostics import Diagnostics
 from mpecblp.estimators.estimator import Estimator
-from mpecblp.estimators.multistart import search_all, without_twins
-from mpecblp.estimators.objective import Objective, Point
-from mpecblp.estimators.scouted_search import Origin, search_scouted
-from mpecblp.estimators.starts import scattered
-from mpecblp.estimators.verification import Optimum, Result
-from mpecblp.spec.methods import NFXP
+from mpecblp.estimators.objective import GMMPoint, Objective
+from mpecblp.estimators.starts import scattered, well_spread
+from mpecblp.runtime import running
+from mpecblp.search.multistart import End, ranked, search_each
+from mpecblp.search.optimum import Listed, Minimum, Optimum, Trace, Work
+from mpecblp.search.scouting import Outing, affordable
+from mpecblp.search.space import Mirror
+from mpecblp.spec.methods import FitOptions
 
 MAX_ROUNDS = 200
 SETTLED = 1e-7  # the change in scaled parameters at which an iteration of estimates stops
 _SCOUTED_STEPS = 2  # the weight changes little after these, so the known optima are enough
+_LATER_BUDGET = 0.4  # the least part of the first step's budget that a later step has
 
 
-@dataclass
+@dataclass(frozen=True)
+class Step:
+    """One search, under a weight that was divided by `size` to suit the tolerances."""
+
+    optimum: Optimum[GMMPoint]
+    minima: list[Minimum]
+    size: float = 1.0
+    unit: float = 0.0  # the work of the scouts' first descent
+
+    @property
+    def weight(self) -> Array:
+        return self.optimum.point.criterion.weight * self.size
+
+    @property
+    def value(self) -> float:
+        return self.optimum.point.value * self.size
+
+    @property
+    def listed(self) -> list[Listed]:
+        return [minimum.listed(self.size) for minimum in self.minima]
+
+    @property
+    def trace(self) -> Trace:
+        return [(at, value * self.size, error) for at, value, error in self.optimum.trace]
+
+
+@dataclass(frozen=True)
 class Run:
-    """The last step's result, and the record of all steps."""
+    """The last step, and the record of all steps."""
 
     estimator: Estimator
-    result: Result
-    weight: Array
-    weight_kind: str
-    faults: list[str]
-    counts: Counter[str]
-    record: dict[str, Any]
-    traces: list[list[tuple[float, float, float]]]  # one for each step
+    last: Step
+    notes: Diagnostics
+    traces: list[Trace]
 
     @staticmethod
-    def of(estimator: Estimator, result: Result, weight: Array, kind: str) -> Run:
-        """The run of a single search."""
-        faults, record = list(result.verdict.faults), {"step_objectives": [result.value]}
-        return Run(estimator, result, weight, kind, faults, Counter(), record, [result.trace])
+    def of(estimator: Estimator, last: Step, kind: str) -> Run:
+        """The run of a single search under a weight of this kind."""
+        notes = replace(
+            Diagnostics.of(estimator.options.method, last.optimum),
+            step_objectives=[last.value],
+            efficient_weight=kind == estimator.options.covariance,
+            weight=kind,
+            restrictions=restriction_states(last.optimum, last.size),
+        )
+        return Run(estimator, last, notes, [last.trace])
+
+    def after(self, earlier: Run | None) -> Run:
+        """With the record of the steps before it."""
+        if earlier is None:
+            return self
+        first = earlier.notes
+        notes = replace(
+            self.notes,
+            work=first.work + self.notes.work,
+            step_objectives=[*(first.step_objectives or ()), *(self.notes.step_objectives or ())],
+            start=first.start,
+            start_scaled_by=first.start_scaled_by,
+            optima=first.optima,
+        )
+        return replace(self, notes=notes, traces=earlier.traces + self.traces)
+
+    def noting(self, **changes: Any) -> Run:
+        return replace(self, notes=replace(self.notes, **changes))
 
 
 @dataclass(frozen=True)
@@ -60,90 +112,111 @@ def has_settled(estimator: Estimator, before: Array, after: Array) -> bool:
     return bool((np.abs(after - before) * scale <= SETTLED * (1 + np.abs(after * scale))).all())
 
 
+def reweighted(point: GMMPoint, kind: str, center: bool) -> GMMPoint:
+    """The same θ under the weight that is efficient there."""
+    system = point.criterion.system
+    spreads = system.spreads(point.solution, point.params)
+    weight = weighting.efficient_weight(system.problem, spreads, kind, center)
+    return GMMPoint(Objective(point.criterion.setup, weight), point.solution, point.params)
+
+
 def run_gmm(estimator: Estimator, start: Array, plan: Plan) -> Run:
-    problem, options, system = estimator.problem, estimator.options, estimator.system
-    own_matrix = not isinstance(options.weighting, str)
-    kind = options.covariance if own_matrix else options.weighting
-    weight = weighting.two_stage_weight(problem)
-    if own_matrix:
+    problem, options = estimator.problem, estimator.options
+    # A first weight is not efficient, since it was not built at a consistent estimate.
+    if isinstance(options.weighting, str):
+        weight, first_kind, kind = weighting.two_stage_weight(problem), "2SLS", options.weighting
+    else:
         weight = weighting.user_weight(problem, options.weighting)
-    size = weighting.size_of(problem, weight, "given" if own_matrix else None)
-    if plan.client is not None and plan.starts in (1, "auto") and system.shards:
-        if isinstance(estimator.method, NFXP):
-            system.engine = ClusterEngine(system.shards, plan.client)
-        else:
-            warn(
-                "One MPEC solve cannot be spread over workers; `executor` serves `starts` and NFXP."
-            )
+        first_kind, kind = "given", options.covariance
+    size = weighting.size_of(problem, weight, first_kind)
     point = estimator.first_point(start, weight / size)
-
-    def updated(solution: Any, params: Array) -> Point:
-        errors = system.errors(solution, params)
-        weight = weighting.efficient_weight(problem, errors, kind, options.center)
-        return Objective(system, estimator.space, weight).on(solution, params)
-
     if options.initial_update:
-        point, size = updated(point.solution, point.params), 1.0
-    record: dict[str, Any] = {"start": point.params.tolist(), "step_objectives": []}
-    counts: Counter[str] = Counter()
-    optima: list[Optimum] = []
-    traces, origin = [], Origin(point.params)
-    previous = np.full(len(start), np.inf)
-    last = MAX_ROUNDS if isinstance(plan.steps, str) else plan.steps
-    for step in range(1, last + 1):
-        system.runtime.progress.stage = f"step {step}: "
-        result, optima, work = _search(estimator, point, optima, plan, step, origin)
-        weight, result = point.objective.weight * size, result.times(size)
-        record["step_objectives"].append(result.value)
-        record["last_optima"] = [optimum.record(size) for optimum in optima]
-        record.setdefault("optima", record["last_optima"])
-        record.setdefault("start_scaled_by", result.report.get("start_scaled_by", 1.0))
-        counts.update(work)
-        counts.update({k: n for k, n in result.report.items() if type(n) is int or "seconds" in k})
-        traces.append(result.trace)
-        faults = [
-            f"{fault} in GMM step {step}" if last > 1 else fault for fault in result.verdict.faults
-        ]
-        if faults or (plan.steps == "iterate" and has_settled(estimator, previous, result.params)):
-            break
-        if step < last:
-            point, previous, size = updated(result.solution, result.params), result.params, 1.0
-        elif plan.steps == "iterate":
-            faults = [f"iterated GMM still moves after {MAX_ROUNDS} steps"]
-    counts.update(estimator.work())
-    if step == 1:  # a weight that was not built at a consistent estimate is not efficient
-        kind = "from the start" if options.initial_update else "given" if own_matrix else "2SLS"
-    return Run(estimator, result, weight, kind, faults, counts, record, traces)
+        point, size, first_kind = reweighted(point, kind, options.center), 1.0, "from the start"
+    origin, count = point.params, MAX_ROUNDS if isinstance(plan.steps, str) else plan.steps
+    step = replace(_search(estimator, point, plan, 1, origin, [], 0.0), size=size)
+    run = Run.of(estimator, step, first_kind).noting(start=origin.tolist(), optima=step.listed)
+    number, unit, settled = 1, step.unit, False
+    while number < count and not run.notes.faults and not settled:
+        number, before = number + 1, step.optimum.point
+        point = reweighted(before, kind, options.center)
+        step = _search(estimator, point, plan, number, origin, step.minima, unit)
+        run = Run.of(estimator, step, kind).after(run)
+        after = step.optimum.point.params
+        settled = plan.steps == "iterate" and has_settled(estimator, before.params, after)
+    faults = [f"{fault} in GMM step {number}" if count > 1 else fault for fault in run.notes.faults]
+    if plan.steps == "iterate" and not settled and not faults:
+        faults = [f"iterated GMM still moves after {MAX_ROUNDS} steps"]
+    return run.noting(faults=faults, work=run.notes.work + estimator.work())
 
 
 def _search(
     estimator: Estimator,
-    point: Point,
-    earlier: list[Optimum],
+    point: GMMPoint,
     plan: Plan,
-    step: int,
-    origin: Origin,
-) -> tuple[Result, list[Optimum], Counter[str]]:
-    """One step's result, its optima with the best first, and the work done by other estimators."""
-    system, seed, work = estimator.system, estimator.options.seed, Counter[str]()
-    nonlinear = point.objective.searched[system.theta].any()
-    if plan.starts == "auto" and nonlinear:
-        anew = step <= _SCOUTED_STEPS and plan.round <= 1
-        known = [optimum.params for optimum in earlier[1:]]
-        if anew or known:
-            seeds = [seed, plan.round, step] if anew else None
-            result, optima = search_scouted(estimator, point, origin, known, seeds, plan.round > 0)
-            return result, optima or [Optimum(result.value, 1, result.params)], work
-    starts = without_twins(estimator, earlier)
-    if step == 1 and isinstance(plan.starts, int) and len(system.theta):
-        starts = scattered(system, estimator.space, point.params, plan.starts, seed)
+    number: int,
+    origin: Array,
+    earlier: list[Minimum],
+    unit: float,
+) -> Step:
+    """A later step starts all but at a minimum, which says little of how far or long to look.
+
+    So it is given the first step's `origin`, and the `unit` of its scouts' budget.
+    """
+    system, space, seed = estimator.system, estimator.space, estimator.options.seed
+    system.runtime.progress.begin(f"step {number}")
+    anew, known = number <= _SCOUTED_STEPS and plan.round <= 1, [m.params for m in earlier[1:]]
+    if plan.starts == "auto" and point.criterion.searched[system.theta].any() and (anew or known):
+        spread = well_spread(system, space, origin, [seed, plan.round, number]) if anew else ()
+        # Under new instruments, a root of the moments near the start is the one wanted.
+        enough, searches = (
+            1e-12 if plan.round else -np.inf,
+            affordable(system.problem.markets.cells),
+        )
+        outing = Outing(spread, searches, known, enough, _LATER_BUDGET * unit)
+        optimum, survey = estimator.best(point, outing)
+        return Step(optimum, survey.minima or [_alone(optimum)], unit=survey.unit)
+    starts = _without_twins(estimator, earlier)
+    if number == 1 and isinstance(plan.starts, int) and len(system.theta):
+        starts = scattered(system, space, point.params, plan.starts, seed)
     if len(starts) < 2:
-        result = estimator.search(point)
-        return result, [Optimum(result.value, 1, result.params)], work
-    best, optima, work = search_all(estimator, starts, point.objective.weight, plan.client)
-    if step == 1:
-        work["failed_starts"] = len(starts) - sum(optimum.starts for optimum in optima)
-    result = estimator.search(estimator.first_point(best, point.objective.weight))
-    if optima:
-        optima[0] = replace(optima[0], objective=result.value, params=result.params)
-    return result, optima, work
+        return Step(optimum := estimator.local(point), [_alone(optimum)])
+    threads, weight = (
+        estimator.options.threads if plan.client is None else 1,
+        point.criterion.weight,
+    )
+    options = replace(estimator.options, executor=None, threads=threads)
+    one = partial(_one_start, estimator.problem, options, weight)
+    ends = search_each(one, starts, plan.client, system.runtime.progress)
+    best, minima = ranked(ends, space.scale)
+    optimum = estimator.local(estimator.first_point(best.params, weight))
+    failed = len(starts) - sum(minimum.starts for minimum in minima) if number == 1 else None
+    work = sum((end.details for end in ends), optimum.work + Work(failed_starts=failed))
+    minima[:1] = [replace(_alone(optimum), starts=first.starts) for first in minima[:1]]
+    return Step(replace(optimum, work=work), minima)
+
+
+def _alone(optimum: Optimum[GMMPoint]) -> Minimum:
+    return Minimum(optimum.point.value, optimum.point.params)
+
+
+def _one_start(problem: Problem, options: FitOptions, weight: Array, start: Array) -> End[Work]:
+    with running(options.threads) as runtime, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)
+        estimator = Estimator(problem, options, runtime)
+        found = estimator.local(estimator.first_point(start, weight))
+    work = found.work + estimator.work()
+    return End(found.point.value, found.point.params, found.verdict.converged, work)
+
+
+def _without_twins(estimator: Estimator, minima: list[Minimum]) -> list[Array]:
+    """The minima's parameters, less those that are an earlier one's under other signs of σ."""
+    space = estimator.space
+    searched = space.free & np.isin(np.arange(len(space.free)), estimator.system.theta)
+    mirror = Mirror.of(estimator.problem.design.sigma_columns, space, searched)
+    metric, kept = space.metric[np.ix_(searched, searched)], list[tuple[Array, Array]]()
+    for minimum in minima:
+        x = (minimum.params * space.scale)[searched]
+        flipped = (y for y, _ in kept if not np.array_equal(mirror.like(x, y), x))
+        if not any(mirror.alike(x, y, metric) for y in flipped):
+            kept.append((x, minimum.params))
+    return [params for _, params in kept]

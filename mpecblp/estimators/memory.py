@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from mpecblp.data.markets import Markets
 from mpecblp.errors import InputError
-from mpecblp.graphs.form import Form
+from mpecblp.markets.form import Form
 from mpecblp.memory import ALWAYS_FITS, available_memory, shortage
 
 KEPT_CELLS = 30_000_000  # above this many products × agents, probabilities are recomputed
@@ -15,11 +15,13 @@ def check_memory(markets: Markets, forms: Sequence[Form], moments: int, program:
     """`program` says whether MPEC's sparse matrices will be needed as well as the inversion."""
     held = working = entries = 0.0
     for batch, form in zip(markets.batches, forms, strict=True):
-        count, blocks, theta = len(batch.markets), len(form.unknowns), len(form.structure.direction)
+        count, blocks, theta = len(batch.markets), len(form.unknowns), form.size("P")
         n = batch.products if form.axis == "J" else batch.agents
         held += 8 * count * (2 * blocks * n * (blocks * n + theta) + theta * batch.agents)
-        held += 8 * count * batch.products * (form.structure.nests + len(form.structure.kinds))
-        arrays = 12 if blocks == 1 and not form.structure.nests else 40 * blocks
+        held += (
+            8 * count * batch.products * (sum(n for n, _ in form.economy.nests) + form.size("K"))
+        )
+        arrays = 12 if form.economy.is_plain else 40 * blocks
         working = max(working, 8 * count * (arrays * batch.products * batch.agents + 4 * n * n))
         entries += count * blocks * n * (1.5 * blocks * n + 2 * theta + moments / blocks)
     inversion, sparse = held + working, program * entries * _BYTES_PER_ENTRY

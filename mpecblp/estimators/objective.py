@@ -1,114 +1,148 @@
-"""The GMM objective along the solutions of the market equations, with β and γ concentrated out."""
+"""GMM under one weight, as a criterion for the searches."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from mpecblp.arrays import Array
-from mpecblp.estimators.space import Space
-from mpecblp.estimators.system import TIGHT, Near, Solution, System
+from mpecblp.estimators.layout import Layout, Setup
+from mpecblp.estimators.mpec import GMMIterate
+from mpecblp.estimators.system import Solution
+from mpecblp.estimators.weighting import Weighted
+from mpecblp.search.criterion import TIGHT, Criterion, Point
+from mpecblp.solvers.program import Program
 from mpecblp.spec.methods import NFXP
 
 
-class Objective:
-    """q = m′Wm as a function of the scaled parameters that must be searched over.
-
-    Those are θ and any linear parameter with a bound. The rest follow by linear GMM.
-    """
+class GMMProgram(Program):
+    """With `limits`, a floor and a ceiling, the user's restrictions are in force."""
 
     def __init__(
-        self, system: System, space: Space, weight: Array, concentrate: bool = True
+        self, layout: Layout, weighted: Weighted, limits: tuple[Array, Array] | None = None
     ) -> None:
-        self.system, self.space, self.weight = system, space, weight
-        self.root = np.linalg.cholesky(weight).T
-        linear = np.isinf(space.lower) & np.isinf(space.upper) & concentrate
-        linear[system.theta] = False
-        self.concentrated, self.searched = linear, space.free & ~linear
-        self.scale = space.scale[self.searched]
-        self.bounds = (
-            space.lower[self.searched] * self.scale,
-            space.upper[self.searched] * self.scale,
+        self.layout, self.weighted = layout, weighted
+        self.lower, self.upper = layout.lower, layout.upper
+        self.jacobian_pattern, self.hessian_pattern = (
+            layout.jacobian_pattern,
+            layout.hessian_pattern,
         )
-        self.metric = space.metric[np.ix_(self.searched, self.searched)]
-        self._basis, self._factor = np.linalg.qr(self.root @ system.linear[:, linear])
+        self.floor, self.ceiling = np.zeros((2, layout.restrictions.rows.stop))
+        rows = layout.restrictions.rows
+        self.floor[rows], self.ceiling[rows] = limits or (-np.inf, np.inf)
 
-    def at(self, params: Array, near: Near = None, inner: NFXP = TIGHT) -> Point | None:
-        """None where the shares cannot be inverted."""
-        solution = self.system.solve(params, near, inner)
-        return None if solution is None else self.on(solution, params)
+    def at(self, x: Array) -> GMMIterate:
+        return GMMIterate(self.layout, self.weighted, x)
 
-    def on(self, solution: Solution, params: Array) -> Point:
-        """The point at a θ whose markets are already solved."""
-        params = np.where(self.concentrated, 0.0, params)
-        residual = self.root @ self.system.moment_values(solution, params)
-        fitted = self._basis.T @ residual
-        params[self.concentrated] = np.linalg.solve(self._factor, fitted)
-        slope = self.unexplained(
-            self.system.moment_jacobian(solution)[:, self.searched] / self.scale
-        )
-        return Point(self, solution, params, residual - self._basis @ fitted, slope)
+    def parameters(self, x: Array) -> Array:
+        return self.layout.parameters(x)
 
-    def ceiling(self, params: Array) -> Array:
-        """How high each scaled parameter may go in one step: 1 − ρ may at most halve."""
-        highest, rho = np.full(len(params), np.inf), self.system.problem.design.rho
-        if not self.system.closed_form:
-            highest[rho] = (1 + params[rho]) / 2
-        return highest * self.space.scale
+    def residual(self, constraints: Array) -> float:
+        return super().residual(constraints[self.layout.markets.share_rows])
 
-    def unexplained(self, moments: Array) -> Array:
-        """The part of W^½ · moments that the concentrated parameters cannot offset."""
-        weighted = self.root @ moments
-        return weighted - self._basis @ (self._basis.T @ weighted)
-
-    def moved(self, x: Array, near: Point, inner: NFXP = TIGHT) -> Point | None:
-        params = near.params.copy()
-        params[self.searched] = x / self.scale
-        return self.at(self.space.clip(params), near.solution, inner)
+    def units(self, x: Array) -> tuple[Array, Array]:
+        return self.layout.units(x)
 
 
-@dataclass(frozen=True)
-class Point:
-    objective: Objective
-    solution: Solution
-    params: Array
-    residual: Array  # W^½ m
-    slope: Array  # its derivative in x
+class GMMPoint(Point):
+    criterion: Objective
 
-    @cached_property
-    def x(self) -> Array:
-        x = self.params[self.objective.searched] * self.objective.scale
-        for bound in self.objective.bounds:  # undo the rounding of the scale
-            x = np.where(np.abs(x - bound) <= 1e-14 * np.abs(x), bound, x)
-        return x
-
-    @property
-    def ceiling(self) -> Array:
-        return self.objective.ceiling(self.params)[self.objective.searched]
-
-    @property
-    def value(self) -> float:
-        return float(self.residual @ self.residual)
+    def __init__(self, objective: Objective, solution: Solution, params: Array) -> None:
+        self.criterion, self.solution, self.error = objective, solution, solution.sums.error
+        self.params, self.residual = objective.weighted.concentrated(solution, params)  # W^½ m
+        self.value = float(self.residual @ self.residual)
 
     @property
     def pull(self) -> Array:
         """∂q/∂m."""
-        return 2 * self.objective.root.T @ self.residual
+        return 2 * self.criterion.weighted.root.T @ self.residual
+
+    @cached_property
+    def _slope(self) -> Array:
+        objective = self.criterion
+        jacobian = objective.system.moment_jacobian(self.solution, self.params)
+        return objective.weighted.unexplained(jacobian[:, objective.searched] / objective.scale)
 
     @cached_property
     def gradient(self) -> Array:
-        return 2 * self.slope.T @ self.residual
+        return 2 * self._slope.T @ self.residual
 
     @cached_property
     def rough_hessian(self) -> Array:
         """Gauss–Newton's."""
-        return 2 * self.slope.T @ self.slope
+        return 2 * self._slope.T @ self._slope
 
     @cached_property
     def hessian(self) -> Array:
-        searched, scale = self.objective.searched, self.objective.scale
-        curvature = self.objective.system.curvature(self.solution, self.pull)
+        searched, scale = self.criterion.searched, self.criterion.scale
+        curvature = self.criterion.system.curvature(self.solution, self.params, self.pull)
         exact = self.rough_hessian + curvature[np.ix_(searched, searched)] / np.outer(scale, scale)
         return exact if np.isfinite(exact).all() else self.rough_hessian
+
+
+class Objective(Criterion[GMMPoint]):
+    """q = m′Wm in θ and any linear parameter with a bound. The rest follow by linear GMM."""
+
+    def __init__(self, setup: Setup, weight: Array, concentrate: bool = True) -> None:
+        self.setup, self.system, self.weight = setup, setup.system, weight
+        self.design = self.system.problem.design
+        self.weighted = Weighted(self.system, setup.space, weight, concentrate)
+        progress = self.system.runtime.progress
+        super().__init__(setup.space, self.weighted.searched, self.design.sigma_columns, progress)
+
+    def at(
+        self, params: Array, near: GMMPoint | None = None, inner: NFXP = TIGHT
+    ) -> GMMPoint | None:
+        solution = self.system.solve(params, near.solution if near else None, inner)
+        return GMMPoint(self, solution, params) if solution else None
+
+    def program(self, limits: tuple[Array, Array] | None = None) -> GMMProgram:
+        return GMMProgram(self.setup.layout, self.weighted, limits)
+
+    def lifted(self, point: GMMPoint) -> tuple[Array, Array]:
+        # With no multipliers the first step is Gauss–Newton's, the better one far from a solution.
+        layout = self.setup.layout
+        return layout.variables(point.solution, point.params), np.zeros(
+            layout.restrictions.rows.stop
+        )
+
+    def restored(self, variables: Array) -> GMMPoint | None:
+        layout = self.setup.layout
+        params = self.space.clip(layout.parameters(variables))
+        solution = self.system.solve(params, layout.markets.starts(variables))
+        return GMMPoint(self, solution, params) if solution else None
+
+    def spent(self) -> tuple[int, float]:
+        return self.system.inversions, self.system.work
+
+    def error(self, params: Array, residual: float) -> float:
+        return residual * self.design.choice.tolerance(params[self.design.rho])
+
+    def drawn_in(self, start: GMMPoint, inner: NFXP = TIGHT) -> tuple[GMMPoint, float]:
+        """The start, shrunk until it fits nearly as well as plain logit.
+
+        Far out, the objective has minima of its own, in which short steps would end.
+        """
+        system, point, factor = self.system, start, 1.0
+        if set(system.view.economy.kinds) != {"normal"} or not system.view.economy.is_plain:
+            return point, factor
+        sums = system.problem.equations[0].z.T @ system.problem.logit_delta
+        logit = self.weighted.unexplained(sums - system.linear @ point.params)
+        while point.value > 2 * (logit @ logit) and factor > 1e-6:
+            params = point.params.copy()
+            params[system.theta] /= 4
+            trial = self.at(self.space.clip(params), None, inner)
+            if trial is None or trial.value >= point.value:
+                break
+            point, factor = trial, factor / 4
+        return point, factor
+
+    def is_credible(self, point: GMMPoint) -> bool:
+        """A markup turns negative only through a pole, and between poles lie countless minima."""
+        if (supply := self.design.supply) is None:
+            return True
+        prices = self.system.problem.table.numbers(self.design.require_price("Supply"))
+        costs = self.system.outcomes(point.solution, point.params)[1]
+        with np.errstate(all="ignore"):
+            return not (costs > (np.log(prices) if supply.costs == "log" else prices)).any()

@@ -1,22 +1,18 @@
-"""The parameters' bounds, and the scale on which the searches measure them."""
-
-from __future__ import annotations
+"""A problem's parameters as the searches see them: their bounds, scale and metric."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
-from mpecblp.arrays import Array, Mask
+from mpecblp.arrays import Array
 from mpecblp.data.design import ONES, Design
-from mpecblp.data.structure import LOGNORMAL_SIGN
 from mpecblp.data.terms import locate
+from mpecblp.economics.tastes import LOGNORMAL_SIGN
 from mpecblp.errors import InputError
 from mpecblp.estimators.system import System
+from mpecblp.search.space import Space
 
-RHO_LIMIT = 0.999
-_RHO_SCALE = 4.0  # a unit step moves ρ by a quarter
 _V = TypeVar("_V")
 
 
@@ -24,61 +20,37 @@ def by_position(design: Design, given: Mapping[Any, _V], argument: str) -> dict[
     return {locate(label, design.labels, f"`{argument}`"): value for label, value in given.items()}
 
 
-@dataclass(frozen=True)
-class Space:
-    """A change d in the parameters moves utilities by about √(u′ · metric · u), u = scale∘d.
-
-    A change in γ moves costs by that part of the price.
-    """
-
-    lower: Array
-    upper: Array
-    scale: Array
-    metric: Array
-
-    @property
-    def free(self) -> Mask:
-        return self.lower < self.upper
-
-    def clip(self, params: Array) -> Array:
-        return np.clip(params, self.lower, self.upper)
-
-    def at_bound(self, params: Array) -> Mask:
-        gap = np.minimum(params - self.lower, self.upper - params) * self.scale
-        return self.free & (gap < 1e-7)
-
-
 def build_space(
     system: System, fixed: Mapping[str, float], bounds: Mapping[str, tuple[float, float]]
 ) -> Space:
-    design = system.problem.design
-    limits = np.tile([-np.inf, np.inf], (len(design.labels), 1))
+    design, domain = system.problem.design, system.problem.design.choice.domain
+    limits = np.tile([-np.inf, np.inf, np.inf], (len(design.labels), 1))
     if not system.closed_form:  # a linear IV estimate of ρ is reported wherever it falls
-        limits[design.rho] = 0.0, RHO_LIMIT
+        limits[design.rho] = domain.lower, domain.upper, domain.wall
     given = by_position(design, bounds, "bounds")
     for k, (low, high) in given.items():
         if k in design.rho and not system.closed_form:
-            low, high = min(low, RHO_LIMIT), min(high, RHO_LIMIT)
-        limits[k] = low, high
+            low, high = min(low, domain.upper), min(high, domain.upper)
+        limits[k, :2] = low, high
     for k, value in by_position(design, fixed, "fixed").items():
         if k in given and not given[k][0] <= value <= given[k][1]:
             raise InputError(f"{design.labels[k]} is fixed at {value}, outside its `bounds`.")
-        if k in design.rho and value >= 1:
-            raise InputError(f"{design.labels[k]} must be below 1, not {value}.")
-        limits[k] = value
-    return Space(limits[:, 0], limits[:, 1], *_geometry(system))
+        if k in design.rho and value >= domain.wall:
+            raise InputError(f"{design.labels[k]} must be below {domain.wall:g}, not {value}.")
+        limits[k, :2] = value
+    return Space(limits[:, 0], limits[:, 1], limits[:, 2], *_geometry(system))
 
 
 def _geometry(system: System) -> tuple[Array, Array]:
     problem, design = system.problem, system.problem.design
     gram = np.eye(len(design.labels))
-    for equation, unit in zip(problem.equations, problem.error_units, strict=True):
-        gram[equation.parameters, equation.parameters] = (equation.x**2).mean(axis=0) / unit**2
-    gram[design.rho, design.rho] = _RHO_SCALE**2
+    for each in problem.equations:
+        gram[each.parameters, each.parameters] = (each.x**2).mean(axis=0) / each.unit**2
+    gram[design.rho, design.rho] = design.choice.domain.scale**2
     loadings = [x for x in design.loadings if design.directions[x.direction].kind != "rho"]
     if loadings:
         view, population = problem.markets.view(), problem.markets.population
-        x = problem.markets.characteristics(view, problem.table)
+        x = problem.markets.loadings(view)
         for k, direction in enumerate(design.directions):
             if direction.kind in LOGNORMAL_SIGN:  # its parameters are in logs, free of units
                 x[:, k] *= 2 / max(np.sqrt((x[:, k] ** 2).mean()), 1e-300)

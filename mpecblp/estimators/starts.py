@@ -9,12 +9,11 @@ import numpy as np
 from mpecblp.arrays import Array
 from mpecblp.data.design import ONES, Design
 from mpecblp.data.problem import Problem
-from mpecblp.data.structure import LOGNORMAL_SIGN
+from mpecblp.economics.tastes import LOGNORMAL_SIGN
 from mpecblp.errors import ConvergenceError, InputError, warn
-from mpecblp.estimators.objective import Point
-from mpecblp.estimators.space import Space, by_position, mean_draw
-from mpecblp.estimators.system import TIGHT, System
-from mpecblp.spec.methods import NFXP
+from mpecblp.estimators.space import by_position, mean_draw
+from mpecblp.estimators.system import System
+from mpecblp.search.space import Space
 
 # In units of utility. σ = 0 is stationary under symmetric draws, so no start is put there.
 _SPREAD = (0.3, 2.0)
@@ -57,12 +56,12 @@ def starting_values(system: System, space: Space, given: Mapping[str, float]) ->
 def _automatic(system: System, space: Space) -> Array:
     """Means from logit, and variances from Salanié and Wolak's regression (FRAC)."""
     problem, design, markets = system.problem, system.problem.design, system.problem.markets
-    x = markets.characteristics(markets.view(), markets.table)
+    x = markets.loadings(markets.view())
     params = np.zeros(len(design.labels))
     means = _mean_carriers(system)
     logit = _two_stage(problem, x[:, list(means)])
     beta, rho, carried = np.split(logit, np.cumsum([len(design.beta), len(design.rho)]))
-    params[design.beta], params[design.rho] = beta, np.clip(rho, 0.1, 0.8)
+    params[design.beta], params[design.rho] = beta, np.clip(rho, *design.choice.domain.start)
     coefficients = dict(zip(means, carried, strict=True))
     if len(system.unknowns) > 1:
         _make_elastic(problem, params, coefficients)
@@ -157,30 +156,6 @@ def solvable(
     )
 
 
-def drawn_in(point: Point, inner: NFXP = TIGHT) -> tuple[Point, float]:
-    """The start, shrunk until it fits nearly as well as plain logit; and the factor used.
-
-    Far out, the objective has minima of its own, in which a trust region's short steps would end.
-    """
-    objective, system, factor = point.objective, point.objective.system, 1.0
-    structure = system.view.structure
-    if set(structure.kinds) != {"normal"} or len(structure.unknowns) > 1:
-        return point, factor
-    problem = system.problem
-    held = np.where(objective.concentrated, 0.0, point.params)
-    logit = objective.unexplained(
-        problem.equations[0].z.T @ problem.logit_delta - system.linear @ held
-    )
-    while point.value > 2 * (logit @ logit) and factor > 1e-6:
-        params = point.params.copy()
-        params[system.theta] /= 4
-        trial = objective.at(objective.space.clip(params), None, inner)
-        if trial is None or trial.value >= point.value:
-            break
-        point, factor = trial, factor / 4
-    return point, factor
-
-
 def scattered(system: System, space: Space, first: Array, count: int, seed: int) -> list[Array]:
     """`first`, then random starts around it. Start k depends on the seed and k alone."""
     design, found = system.problem.design, [first]
@@ -190,7 +165,7 @@ def scattered(system: System, space: Space, first: Array, count: int, seed: int)
         means = design.beta + [x.parameter for x in design.loadings if x.draw == ONES]
         means += [parameter for parameter, _ in _mean_carriers(system).values()]
         params[means] = first[means] * rng.uniform(0.7, 1.5, len(means))
-        params[design.rho] = rng.uniform(0, 0.9, len(design.rho))
+        params[design.rho] = rng.uniform(*design.choice.domain.scattered, len(design.rho))
         found.append(_reflected(space, params))
     return found
 
@@ -215,7 +190,7 @@ def _placed(system: System, space: Space, first: Array, uniform: Array) -> Array
         k, direction = loading.parameter, design.directions[loading.direction]
         u, in_logs = uniform[k], direction.kind in LOGNORMAL_SIGN
         if direction.kind == "rho":
-            params[k] = 0.9 * u
+            params[k] = np.interp(u, (0, 1), design.choice.domain.scattered)
         elif k in means.values():
             params[k] = first[k] + np.log(factors[k]) if in_logs else first[k] * factors[k]
         elif not design.on_diagonal(loading):

@@ -2,63 +2,27 @@
 
 from __future__ import annotations
 
-import functools
-import itertools
-import operator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from mpecblp.arrays import Array
 from mpecblp.data.markets import Batch
 from mpecblp.data.problem import Problem
+from mpecblp.economics.moments import COST_FLOOR, Scores
 from mpecblp.errors import ConvergenceError, InputError
-from mpecblp.estimators.inversion import Start
 from mpecblp.estimators.memory import KEPT_CELLS, check_memory
-from mpecblp.estimators.shard import Shard, Solved, Sums, shard_curvature, solve_shard
-from mpecblp.graphs.agent_form import AgentForm
-from mpecblp.graphs.form import Form
-from mpecblp.graphs.logit_form import LogitForm
-from mpecblp.graphs.product_form import ProductForm
+from mpecblp.markets.agent_form import AgentForm
+from mpecblp.markets.engines import ClusterEngine, Engine, LocalEngine
+from mpecblp.markets.form import Form
+from mpecblp.markets.inversion import Start
+from mpecblp.markets.logit_form import LogitForm
+from mpecblp.markets.product_form import ProductForm
+from mpecblp.markets.shard import Shard, Sums
 from mpecblp.runtime import Runtime
+from mpecblp.search.criterion import TIGHT
 from mpecblp.spec.methods import MPEC, NFXP
-
-COST_FLOOR = 1e-3  # of the price: below it, log cost continues as a quadratic
-TIGHT = NFXP()
-
-
-class Engine(Protocol):
-    """Where the shards are solved. `parts` is whatever it needs to find a solution again."""
-
-    def solve(self, theta: Array, near: Any, inner: NFXP) -> tuple[Any, Sums] | None: ...
-    def curvature(self, parts: Any, pull: Array) -> Array: ...
-    def gather(self, parts: Any) -> list[Solved]: ...
-
-
-@dataclass(frozen=True)
-class LocalEngine:
-    shards: list[Shard]
-    runtime: Runtime
-
-    def solve(self, theta: Array, near: Any, inner: NFXP) -> tuple[list[Solved], Sums] | None:
-        failed: list[bool] = []
-
-        def one(shard: Shard, previous: Solved | None) -> Any:
-            solved = None if failed else solve_shard(shard, theta, previous, inner)
-            if solved is None:
-                failed.append(True)
-            return solved
-
-        parts = self.runtime.map(one, self.shards, near or [None] * len(self.shards))
-        return None if failed else (parts, functools.reduce(operator.add, (p.sums for p in parts)))
-
-    def curvature(self, parts: Any, pull: Array) -> Array:
-        each = functools.partial(shard_curvature, pull=pull)
-        return np.sum(self.runtime.map(each, self.shards, parts), axis=0)
-
-    def gather(self, parts: Any) -> list[Solved]:
-        return list(parts)
 
 
 @dataclass(frozen=True)
@@ -75,11 +39,11 @@ Near = Solution | list[Start] | None
 
 
 class System:
-    """The moments are m(params) = z′ outcome(θ) − `linear` · params, with orthonormal z.
+    """The sums are g = z′ outcome(θ) − `linear` · params, and the moments a function of them.
 
     `quantities` adds "markup" or "elasticity" to each market's unknowns. Without random
     coefficients or such unknowns, the shares invert in closed form and there are no shards,
-    unless `inverted` asks for them.
+    unless `inverted` asks for them. With a Dask `client`, its workers hold the shards.
     """
 
     def __init__(
@@ -89,26 +53,25 @@ class System:
         method: MPEC | NFXP = TIGHT,
         quantities: tuple[str, ...] = (),
         inverted: bool = False,
+        client: Any = None,
     ) -> None:
-        self.problem, self.runtime = problem, runtime
-        design = problem.design
+        self.problem, self.runtime, self.moments = problem, runtime, problem.moments
+        design, moments = problem.design, problem.moments
         wanted = {*quantities, *(["markup"] if design.supply else [])}
         self.unknowns = ("delta", *(name for name in ("markup", "elasticity") if name in wanted))
-        self.closed_form = not (design.is_random or wanted or inverted)
-        self.view = problem.markets.view(self.unknowns)
+        self.closed_form = not (design.is_random or wanted or inverted or problem.further)
+        self.view = problem.markets.view(self.unknowns, tuple(s.outcome for s in moments.sums))
         self.theta = self.view.parameters[: 0 if self.closed_form else None]
-        edges = np.cumsum([0, *(equation.z.shape[1] for equation in problem.equations)])
-        self.moments = tuple(itertools.starmap(slice, itertools.pairwise(edges.tolist())))
-        self.linear = np.zeros((edges[-1], len(design.labels)))
-        for rows, equation in zip(self.moments, problem.equations, strict=True):
-            self.linear[rows, equation.parameters] = equation.z.T @ equation.x
-        self.offset = np.zeros(edges[-1])
-        self.units = np.repeat(problem.error_units, np.diff(edges))  # of each moment
+        self.is_linear = ~moments.bent & ~np.isin(np.arange(len(design.labels)), self.theta)
+        self.offset, self.linear = np.zeros(moments.size), moments.linear.copy()
         if self.closed_form:
             self.offset = problem.equations[0].z.T @ problem.logit_delta
             self.linear[:, design.rho] = problem.equations[0].z.T @ problem.within_nests
+        self.constant = self.linear if self.closed_form else moments.constant  # −∂m/∂(linear ones)
         self.shards = [] if self.closed_form else self._shards(method)
         self.engine: Engine = LocalEngine(self.shards, runtime)
+        if client is not None and self.shards:
+            self.engine = ClusterEngine(self.shards, client)
         self.inversions = self.steps = self.jacobians = self.curvatures = self.failures = 0
 
     @staticmethod
@@ -117,29 +80,31 @@ class System:
         return System(problem, runtime, MPEC(form="products"), inverted=True)
 
     def _form(self, batch: Batch, choice: str) -> Form:
-        structure = self.view.structure
-        if structure.nests or len(self.unknowns) > 1:
+        economy = self.view.economy
+        if not economy.is_plain:
             if choice == "agents":
                 raise InputError(
                     'form="agents" cannot have nests, supply or restrictions on elasticities, '
                     'markups or costs. Use form="auto".'
                 )
-            return ProductForm.of(structure)
+            return ProductForm.of(economy)
         by_agent = choice == "agents" or (choice == "auto" and batch.products > 1.25 * batch.agents)
-        return (AgentForm if by_agent else LogitForm).of(structure)
+        return (AgentForm if by_agent else LogitForm).of(economy)
 
     def _shards(self, method: MPEC | NFXP) -> list[Shard]:
         choice, program = (method.form, True) if isinstance(method, MPEC) else ("auto", False)
         problem, markets = self.problem, self.problem.markets
         columns = {"share": problem.shares}
-        columns |= {f"z{e}": equation.z for e, equation in enumerate(problem.equations)}
         if len(self.unknowns) > 1:
             price = problem.design.require_price("A restriction on this quantity")
             columns["price"] = markets.table.numbers(price)
             columns["cost_floor"] = COST_FLOOR * np.abs(columns["price"])
-            columns["x_slope"] = markets.slopes(self.view, markets.table, price)
+            columns["x_slope"] = markets.slopes(self.view, price)
         owners = problem.ownership("A markup or cost") if "markup" in self.unknowns else None
         forms = [self._form(batch, choice) for batch in markets.batches]
+        for e, each in enumerate(self.moments.sums):
+            columns |= {forms[0].z(e).name: each.z, **each.by_product}
+        by_agent = {name: v for each in self.moments.sums for name, v in each.by_agent.items()}
         check_memory(markets, forms, len(self.offset), program)
         keep = sum(len(b.markets) * b.products * b.agents for b in markets.batches) <= KEPT_CELLS
         outside = problem.outside / markets.population.mass
@@ -153,8 +118,10 @@ class System:
                 cold = np.repeat(-np.log(part), batch.agents, axis=1)
             data["outside_share"] = problem.outside[batch.markets, None, None]
             data |= owners.inputs(batch) if owners else {}
+            for name, values in by_agent.items():
+                data[name] = values[markets.population.rows(batch.markets, batch.agents)[:, None]]
             within = batch.stack(nested) if problem.design.rho else 0.0
-            shards.append(Shard(form, data, cold, within, self.moments, keep))
+            shards.append(Shard(form, data, cold, within, self.moments.spans, keep))
         return shards
 
     def solve(self, params: Array, near: Near = None, inner: NFXP = TIGHT) -> Solution | None:
@@ -177,36 +144,44 @@ class System:
         counts = self.inversions, self.steps, self.jacobians, self.curvatures, self.failures
         return float(np.dot(counts, (0.3, 0.08, 0.25, 0.5, 15.0)))
 
-    def moment_values(self, solution: Solution, params: Array) -> Array:
-        return solution.sums.moments - self.linear @ params
+    def sums(self, solution: Solution, params: Array) -> Array:
+        """g."""
+        return solution.sums.totals - self.linear @ params
 
-    def moment_jacobian(self, solution: Solution) -> Array:
-        """G, the M × parameters derivative of the moments."""
+    def sum_jacobian(self, solution: Solution) -> Array:
         jacobian = -self.linear
         jacobian[:, self.theta] += solution.sums.slope[:, : len(self.theta)]
         return jacobian
 
-    def curvature(self, solution: Solution, pull: Array) -> Array:
+    def moment_values(self, solution: Solution, params: Array) -> Array:
+        return self.moments.values(self.sums(solution, params))
+
+    def moment_jacobian(self, solution: Solution, params: Array) -> Array:
+        """G, the M × parameters derivative of the moments."""
+        return self.moments.pushed(self.sums(solution, params), self.sum_jacobian(solution))
+
+    def curvature(self, solution: Solution, params: Array, pull: Array) -> Array:
         """The Hessian of pull′·m in all parameters."""
-        hessian = np.zeros((self.linear.shape[1],) * 2)
+        hessian, g = np.zeros((len(params),) * 2), self.sums(solution, params)
         if not self.closed_form:
             self.curvatures += 1
-            hessian[np.ix_(self.theta, self.theta)] = self.engine.curvature(solution.parts, pull)
-        return hessian
+            found = self.engine.curvature(solution.parts, self.moments.pulled(g, pull))
+            hessian[np.ix_(self.theta, self.theta)] = found[: len(self.theta), : len(self.theta)]
+        return hessian + self.moments.curvature(g, pull, self.sum_jacobian(solution))
 
     def outcomes(self, solution: Solution, params: Array) -> list[Array]:
-        """Mean utility, and with supply the cost or its log, by row."""
+        """By row: mean utility, with supply the cost or its log, and then any further ones."""
         problem = self.problem
         if self.closed_form:
             return [problem.logit_delta - problem.within_nests @ params[problem.design.rho]]
         parts = self.engine.gather(solution.parts)
-        equations = range(len(self.moments))
+        equations = range(len(self.moments.sums))
         return [np.concatenate([part.outcomes[e].ravel() for part in parts]) for e in equations]
 
     def error_slopes(self, params: Array) -> Array:
         """Equations × rows × parameters: ∂outcome/∂θ, to which the linear terms must be added."""
         problem = self.problem
-        slopes = np.zeros((len(self.moments), len(problem.shares), len(params)))
+        slopes = np.zeros((len(problem.equations), len(problem.shares), len(params)))
         if self.closed_form:
             slopes[0][:, problem.design.rho] = -problem.within_nests
             return slopes
@@ -214,13 +189,10 @@ class System:
             raise ConvergenceError("The shares cannot be inverted at these parameters.")
         for e, slope in enumerate(slopes):
             pairs = zip(self.shards, solution.parts, strict=True)
-            parts = [
-                shard.form.run(part.values, ("outcome_tangent", e))[0] for shard, part in pairs
-            ]
+            parts = [s.form.run(part.values, s.form.outcome_tangent(e))[0] for s, part in pairs]
             slope[:, self.theta] = np.vstack([part.reshape(-1, part.shape[2]) for part in parts])
         return slopes
 
-    def errors(self, solution: Solution, params: Array) -> list[Array]:
-        """ξ, and with supply ω, by row and net of absorbed effects."""
-        pairs = zip(self.problem.equations, self.outcomes(solution, params), strict=True)
-        return [equation.errors(outcome, params) for equation, outcome in pairs]
+    def spreads(self, solution: Solution, params: Array) -> list[Scores | Array]:
+        """By block of moments. An equation's has ξ or ω, net of absorbed effects."""
+        return self.moments.spreads(self.outcomes(solution, params), params)

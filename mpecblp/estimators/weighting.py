@@ -6,45 +6,115 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecblp.arrays import Array
+from mpecblp.arrays import Array, Indices
 from mpecblp.data.problem import Problem
+from mpecblp.economics.moments import Scores
 from mpecblp.errors import InputError
+from mpecblp.estimators.system import Solution, System
+from mpecblp.search.space import Space
+from mpecblp.solvers.linalg import block_diagonal, whitening
+from mpecblp.solvers.program import LocalModel
 
 _CHUNK = 8192
 
 
-def moment_covariance(problem: Problem, errors: Sequence[Array], kind: str, center: bool) -> Array:
-    """S, the covariance of z′·errors."""
-    pairs = [(equation.z, error) for equation, error in zip(problem.equations, errors, strict=True)]
-    n = len(problem.shares)
+class Weighted:
+    """m′Wm, with the parameters in which it is quadratic and unbounded concentrated out."""
+
+    def __init__(self, system: System, space: Space, weight: Array, concentrate: bool) -> None:
+        self.weight, self.root = weight, np.linalg.cholesky(weight).T
+        self._system, self._scale, self._moments = system, space.scale, system.moments
+        self._linear = (
+            np.isinf(space.lower) & np.isinf(space.upper) & system.is_linear & concentrate
+        )
+        self.searched = space.free & ~self._linear
+        self._basis, self._factor = np.linalg.qr(self.root @ system.constant[:, self._linear])
+
+    def concentrated(self, solution: Solution, params: Array) -> tuple[Array, Array]:
+        """The parameters with the linear ones at their best, and W^½ m there."""
+        params = np.where(self._linear, 0.0, params)
+        residual = self.root @ self._system.moment_values(solution, params)
+        fitted = self._basis.T @ residual
+        params[self._linear] = np.linalg.solve(self._factor, fitted)
+        return params, residual - self._basis @ fitted
+
+    def unexplained(self, moments: Array) -> Array:
+        """The part of W^½ · moments that the concentrated parameters cannot offset."""
+        weighted = self.root @ moments
+        return weighted - self._basis @ (self._basis.T @ weighted)
+
+    def hessian(self, g: Array) -> Array:
+        """Of m′Wm in g."""
+        moments, twice = self._moments, 2 * self.weight
+        bend = moments.curvature(g, twice @ moments.values(g))
+        return moments.pulled(g, moments.pulled(g, twice).T) + bend
+
+    def local_model(
+        self, params: Array, g: Array, restoring: tuple[Array, Array], curvature: Array
+    ) -> LocalModel:
+        """In θ, from the sums' change to feasibility, slope and curvature along the solutions."""
+        theta, moments, g = self._system.theta, self._moments, g + restoring[0]
+        chosen = self.searched[theta]
+        change = (restoring[1] - (self._system.linear / self._scale)[:, theta])[:, chosen]
+        residual = self.unexplained(moments.values(g))
+        slope = self.unexplained(moments.pushed(g, change))
+        hessian = 2 * slope.T @ slope + curvature[np.ix_(chosen, chosen)]
+        hessian += moments.curvature(g, 2 * self.root.T @ residual, change)
+        value, gradient = float(residual @ residual), 2 * slope.T @ residual
+        return LocalModel(params, theta[chosen], value, gradient, hessian)
+
+
+def _product(left: Any, right: Any) -> Array:
+    """left′·right, as an array whether or not they are sparse."""
+    found = left.T @ right
+    return found if isinstance(found, np.ndarray) else found.toarray()
+
+
+def score_covariance(
+    scores: Sequence[Scores], kind: str, clusters: Indices, center: bool = False
+) -> Array:
+    """The covariance of each z′·errors, end to end. A z may be sparse."""
+    n, pairs = len(clusters), [(each.z, each.errors) for each in scores]
     if kind == "unadjusted":
-        pairs = [(z, error - error.mean() * center) for z, error in pairs]
-        return np.block([[z.T @ y * (e @ f / n) for y, f in pairs] for z, e in pairs])
-    mean = np.concatenate([error @ z for z, error in pairs]) / n * center
+        pairs = [(z, e - e.mean() * center) for z, e in pairs]
+        return np.block([[_product(z, y) * (e @ f / n) for y, f in pairs] for z, e in pairs])
+    total = np.concatenate([z.T @ e for z, e in pairs])
     if kind == "clustered":
-        clusters = problem.clusters
-        sums: Array = np.column_stack([np.bincount(clusters, c * e) for z, e in pairs for c in z.T])
-        sums -= np.bincount(clusters)[:, None] * mean
-        return sums.T @ sums
-    total = np.zeros((len(mean), len(mean)))
-    for rows in (slice(i, i + _CHUNK) for i in range(0, n, _CHUNK)):
-        each = np.hstack([z[rows] * error[rows, None] for z, error in pairs]) - mean
-        total += each.T @ each
-    return total
+        from scipy import sparse
+
+        sizes = np.bincount(clusters)
+        parts = [sparse.csr_array((e, (clusters, np.arange(n)))) @ z for z, e in pairs]
+        cov = np.block([[_product(a, b) for b in parts] for a in parts])
+        by_size, squares = np.concatenate([part.T @ sizes for part in parts]), int(sizes @ sizes)
+    else:
+        cov, by_size, squares = np.zeros((len(total),) * 2), total, n
+        for rows in (slice(i, i + _CHUNK) for i in range(0, n, _CHUNK)):
+            parts = [z[rows] * e[rows, None] for z, e in pairs]
+            cov += np.block([[_product(a, b) for b in parts] for a in parts])
+    mean = total / n * center  # taken off each row: Σ (a − size·mean)(a − size·mean)′
+    half = np.outer(by_size - squares * mean / 2, mean)
+    return cov - half - half.T
+
+
+def moment_covariance(
+    problem: Problem, spreads: Sequence[Scores | Array], kind: str, center: bool
+) -> Array:
+    """S. A block with a covariance of its own is independent of the others."""
+    size = len(problem.moments.labels)
+    cov, scores, joint = np.zeros((size, size)), [], np.zeros(size, dtype=bool)
+    for rows, spread in zip(problem.moments.rows, spreads, strict=True):
+        if isinstance(spread, Scores):
+            scores.append(spread)
+            joint[rows] = True
+        else:
+            cov[rows, rows] = spread
+    cov[np.ix_(joint, joint)] = score_covariance(scores, kind, problem.clusters, center)
+    return cov
 
 
 def two_stage_weight(problem: Problem) -> Array:
     """(z′z)⁻¹ for each equation."""
-    return _block_diagonal([np.linalg.inv(e.z.T @ e.z) for e in problem.equations])
-
-
-def whitening(cov: Array) -> Array | None:
-    """A matrix R with R′R = cov⁻¹, or None if that is singular, whatever the units of its rows."""
-    if not len(cov) or not np.isfinite(cov).all() or not (np.diag(cov) > 0).all():
-        return None
-    scale = np.sqrt(np.diag(cov))
-    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
-    return (vectors / np.sqrt(values)).T / scale if values[0] > 1e-13 * values[-1] else None
+    return block_diagonal([block.first_weight() for block in problem.moments.blocks])
 
 
 def size_of(problem: Problem, weight: Array, kind: str | None) -> float:
@@ -53,8 +123,10 @@ def size_of(problem: Problem, weight: Array, kind: str | None) -> float:
     return float(np.diag(weight)[:demand].mean()) if kind == "given" and demand else 1.0
 
 
-def efficient_weight(problem: Problem, errors: Sequence[Array], kind: str, center: bool) -> Array:
-    covariance = moment_covariance(problem, errors, kind, center)
+def efficient_weight(
+    problem: Problem, spreads: Sequence[Scores | Array], kind: str, center: bool
+) -> Array:
+    covariance = moment_covariance(problem, spreads, kind, center)
     if (root := whitening(covariance)) is None:
         clusters = int(problem.clusters.max()) + 1
         cause = "some instrument is nonzero only where the model fits exactly"
@@ -67,21 +139,16 @@ def efficient_weight(problem: Problem, errors: Sequence[Array], kind: str, cente
     return root.T @ root
 
 
-def instrument_labels(problem: Problem) -> list[str]:
-    first, *rest = problem.equations
-    return [*first.instruments, *(f"supply: {z}" for e in rest for z in e.instruments)]
-
-
 def declared_weight(problem: Problem, weight: Array) -> pd.DataFrame:
     """W for the mean moments of the instruments as declared, so that the objective is N·ḡ′Wḡ."""
-    inverse = np.linalg.inv(_block_diagonal([equation.factor for equation in problem.equations]))
-    labels = instrument_labels(problem)
+    inverse = np.linalg.inv(block_diagonal([block.declared() for block in problem.moments.blocks]))
+    labels = problem.moments.labels
     return pd.DataFrame(len(problem.shares) * inverse @ weight @ inverse.T, labels, labels)
 
 
 def user_weight(problem: Problem, given: Any) -> Array:
     """The inverse of `declared_weight`. A labelled frame may come in any order."""
-    labels = instrument_labels(problem)
+    labels = problem.moments.labels
     if isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns) == set(labels):
         given = given.loc[labels, labels]
     elif isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
@@ -95,18 +162,10 @@ def user_weight(problem: Problem, given: Any) -> Array:
             f'`weighting` must be "unadjusted", "robust", "clustered" or a {len(labels)} × '
             f"{len(labels)} matrix for the instruments {', '.join(labels)}."
         )
-    factor = _block_diagonal([equation.factor for equation in problem.equations])
+    factor = block_diagonal([block.declared() for block in problem.moments.blocks])
     weight = factor @ matrix @ factor.T / len(problem.shares)
     sizes = np.sqrt(np.abs(np.outer(np.diag(weight), np.diag(weight))))
     symmetric, weight = (np.abs(weight - weight.T) <= 1e-6 * sizes).all(), (weight + weight.T) / 2
     if not symmetric or not sizes.all() or np.linalg.eigvalsh(weight / sizes)[0] <= 0:
         raise InputError("A `weighting` matrix must be symmetric and positive definite.")
     return weight
-
-
-def _block_diagonal(blocks: Sequence[Array]) -> Array:
-    sizes = [len(block) for block in blocks]
-    rows = enumerate(blocks)
-    return np.block(
-        [[a if i == j else np.zeros((len(a), n)) for j, n in enumerate(sizes)] for i, a in rows]
-    )

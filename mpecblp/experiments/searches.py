@@ -12,7 +12,7 @@ from mpecblp.api.comparison import lipschitz
 from mpecblp.api.model import Model
 from mpecblp.errors import ConvergenceError
 from mpecblp.experiments.study import Row
-from mpecblp.solvers.choice import load_libraries
+from mpecblp.search.search import load_libraries
 from mpecblp.spec.declarations import Demand
 from mpecblp.spec.methods import MPEC, NFXP
 

@@ -1,1 +1,1 @@
-"""The economics, written once: CasADi graphs of one market and their batched evaluation."""
+"""Matrix expressions, their chain rule, and their evaluation on stacks of markets."""

@@ -44,6 +44,19 @@ class Block:
             return total(parts)
         return total(parts).plus_diagonal(self.diagonal) if parts else self.diagonal
 
+    def transposed(self) -> Block:
+        products = [(right, left, mask and mask.T) for left, right, mask in self.products]
+        return Block(self.diagonal, products, self.symmetric)
+
+    def times(self, b: Matrix) -> Matrix:
+        """block · b, without forming the block where no mask requires it."""
+        parts = [] if self.diagonal is None else [b * self.diagonal]
+        for left, right, mask in self.products:
+            parts.append(left @ (right.T @ b) if mask is None else ((left @ right.T) * mask) @ b)
+        for left, right in self.symmetric:
+            parts += [left @ (right.T @ b), right @ (left.T @ b)]
+        return total(parts)
+
     def between(self, a: Matrix, b: Matrix) -> Matrix:
         """a′ · block · b, without forming the block where no mask requires it."""
         parts = [] if self.diagonal is None else [a.T @ (b * self.diagonal)]

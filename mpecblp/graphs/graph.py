@@ -1,81 +1,98 @@
-"""The base of every market graph: named inputs, named nodes built on demand, and `run`."""
+"""The base of every market graph: named inputs, nodes built on demand, and `run`."""
 
 from __future__ import annotations
 
+import functools
 import itertools
 import threading
-from collections.abc import Callable, Mapping
-from functools import cached_property, lru_cache, partial
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self, TypeVar, cast
 
 import casadi as ca
 import numpy as np
 
-from mpecblp.arrays import Array
-from mpecblp.data.structure import Structure
+from mpecblp.arrays import Array, Mask
 from mpecblp.graphs.lowering import Node, Plan
 from mpecblp.graphs.matrix import Matrix
-from mpecblp.graphs.tastes import Tastes
 
-Key = str | tuple[Any, ...]
-"""The name of an attribute, or of a method followed by its arguments."""
 Values = dict[str, Array]
 """The inputs at one point, each of shape (markets, rows, columns), and the nodes kept there.
 
 A value that is the same in every market, such as θ, may lack the first axis.
 """
-
+_Evaluate = Callable[[Values], list[Array]]
+_Method = TypeVar("_Method", bound=Callable[..., Matrix | None])
 _BUILDING = threading.RLock()  # CasADi's symbolic layer is used by one thread at a time
 
 
-def select(values: Values, markets: Any) -> Values:
+def select(values: Values, markets: slice | Mask) -> Values:
     """The values of some of the markets."""
     return {name: value if value.ndim == 2 else value[markets] for name, value in values.items()}
 
 
-class MarketGraph:
+def node(method: _Method) -> _Method:
+    """Mark a graph's method as one whose result `run` takes. None is zero by structure."""
+
+    @functools.wraps(method)
+    def once(graph: Graph, *arguments: Any) -> Matrix | None:
+        recipe = method, arguments
+        if recipe not in graph._nodes:
+            with _BUILDING:
+                if recipe not in graph._nodes:
+                    graph._nodes[recipe] = method(graph, *arguments)
+        return graph._nodes[recipe]
+
+    return cast(_Method, once)
+
+
+class Input(Matrix):
+    """A symbol, whose array is `values[name]`."""
+
+    __slots__ = ("axes", "name")
+
+    def __init__(self, name: str, axes: Sequence[str], shape: Sequence[int]) -> None:
+        super().__init__(ca.MX.sym(name, *shape))
+        self.name, self.axes = name, axes
+
+
+class Graph:
     """CasADi expressions for one market.
 
-    Dimensions are named by letters: J products, I agents, F firms, and one letter an equation for
-    its instruments. Without `sizes` they take small stand-in values, and `run` serves any market.
+    Dimensions have names, such as J for products, I for agents and F for firms. One that is not
+    in `sizes` takes a small stand-in value, and `run` then serves markets of any size.
     """
 
-    def __init__(self, structure: Structure, sizes: Mapping[str, int] | None = None) -> None:
-        self.structure = structure
-        exact = {"1": 1, "P": len(structure.direction), "K": len(structure.kinds)}
-        exact["H"] = structure.nests
-        unused = (n for n in itertools.count(2) if n not in exact.values())
-        self._standins = dict(zip("JIFMN", unused, strict=False))
-        self.sizes = {**self._standins, **(sizes or {}), **exact}
-        self.inputs: dict[str, Matrix] = {}
-        self._axes: dict[str, str] = {}
+    def __init__(self, sizes: Mapping[str, int]) -> None:
+        self._exact = {"1": 1, **sizes}
+        self._standins: dict[str, int] = {}
+        self.inputs: dict[str, Input] = {}
         self._kept: dict[str, Matrix] = {}
-        self._nodes: dict[Key, Matrix | None] = {}
-        self._plans: dict[Any, tuple[Callable[[Values], list[Array]], list[str]]] = {}
+        self._nodes: dict[tuple[Callable[..., Matrix | None], tuple[Any, ...]], Matrix | None] = {}
+        self._plans: dict[object, tuple[_Evaluate, list[str]]] = {}
         self._parsed: dict[int, Node] = {}
-        self.x = self.input("x", "JK")  # the characteristics that tastes multiply
-        self.w = self.input("weights", "1I")
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self).of, (self.structure,)
+    def resized(self, sizes: Mapping[str, int]) -> Self:
+        """A new graph of the same model with these dimensions."""
+        raise NotImplementedError
 
-    @classmethod
-    @lru_cache(maxsize=64)
-    def of(cls, structure: Structure) -> Self:
-        """The graph for a structure, built once however many fits use it."""
-        return cls(structure)
+    def size(self, axis: str) -> int:
+        known = self._exact | self._standins
+        if axis not in known:
+            unused = (n for n in itertools.count(2) if n not in known.values())
+            known[axis] = self._standins[axis] = next(unused)
+        return known[axis]
 
-    def input(self, name: str, axes: str) -> Matrix:
-        """The symbol for an input, whose two axes are given as letters, such as "JK"."""
+    def input(self, name: str, axes: Sequence[str]) -> Input:
+        """The symbol for an input, with the names of its two axes, such as "JK"."""
         if name not in self.inputs:
-            self.inputs[name] = Matrix(ca.MX.sym(name, *(self.sizes[axis] for axis in axes)))
-            self._axes[name] = axes
+            with _BUILDING:
+                self.inputs.setdefault(name, Input(name, axes, [self.size(a) for a in axes]))
         return self.inputs[name]
 
-    def keep(self, name: str, node: Matrix) -> Matrix:
-        """Store this node among a point's values once computed, and reuse it from there."""
-        self._kept[name] = node
-        return node
+    def keep(self, name: str, matrix: Matrix) -> Matrix:
+        """Store this among a point's values once computed, and reuse it from there."""
+        self._kept[name] = matrix
+        return matrix
 
     def kept(self, name: str) -> Matrix:
         return self._kept[name]
@@ -83,79 +100,56 @@ class MarketGraph:
     def without_kept(self, values: Values) -> Values:
         return {name: value for name, value in values.items() if name not in self._kept}
 
-    @cached_property
-    def tastes(self) -> Tastes:
-        return Tastes(self.structure, self.input("theta", "P1"), self.input("draws", "PI"))
-
-    def node(self, key: Key) -> Matrix | None:
-        """The named expression, or None where it is zero by structure."""
-        with _BUILDING:
-            if key not in self._nodes:
-                if isinstance(key, str):
-                    self._nodes[key] = getattr(self, key)
-                else:
-                    self._nodes[key] = getattr(self, key[0])(*key[1:])
-            return self._nodes[key]
-
-    def run(self, values: Values, *keys: Key) -> list[Array]:
-        """Evaluate the named nodes for a stack of markets. Kept nodes are added to `values`."""
-        signature = (keys, frozenset((name, value.ndim) for name, value in values.items()))
+    def run(self, values: Values, *nodes: Matrix) -> list[Array]:
+        """Evaluate nodes for a stack of markets. Kept nodes are added to `values`."""
+        signature = (nodes, frozenset((name, value.ndim) for name, value in values.items()))
         if signature not in self._plans:
             with _BUILDING:
                 if signature not in self._plans:
-                    self._plans[signature] = self._compile(keys, dict(signature[1]))
+                    self._plans[signature] = self._compile(nodes, dict(signature[1]))
         evaluate, kept = self._plans[signature]
         with np.errstate(all="ignore"):  # callers look for values that are not finite
             results = evaluate(values)
         markets = len(values["x"])
         results = [r if r.ndim == 3 else np.broadcast_to(r, (markets, *r.shape)) for r in results]
-        values.update(zip(kept, results[len(keys) :], strict=True))
-        return results[: len(keys)]
-
-    def expressions(self, keys: tuple[Key, ...]) -> list[Any]:
-        """The CasADi expressions of nodes that are not zero by structure."""
-        return [node.mx for key in keys if (node := self.node(key)) is not None]
+        values.update(zip(kept, results[len(nodes) :], strict=True))
+        return results[: len(nodes)]
 
     def _compile(
-        self, keys: tuple[Key, ...], given: dict[str, int]
-    ) -> tuple[Callable[[Values], list[Array]], list[str]]:
-        outputs = self.expressions(keys)
-        named = {hash(node.mx): name for name, node in (self._kept | self.inputs).items()}
+        self, nodes: Sequence[Matrix], given: dict[str, int]
+    ) -> tuple[_Evaluate, list[str]]:
+        named = {hash(item.mx): name for name, item in (self._kept | self.inputs).items()}
         stacked = {name: dimensions == 3 for name, dimensions in given.items()}
         try:
-            plan = Plan(outputs, named, stacked, self._parsed)
+            plan = Plan([item.mx for item in nodes], named, stacked, self._parsed)
         except NotImplementedError:  # another CasADi release may build nodes that lowering lacks
-            return partial(self.interpret, keys=keys), []
-        where = {
-            self._standins[axis]: (name, i - 2)
-            for name in given.keys() & self._axes.keys()
-            for i, axis in enumerate(self._axes[name])
-            if axis in self._standins
-        }
+            return functools.partial(self.interpret, nodes=nodes), []
+        places = self._places(given)
+        where = {n: places[axis] for axis, n in self._standins.items() if axis in places}
         return lambda v: plan(v, {n: v[name].shape[i] for n, (name, i) in where.items()}), plan.kept
 
-    def at_size(self, values: Values) -> Any:
-        """This graph built for the true size of the markets in `values`."""
-        sizes = {
-            axis: values[name].shape[i - 2]
-            for name in values.keys() & self._axes.keys()
-            for i, axis in enumerate(self._axes[name])
-        }
-        return type(self)(self.structure, sizes)
+    def _places(self, given: Mapping[str, object]) -> dict[str, tuple[str, int]]:
+        """For each dimension, a given input and the axis of its array that has it."""
+        inputs = (item for item in self.inputs.values() if item.name in given)
+        return {axis: (item.name, i - 2) for item in inputs for i, axis in enumerate(item.axes)}
 
-    def interpret(self, values: Values, keys: tuple[Key, ...]) -> list[Array]:
+    def at_size(self, values: Values, nodes: Sequence[Matrix]) -> list[Any]:
+        """The CasADi expressions of nodes, built for the true size of the markets in `values`."""
+        places = self._places(values).items()
+        graph = self.resized({axis: values[name].shape[i] for axis, (name, i) in places})
+        with _BUILDING:
+            recipes = {item: recipe for recipe, item in self._nodes.items()}
+            built = [
+                method(graph, *arguments) for method, arguments in map(recipes.__getitem__, nodes)
+            ]
+        return [cast(Matrix, item).mx for item in built]
+
+    def interpret(self, values: Values, nodes: Sequence[Matrix]) -> list[Array]:
         """What `run` returns, from CasADi's own interpreter mapped over the markets."""
         with _BUILDING:
-            self.expressions(keys)
-            graph = self.at_size(values)
-            outputs = graph.expressions(keys)
+            outputs, markets = self.at_size(values, nodes), len(values["x"])
             symbols = ca.symvar(ca.veccat(*outputs))
-            markets = len(values["x"])
             function = ca.Function("market", symbols, outputs).map(markets)
-            arguments = [
-                values[s.name()]
-                if values[s.name()].ndim == 2
-                else np.hstack(list(values[s.name()]))
-                for s in symbols
-            ]
+            arrays = (values[symbol.name()] for symbol in symbols)
+            arguments = [array if array.ndim == 2 else np.hstack(list(array)) for array in arrays]
             return [np.stack(np.hsplit(r.full(), markets)) for r in function.call(arguments)]

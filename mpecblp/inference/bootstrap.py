@@ -12,7 +12,7 @@ import pandas as pd
 from mpecblp.arrays import Array
 from mpecblp.errors import ConvergenceError, InputError, warn
 from mpecblp.estimators.boundary import ZeroColumns
-from mpecblp.estimators.space import Space
+from mpecblp.search.space import Space
 from mpecblp.spec import checks
 
 

@@ -40,4 +40,5 @@ def variance_factors(problem: Problem, options: FitOptions, directions: Array) -
 def moment_inflation(problem: Problem, options: FitOptions, directions: Array) -> Array:
     """What multiplies each moment's standard deviation."""
     counts = [equation.z.shape[1] for equation in problem.equations]
-    return np.repeat(np.sqrt(variance_factors(problem, options, directions)), counts)
+    found = np.repeat(np.sqrt(variance_factors(problem, options, directions)), counts)
+    return np.pad(found, (0, len(problem.moments.labels) - len(found)), constant_values=1.0)

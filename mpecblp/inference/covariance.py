@@ -3,8 +3,8 @@
 import numpy as np
 
 from mpecblp.arrays import Array, Mask
-from mpecblp.estimators.continuation import null_space
-from mpecblp.estimators.space import Space
+from mpecblp.search.space import Space
+from mpecblp.solvers.linalg import null_space
 
 NEARLY_SINGULAR = 1e-5  # smallest over largest singular value of the scaled moment Jacobian
 _SINGULAR = 1e-13

@@ -7,10 +7,13 @@ from mpecblp.arrays import Array
 from mpecblp.data.formulas import expand_formula
 from mpecblp.data.problem import Problem
 from mpecblp.data.terms import matrix
+from mpecblp.economics.moments import Scores
 from mpecblp.errors import InputError, nearest, warn
+from mpecblp.estimators.weighting import score_covariance
 from mpecblp.inference.corrections import variance_factors
 from mpecblp.inference.covariance import influence
 from mpecblp.inference.estimate import Estimate
+from mpecblp.solvers.linalg import block_diagonal, whitening
 from mpecblp.spec.methods import FitOptions
 
 MAX_LEVELS = 4000  # the covariance of the effects is dense
@@ -59,17 +62,12 @@ def _effect_covariance(
         @ (dummies.T @ slopes)
         @ influence(estimate.jacobian, estimate.weight, estimate.directions)
     )
-    parts = [(dummies, 0), *((sparse.csr_array(e.z), i) for i, e in enumerate(problem.equations))]
-    factors, kind = variance_factors(problem, options, estimate.directions), options.covariance
+    factors = variance_factors(problem, options, estimate.directions)
     errors = estimate.errors * np.sqrt(factors)[:, None]
-    if kind == "unadjusted":
-        cov = errors @ errors.T / n
-        middle = np.block([[(a.T @ b).toarray() * cov[i, j] for b, j in parts] for a, i in parts])
-    else:
-        scores = sparse.hstack([part * errors[i][:, None] for part, i in parts]).tocsr()
-        if kind == "clustered":
-            scores = sparse.csr_array((np.ones(n), (problem.clusters, np.arange(n)))) @ scores
-        middle = (scores.T @ scores).toarray()
+    scores = [Scores(dummies, errors[0]), *map(Scores, (e.z for e in problem.equations), errors)]
+    middle = score_covariance(scores, options.covariance, problem.clusters)
+    further = slice(len(middle) - levels, None)  # moments that are independent of these
+    middle = block_diagonal([middle, estimate.moment_cov[further, further]])
     both = np.hstack([direct, through])
     return both @ middle @ both.T
 
@@ -97,8 +95,8 @@ def minimum_distance(
             raise InputError(
                 f"{term.label} varies within {effect}, so it belongs in the linear formula."
             )
-    values, vectors = np.linalg.eigh(_effect_covariance(problem, estimate, effect, slopes, options))
-    if not values[0] > 1e-12 * values[-1]:
+    root = whitening(_effect_covariance(problem, estimate, effect, slopes, options), 1e-12)
+    if root is None:
         raise InputError(
             f"The covariance of the {effect} effects is singular: a level has too few rows or "
             "clusters."
@@ -109,7 +107,6 @@ def minimum_distance(
             "variances are poor weights and these standard errors are much too small. Use a fit "
             'with covariance="unadjusted".'
         )
-    root = (vectors / np.sqrt(values)).T
     lengths = np.maximum(np.linalg.norm(root @ x, axis=0), 1e-300)
     if np.linalg.matrix_rank(root @ x / lengths) < len(terms):
         raise InputError(f"The terms of {formula!r} are collinear across {effect}.")

@@ -1,15 +1,17 @@
 """The numbers that an estimation leaves: all that a fit needs besides its problem."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from mpecblp.arrays import Array, Mask
+from mpecblp.economics.moments import COST_FLOOR, Scores
 from mpecblp.estimators import weighting
 from mpecblp.estimators.boundary import ZeroColumns, zero_sigmas
+from mpecblp.estimators.continuation import Restricted
+from mpecblp.estimators.diagnostics import Diagnostics
 from mpecblp.estimators.gmm import Run
-from mpecblp.estimators.system import COST_FLOOR
 from mpecblp.inference import covariance
 from mpecblp.inference.corrections import moment_inflation
 
@@ -22,7 +24,6 @@ class Estimate:
     cov: Array
     free: Mask
     objective: float
-    converged: bool
     delta: Array
     errors: Array  # equations × N: ξ, and with supply ω
     weight: Array  # W
@@ -30,67 +31,60 @@ class Estimate:
     jacobian: Array  # G
     moment_cov: Array  # S, without `dof_correction`
     directions: Array  # parameters × D: the directions that `fixed` and restrictions leave open
-    diagnostics: dict[str, Any]
-    in_variances: tuple[int, ...] = ()  # each σ at zero, for which see `ZeroColumns`
-    reweighted_tests: bool = False  # distance and LM re-estimate under S⁻¹, as in format version 1
+    diagnostics: Diagnostics
+    zero_sigmas: tuple[int, ...] = ()  # each σ at zero, for which see `ZeroColumns`
+    is_version_1: bool = False  # distance and LM re-estimate under S⁻¹, as in format version 1
+
+    @property
+    def converged(self) -> bool:
+        return not self.diagnostics.faults
+
+    def noting(self, **changes: Any) -> Self:
+        return replace(self, diagnostics=replace(self.diagnostics, **changes))
 
 
 def conclude(run: Run) -> Estimate:
     """The covariance at the run's last point, whichever method found it."""
-    estimator, result = run.estimator, run.result
+    estimator, optimum, weight = run.estimator, run.last.optimum, run.last.weight
     system, options, problem = estimator.system, estimator.options, estimator.problem
-    outcomes = system.outcomes(result.solution, result.params)
-    errors = [e.errors(y, result.params) for e, y in zip(problem.equations, outcomes, strict=True)]
-    jacobian = system.moment_jacobian(result.solution)
-    moment_cov = weighting.moment_covariance(problem, errors, options.covariance, options.center)
+    design, solution, params = problem.design, optimum.point.solution, optimum.point.params
+    outcomes = system.outcomes(solution, params)
+    spreads = problem.moments.spreads(outcomes, params)
+    jacobian = system.moment_jacobian(solution, params)
+    moment_cov = weighting.moment_covariance(problem, spreads, options.covariance, options.center)
 
     def left_open(zero: ZeroColumns) -> Array:
-        binding = result.binding(zero) if result.binding else None
-        return covariance.open_directions(estimator.space, binding)
+        normals = optimum.normals(zero) if isinstance(optimum, Restricted) else None
+        return covariance.open_directions(estimator.space, normals)
 
     directions = left_open(ZeroColumns())
     inflation = moment_inflation(problem, options, directions)
     corrected = moment_cov * np.outer(inflation, inflation)
-    cov = covariance.sandwich(jacobian, run.weight, corrected, directions)
-    in_variances = zero_sigmas(problem.design, estimator.space, result.params, cov)
-    zero = ZeroColumns.of(problem.design, estimator.space, in_variances)
+    cov = covariance.sandwich(jacobian, weight, corrected, directions)
+    in_variances = zero_sigmas(design, estimator.space, params, cov)
+    zero = ZeroColumns.of(design, estimator.space, in_variances)
     if in_variances:
-        jacobian = zero.moment_jacobian(system, result.solution, result.params)
-        directions = left_open(zero)
-        cov = covariance.sandwich(jacobian, run.weight, corrected, directions)
+        jacobian, directions = zero.moment_jacobian(system, solution, params), left_open(zero)
+        cov = covariance.sandwich(jacobian, weight, corrected, directions)
     forms = sorted({"products" if shard.form.axis == "J" else "agents" for shard in system.shards})
-    diagnostics = {
-        "method": type(options.method).__name__.lower(),
-        "form": " and ".join(forms) or "closed form",
-        "faults": run.faults,
-        "share_residual": result.verdict.share_residual,
-        "projected_gradient": result.verdict.projected_gradient,
-        "hessian_eigenvalues": result.verdict.eigenvalues.tolist(),
-        **result.report,
-        **run.counts,
-        **run.record,
-        "efficient_weight": run.weight_kind == options.covariance,
-        "weight": run.weight_kind,
-        "restrictions": result.restrictions,
-        "at_zero": [problem.design.labels[k] for k in zero.positions if directions[k].any()],
-    }
-    if problem.design.supply and problem.design.supply.costs == "log":
-        floor = COST_FLOOR * np.abs(problem.table.numbers(problem.design.require_price("Supply")))
-        diagnostics["costs_at_floor"] = int((np.exp(outcomes[1]) < floor).sum())
-    moments = system.moment_values(result.solution, result.params)
+    at_zero = [design.labels[k] for k in zero.positions if directions[k].any()]
+    notes = replace(run.notes, form=" and ".join(forms) or "closed form", at_zero=at_zero)
+    if design.supply and design.supply.costs == "log":
+        floor = COST_FLOOR * np.abs(problem.table.numbers(design.require_price("Supply")))
+        notes = replace(notes, costs_at_floor=int((np.exp(outcomes[1]) < floor).sum()))
+    scores = (each for each in spreads[: len(problem.equations)] if isinstance(each, Scores))
     return Estimate(
-        result.params,
-        cov,
-        estimator.space.free,
-        result.value,
-        not run.faults,
-        outcomes[0],
-        np.array(errors),
-        run.weight,
-        moments,
-        jacobian,
-        moment_cov,
-        directions,
-        diagnostics,
-        in_variances,
+        params=params,
+        cov=cov,
+        free=estimator.space.free,
+        objective=run.last.value,
+        delta=outcomes[0],
+        errors=np.array([each.errors for each in scores]),
+        weight=weight,
+        moments=system.moment_values(solution, params),
+        jacobian=jacobian,
+        moment_cov=moment_cov,
+        directions=directions,
+        diagnostics=notes,
+        zero_sigmas=in_variances,
     )

@@ -10,8 +10,10 @@ from mpecblp.data.design import Design
 from mpecblp.data.equation import Equation
 from mpecblp.data.problem import Problem
 from mpecblp.data.terms import Term, matrix
-from mpecblp.estimators.weighting import whitening
+from mpecblp.economics.moments import Scores
+from mpecblp.estimators.weighting import score_covariance
 from mpecblp.inference.corrections import charged_effects
+from mpecblp.solvers.linalg import whitening
 
 
 def instrumented(design: Design) -> list[str]:
@@ -72,11 +74,8 @@ def _tests(
     rows = []
     for y in equation.absorb(targets).T:
         residual, coefficients = y - z @ (z.T @ y), y @ excluded
-        scores = excluded * residual[:, None]
-        if kind == "clustered" and count:
-            scores = np.column_stack([np.bincount(problem.clusters, column) for column in scores.T])
         squares, gain = residual @ residual, coefficients @ coefficients
-        cov = np.eye(count) * squares / n if kind == "unadjusted" else scores.T @ scores
+        cov = score_covariance([Scores(excluded, residual)], kind, problem.clusters)
         root = whitening(cov * factor) if spare >= count else None
         f = np.nan if root is None else float(((root @ coefficients) ** 2).mean())
         rows.append((f, count, spare, gain / max(gain + squares, 1e-300)))

@@ -15,9 +15,9 @@ from mpecblp.arrays import Array
 from mpecblp.data.problem import Problem
 from mpecblp.errors import InputError, warn
 from mpecblp.estimators.restrictions import Restrictions
-from mpecblp.estimators.weighting import whitening
 from mpecblp.inference.covariance import influence, sandwich
 from mpecblp.inference.estimate import Estimate
+from mpecblp.solvers.linalg import whitening
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def hansen(estimate: Estimate, inflation: Array) -> ChiSquaredTest:
     """
     df = len(estimate.moments) - estimate.directions.shape[1]
     root = whitening(estimate.moment_cov)
-    if estimate.diagnostics.get("efficient_weight"):
+    if estimate.diagnostics.efficient_weight:
         if np.ptp(inflation) == 0:
             return ChiSquaredTest("Hansen's J", float(estimate.objective / inflation[0] ** 2), df)
         root = np.linalg.cholesky(estimate.weight).T

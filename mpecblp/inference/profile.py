@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.errors import ConvergenceError, InputError, warn
-from mpecblp.estimators.continuation import Continuation
+from mpecblp.estimators.continuation import Continuation, Standing
 from mpecblp.figures import axes
 from mpecblp.inference.hypotheses import unit_along, variance_of
 from mpecblp.inference.testing import Trial
@@ -58,7 +58,7 @@ def profile(trial: Trial, quantity: str, level: float) -> Profile:
     sizes = np.abs(slopes) @ np.abs(estimate.directions)
     if not np.linalg.norm(slopes @ estimate.directions) > 1e-8 * np.linalg.norm(sizes):
         raise InputError(f"{quantity!r} is fixed, so it has no interval.")
-    path, centre = trial.path_from(estimate.params), float(values[0])
+    home, centre = trial.standing(estimate.params), float(values[0])
     ratio = unit_along(values, slopes, estimate, trial.moment_cov)
     root, error = float(ndtri(0.5 + level / 2)), np.sqrt(variance_of(slopes, estimate.cov).item())
     error = np.nan if trial.at_zero(slopes) else float(error)
@@ -66,10 +66,10 @@ def profile(trial: Trial, quantity: str, level: float) -> Profile:
     step = float(
         np.fmin(
             root * error / 2.5,
-            np.abs(path.here.slopes[-1]).sum() * max(1, np.abs(path.here.point.x).max()) / 3,
+            np.abs(home.slopes[-1]).sum() * max(1, np.abs(home.point.x).max()) / 3,
         )
     )
-    walk = _Walk(path, centre, estimate.objective, float(ratio))
+    walk = _Walk(trial.path(), home, centre, estimate.objective, float(ratio))
     ends = [walk.to_edge(sign * step, root, quantity) for sign in (-1, 1)]
     curve = pd.Series(walk.seen, name="distance").sort_index().rename_axis(quantity)
     if curve.min() < -1e-4:
@@ -91,35 +91,38 @@ def profile(trial: Trial, quantity: str, level: float) -> Profile:
 class _Walk:
     """Moves the imposed value out from the estimate, each solve starting at the one before."""
 
-    def __init__(self, path: Continuation, centre: float, minimum: float, ratio: float) -> None:
+    def __init__(
+        self, path: Continuation, home: Standing, centre: float, minimum: float, ratio: float
+    ) -> None:
         self.path, self.centre, self.minimum, self.ratio = path, centre, minimum, ratio
         self.seen = {centre: 0.0}
-        self._home = path.here, path.outcome
+        self._here = self._home = home
 
     def _root_statistic(self, value: float) -> float:
-        floor, ceiling = self.path.limits()
+        floor, ceiling = map(np.copy, self._home.layout.restrictions.limits)
         floor[-1] = ceiling[-1] = value
-        if not self.path.move(floor, ceiling):
+        self._here, reached = self.path.moved(self._here, (floor, ceiling))
+        if not reached:
             raise ConvergenceError(f"no solution was found at {value:.6g}")
-        self.seen[value] = (self.path.here.point.value - self.minimum) / self.ratio
+        self.seen[value] = (self._here.point.value - self.minimum) / self.ratio
         return float(np.sqrt(max(self.seen[value], 0.0)))
 
     def _wall(self, direction: float) -> float:
         """How far a single parameter can go before its bound. Other quantities have none."""
-        here = self._home[0]
-        if np.count_nonzero(here.slopes[-1]) != 1 or not self.path.program.restricted.linear:
+        here = self._home
+        if np.count_nonzero(here.slopes[-1]) != 1 or not here.layout.restrictions.linear:
             return float(np.copysign(np.inf, direction))
         k = int(np.flatnonzero(here.slopes[-1])[0])
         ends = [
             self.centre + here.slopes[-1, k] * (b[k] - here.point.x[k])
-            for b in self.path.objective.bounds
+            for b in here.objective.bounds
         ]
         return float(max(ends) if direction > 0 else min(ends))
 
     def to_edge(self, step: float, root: float, quantity: str) -> float:
         from scipy.optimize import brentq
 
-        self.path.here, self.path.outcome = self._home
+        self._here = self._home
         inside, wall, tolerance = self.centre, self._wall(step), 1e-9 * abs(step)
         try:
             for count in range(_MAX_STEPS):

@@ -6,7 +6,7 @@ import pandas as pd
 from mpecblp.arrays import Array
 from mpecblp.data.design import Design
 from mpecblp.data.markets import Markets
-from mpecblp.data.structure import LOGNORMAL_SIGN
+from mpecblp.economics.tastes import LOGNORMAL_SIGN
 from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.inference.hypotheses import variance_of
 

@@ -13,14 +13,15 @@ from mpecblp.data.problem import Problem
 from mpecblp.errors import ConvergenceError, InputError, listed, warn
 from mpecblp.estimators import weighting
 from mpecblp.estimators.boundary import ZeroColumns
-from mpecblp.estimators.continuation import Continuation
+from mpecblp.estimators.continuation import Continuation, Standing
 from mpecblp.estimators.estimator import Estimator
-from mpecblp.estimators.gmm import Run
+from mpecblp.estimators.gmm import Run, Step
 from mpecblp.inference import hypotheses
 from mpecblp.inference.corrections import moment_inflation
 from mpecblp.inference.estimate import Estimate, conclude
 from mpecblp.inference.hypotheses import ChiSquaredTest
 from mpecblp.runtime import Runtime
+from mpecblp.solvers.linalg import whitening
 from mpecblp.spec.methods import MPEC, FitOptions
 
 
@@ -37,7 +38,7 @@ class Trial:
     ) -> None:
         self._problem, self._options, self._runtime = problem, options, runtime
         self._given, self.parsed = given, hypotheses.equalities(given, problem)
-        size = weighting.size_of(problem, estimate.weight, estimate.diagnostics.get("weight"))
+        size = weighting.size_of(problem, estimate.weight, estimate.diagnostics.weight)
         self.estimate = dataclasses.replace(
             estimate, weight=estimate.weight / size, objective=estimate.objective / size
         )
@@ -56,12 +57,12 @@ class Trial:
     def _restricted(self) -> Estimator:
         return self._imposing(*self._given)
 
-    def path_from(self, params: Array) -> Continuation:
-        """A program whose last rows are the hypothesis, none of them yet in force."""
-        estimator, weight = self._restricted, self.estimate.weight
-        path = Continuation(estimator.program, estimator.solver, weight)
-        path.place(estimator.first_point(params, weight), params)
-        return path
+    def standing(self, params: Array) -> Standing:
+        """The restrictions at these parameters. The last rows are the hypothesis."""
+        return Standing.at(self._restricted.first_point(params, self.estimate.weight), params)
+
+    def path(self) -> Continuation:
+        return Continuation(self._restricted.solver)
 
     @property
     def is_on_parameters(self) -> bool:
@@ -72,13 +73,13 @@ class Trial:
         if self.is_on_parameters:
             return hypotheses.on_parameters(self.parsed, at.params)
         rows = slice(-self.parsed.equalities, None)
-        path = self.path_from(at.params)
-        zero = ZeroColumns.of(self._problem.design, self._restricted.space, at.in_variances)
-        return path.here.values[rows], path.slopes_by_parameter(path.here, zero)[rows]
+        here = self.standing(at.params)
+        zero = ZeroColumns.of(self._problem.design, self._restricted.space, at.zero_sigmas)
+        return here.values[rows], here.slopes_by_parameter(zero)[rows]
 
     def at_zero(self, slopes: Array) -> list[str]:
         """The parameters of the hypothesis that have no standard error because they are zero."""
-        labels, zero = self._problem.design.labels, self.estimate.diagnostics.get("at_zero", ())
+        labels, zero = self._problem.design.labels, self.estimate.diagnostics.at_zero or ()
         named = [labels[k] for k in np.flatnonzero(slopes.any(axis=0))]
         return [label for label in named if label in zero and self.is_on_parameters]
 
@@ -93,7 +94,7 @@ class Trial:
     def distance(self) -> ChiSquaredTest:
         values, slopes = self.linearised(self.estimate)
         open_, free = hypotheses.still_open(values, slopes, self.estimate), self.estimate
-        if free.reweighted_tests:
+        if free.is_version_1:
             ends = [self._minimum(e).objective for e in (self._restricted, self._imposing())]
             return ChiSquaredTest("Distance", ends[0] - ends[1], len(open_))
         if not free.converged:  # its parameters were given, so the minimum has yet to be found
@@ -115,11 +116,11 @@ class Trial:
 
     def _minimum(self, estimator: Estimator) -> Estimate:
         weight = self.estimate.weight
-        if self.estimate.reweighted_tests:
-            if (root := weighting.whitening(self.moment_cov)) is None:
+        if self.estimate.is_version_1:
+            if (root := whitening(self.moment_cov)) is None:
                 raise InputError("The covariance of the moments is singular, so use wald_test.")
             weight = root.T @ root
-        result = estimator.search(estimator.first_point(self.estimate.params, weight))
-        if not result.verdict.converged:
-            raise ConvergenceError(f"A search for the test failed: {result.verdict.faults[0]}.")
-        return conclude(Run.of(estimator, result, weight, "given"))
+        found = estimator.local(estimator.first_point(self.estimate.params, weight))
+        if not found.verdict.converged:
+            raise ConvergenceError(f"A search for the test failed: {found.verdict.faults[0]}.")
+        return conclude(Run.of(estimator, Step(found, []), "given"))

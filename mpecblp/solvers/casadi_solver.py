@@ -8,9 +8,11 @@ import casadi as ca
 import numpy as np
 
 from mpecblp.arrays import Array
+from mpecblp.blas import hold_new_libraries
 from mpecblp.errors import InputError
 from mpecblp.solvers.ipopt_options import IPOPT_OPTIONS, REFUSED, checked_options
-from mpecblp.solvers.program import Outcome, Pattern, Program, Solver, Watch
+from mpecblp.solvers.program import Program
+from mpecblp.solvers.solver import Outcome, Session, Solver
 
 _QUIET: dict[str, dict[str, Any]] = {
     "sqpmethod": {"print_header": False, "print_iteration": False, "print_status": False},
@@ -20,7 +22,7 @@ _QUIET: dict[str, dict[str, Any]] = {
 class _Callback(ca.Callback):
     """A CasADi function that reads and writes the solver's own memory."""
 
-    def __init__(self, name: str, inputs: list[Any], outputs: list[Any], fill: Callable[..., bool]):
+    def __init__(self, name: str, inputs: list[Any], outputs: list[Any], fill: Callable[..., None]):
         super().__init__()
         self._inputs, self._outputs, self._fill = inputs, outputs, fill
         self.construct(name, {})
@@ -42,7 +44,8 @@ class _Callback(ca.Callback):
 
     def eval_buffer(self, arguments: Any, results: Any) -> int:
         views = [None if b is None else np.frombuffer(b) for b in (*arguments, *results)]
-        return 0 if self._fill(*views) else 1
+        self._fill(*views)
+        return 0
 
 
 class _Compressed:
@@ -67,18 +70,22 @@ class _Compressed:
 
 
 class CasadiSolver(Solver):
-    def __init__(self, program: Program, name: str, options: Mapping[str, Any]) -> None:
-        super().__init__(program)
+    _session: Session  # the solve that is running
+
+    def __init__(self, name: str, options: Mapping[str, Any]) -> None:
+        super().__init__()
         if not re.fullmatch(r"\w+", name) or not ca.has_nlpsol(name):
             raise InputError(
                 f'The solver {name!r} is not available. Use "ipopt", "cyipopt" or "pyomo", or '
                 'a CasADi NLP solver whose own library is installed, such as "knitro".'
             )
+        self._name, self._options = name, options
+        self._solver: Any = None
+
+    def _set_up(self, program: Program) -> None:
         n, m = len(program.lower), len(program.floor)
-        self._name, self._iterations = name, 0
-        self._watch: Watch = lambda *_: True
-        self._jacobian = self._compress(program.jacobian_pattern, (m, n), 1)
-        self._hessian = self._compress(program.hessian_pattern, (n, n), -1)  # the upper triangle
+        self._jacobian = _Compressed(*program.jacobian_pattern.indices(), (m, n))
+        self._hessian = _Compressed(*program.hessian_pattern.indices()[::-1], (n, n))  # upper half
         x, c, one, none = (ca.Sparsity.dense(size, 1) for size in (n, m, 1, 0))
         self._callbacks = {  # held here because CasADi does not keep them alive
             "nlp": _Callback("nlp", [x, none], [one, c], self._values),
@@ -89,21 +96,19 @@ class CasadiSolver(Solver):
             ),
             "iteration_callback": _Callback("watch", [x, one, c, x, c, none], [one], self._seen),
         }
-        settings = {"print_time": False, "no_nlp_grad": True, "calc_lam_p": False}
-        settings |= {"show_eval_warnings": False, "error_on_fail": False}
         try:
-            self._solver = self._create(name, settings, options)
+            self._solver = self._create(self._name, n)
         except RuntimeError as error:
-            raise InputError(f"The solver {name!r} refused its options: {cause(error)}") from None
+            refusal = f"The solver {self._name!r} refused its options: {cause(error)}"
+            raise InputError(refusal) from None
+        if self._name != "ipopt":
+            hold_new_libraries()
 
-    @staticmethod
-    def _compress(pattern: Pattern, shape: tuple[int, int], direction: int) -> _Compressed:
-        rows, columns = pattern.indices()[::direction]
-        return _Compressed(rows, columns, shape)
-
-    def _create(self, name: str, settings: dict[str, Any], options: Mapping[str, Any]) -> Any:
-        calls = self._callbacks
-        x, p = ca.MX.sym("x", len(self.program.lower)), ca.MX.sym("p", 0)
+    def _create(self, name: str, size: int) -> Any:
+        calls, options = self._callbacks, self._options
+        settings: dict[str, Any] = {"print_time": False, "no_nlp_grad": True, "calc_lam_p": False}
+        settings |= {"show_eval_warnings": False, "error_on_fail": False}
+        x, p = ca.MX.sym("x", size), ca.MX.sym("p", 0)
         f, g = calls["nlp"](x, p)
         settings["iteration_callback"] = calls["iteration_callback"]
         if name == "ipopt":
@@ -127,57 +132,49 @@ class CasadiSolver(Solver):
             "mpec", name, {"x": x, "p": p, "f": f, "g": g}, _QUIET.get(name, {}) | settings
         )
 
-    def _put(self, out: Array | None, function: Callable[..., Any], *arguments: Any) -> bool:
+    def _values(self, x: Array, _: Any, f: Array | None, c: Array | None) -> None:
+        if f is not None:
+            f[:] = self._session.objective(x)
+        if c is not None:
+            c[:] = self._session.constraints(x)
+
+    def _first(self, x: Array, _: Any, f: Array | None, gradient: Array | None) -> None:
+        self._values(x, None, f, None)
+        if gradient is not None:
+            gradient[:] = self._session.gradient(x)
+
+    def _slopes(self, x: Array, _: Any, c: Array | None, out: Array | None) -> None:
+        self._values(x, None, None, c)
         if out is not None:
-            value = self._guarded(function, *arguments)
-            out[:] = np.nan if value is None else value
-        return True
+            self._jacobian.write(self._session.jacobian(x), out)
 
-    def _values(self, x: Array, _: Any, f: Array | None, c: Array | None) -> bool:
-        return self._put(f, self.program.objective, x) and self._put(c, self.program.constraints, x)
-
-    def _first(self, x: Array, _: Any, f: Array | None, gradient: Array | None) -> bool:
-        self._put(f, self.program.objective, x)
-        return self._put(gradient, self.program.gradient, x)
-
-    def _slopes(self, x: Array, _: Any, c: Array | None, out: Array | None) -> bool:
-        self._put(c, self.program.constraints, x)
-        return self._write(self._jacobian, out, self.program.jacobian, x)
-
-    def _second(self, x: Array, _: Any, weight: Array, multipliers: Array, out: Array) -> bool:
-        return self._write(self._hessian, out, self.program.hessian, x, weight[0], multipliers)
-
-    def _write(
-        self, layout: _Compressed, out: Array | None, function: Callable[..., Any], *arguments: Any
-    ) -> bool:
+    def _second(self, x: Array, _: Any, weight: Array, lagrange: Array, out: Array | None) -> None:
         if out is not None:
-            values = self._guarded(function, *arguments)
-            if values is None:
-                out[:] = np.nan
-            else:
-                layout.write(values, out)
-        return True
+            self._hessian.write(self._session.hessian(x, weight[0], lagrange), out)
 
-    def _seen(self, x: Array, f: Array, c: Array, *rest: Any) -> bool:
-        self._iterations += 1
-        rest[-1][0] = not self._guarded(self._watch, x, float(f[0]), c)
-        return True
+    def _seen(self, x: Array, f: Array, c: Array, *rest: Any) -> None:
+        rest[-1][0] = not self._session.goes_on(x, float(f[0]), c)
 
-    def _solve(self, x: Array, multipliers: Array, watch: Watch) -> Outcome:
-        program = self.program
-        self._watch, self._iterations = watch, -1
-        limits = {"lbx": program.lower, "ubx": program.upper}
-        limits |= {"lbg": program.floor, "ubg": program.ceiling}
+    def _solve(self, session: Session, x: Array, multipliers: Array) -> Outcome:
+        if self._solver is None:
+            self._set_up(session.program)
+        self._session = session
+        limits = {"lbx": session.lower, "ubx": session.upper}
+        limits |= {"lbg": session.floor, "ubg": session.ceiling}
         try:
             found = self._solver(x0=x, lam_g0=multipliers, **limits)
         except RuntimeError as error:
-            raise self._failure or InputError(f"{self._name} cannot run: {cause(error)}") from None
+            refusal = InputError(f"{self._name} cannot run: {cause(error)}")
+            raise session.failure or refusal from None
+        finally:
+            del self._session
         stats = self._solver.stats()
         status = str(stats.get("return_status", ""))
         if status == "Invalid_Option":
             raise InputError(REFUSED)
         x, multipliers = found["x"].full().ravel(), found["lam_g"].full().ravel()
-        return Outcome(x, multipliers, bool(stats["success"]), status, max(self._iterations, 0))
+        iterations = max(session.calls["watch"] - 1, 0)
+        return Outcome(x, multipliers, bool(stats["success"]), status, iterations)
 
 
 def cause(error: Exception) -> str:

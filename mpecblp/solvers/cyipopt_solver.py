@@ -1,63 +1,53 @@
-"""The user's own IPOPT build, through cyipopt, on a `Program`."""
+"""The user's own IPOPT build, through cyipopt."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from mpecblp.arrays import Array
+from mpecblp.blas import hold_new_libraries
 from mpecblp.errors import InputError, require
 from mpecblp.solvers.ipopt_options import IPOPT_OPTIONS, REFUSED, checked_options
-from mpecblp.solvers.program import Outcome, Program, Solver, Watch
+from mpecblp.solvers.solver import Outcome, Session, Solver
 
 _INVALID_OPTION, _OUT_OF_TIME = -12, -5
 
 
 class CyipoptSolver(Solver):
-    def __init__(self, program: Program, options: Mapping[str, Any]) -> None:
-        super().__init__(program)
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        super().__init__()
         self._cyipopt = require("cyipopt", "cyipopt")
         self._options = checked_options(options, None)
+        hold_new_libraries()
 
-    def _or_nan(self, function: Callable[..., Any], size: int) -> Callable[..., Any]:
-        def call(*arguments: Any) -> Any:
-            value = self._guarded(function, *arguments)
-            if value is None:
-                return np.full(size, np.nan) if size else np.nan
-            return value
+    def _solve(self, session: Session, x: Array, multipliers: Array) -> Outcome:
+        latest, iterations, n = x, 0, len(x)
 
-        return call
-
-    def _solve(self, x: Array, multipliers: Array, watch: Watch) -> Outcome:
-        program, n, m = self.program, len(x), len(multipliers)
-        latest, iterations = [x], [0]
-        jacobian = self._or_nan(program.jacobian, program.jacobian_pattern.size)
-        hessian = self._or_nan(program.hessian, program.hessian_pattern.size)
-
-        def at_iterate(point: Array) -> Any:  # IPOPT asks for a Jacobian only at accepted points
-            latest[0] = point.copy()
-            return jacobian(point)
-
-        def seen(value: float) -> bool:
-            return watch(latest[0], value, program.constraints(latest[0]))
+        def jacobian(point: Array) -> Array:  # IPOPT asks for one only at accepted points
+            nonlocal latest
+            latest = point.copy()
+            return session.jacobian(point)
 
         def intermediate(_: int, iteration: int, value: float, *rest: Any) -> bool:
-            iterations[0] = iteration
-            return bool(self._guarded(seen, value))
+            nonlocal iterations
+            iterations = iteration
+            return session.goes_on(latest, value)
 
         callbacks = SimpleNamespace(
-            objective=self._or_nan(program.objective, 0),
-            gradient=self._or_nan(program.gradient, n),
-            constraints=self._or_nan(program.constraints, m),
-            jacobian=at_iterate,
-            jacobianstructure=program.jacobian_pattern.indices,
-            hessian=lambda point, lagrange, weight: hessian(point, weight, lagrange),
-            hessianstructure=program.hessian_pattern.indices,
+            objective=session.objective,
+            gradient=session.gradient,
+            constraints=session.constraints,
+            jacobian=jacobian,
+            jacobianstructure=session.program.jacobian_pattern.indices,
+            hessian=lambda point, lagrange, weight: session.hessian(point, weight, lagrange),
+            hessianstructure=session.program.hessian_pattern.indices,
             intermediate=intermediate,
         )
-        limits = (program.lower, program.upper, program.floor, program.ceiling)
-        problem = self._cyipopt.Problem(n, m, callbacks, *(np.clip(v, -1e20, 1e20) for v in limits))
+        limits = (session.lower, session.upper, session.floor, session.ceiling)
+        finite = (np.clip(limit, -1e20, 1e20) for limit in limits)
+        problem = self._cyipopt.Problem(n, len(multipliers), callbacks, *finite)
         for name, value in {**IPOPT_OPTIONS, **self._options}.items():
             try:
                 problem.add_option(name, value)
@@ -70,4 +60,4 @@ class CyipoptSolver(Solver):
         status = info["status_msg"].decode()
         if info["status"] == _OUT_OF_TIME:  # unknown to cyipopt, and no restart may get round it
             status = "Maximum wall time exceeded."
-        return Outcome(x, info["mult_g"], info["status"] in (0, 1), status, iterations[0])
+        return Outcome(x, info["mult_g"], info["status"] in (0, 1), status, iterations)

@@ -13,8 +13,8 @@ from mpecblp.errors import InputError, require
 from mpecblp.files import writing
 from mpecblp.solvers.casadi_solver import cause
 from mpecblp.solvers.ipopt_options import IPOPT_OPTIONS, REFUSED, checked_options
-from mpecblp.solvers.program import Outcome
 from mpecblp.solvers.pyomo_limits import check_smooth
+from mpecblp.solvers.solver import Outcome
 
 
 def _translated(model: Any) -> tuple[Any, Any]:

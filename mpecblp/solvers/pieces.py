@@ -1,5 +1,7 @@
 """A program summed from CasADi expressions, each differentiated once and applied many times."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -8,7 +10,8 @@ import casadi as ca
 import numpy as np
 
 from mpecblp.arrays import Array, Indices
-from mpecblp.solvers.program import Pattern, Program
+from mpecblp.solvers.linalg import Implicit, SparseFactor
+from mpecblp.solvers.program import Iterate, LocalModel, Pattern, Program, Steer
 
 
 class Piece:
@@ -86,10 +89,7 @@ class Piece:
 
 
 class PieceProgram(Program):
-    """x is `states` unknowns, each with its own equation, and then the parameters.
-
-    `damping` may add to the parameters' diagonal of the Hessian; it sees the undamped entries.
-    """
+    """x is `states` unknowns, each with its own equation, and then the parameters."""
 
     def __init__(self, pieces: Sequence[Piece], states: int, lower: Array, upper: Array) -> None:
         self.pieces, self.states = pieces, states
@@ -102,36 +102,63 @@ class PieceProgram(Program):
         for piece in pieces:
             self.jacobian_pattern.add(*piece.jacobian_entries())
             self.hessian_pattern.add(*piece.hessian_entries())
-        self._diagonal = self.hessian_pattern.add(*[np.arange(states, len(self.lower))] * 2)
-        self.damping: Any = None
-        self._seen: dict[str, tuple[Array, Any]] = {}
+        self.diagonal = self.hessian_pattern.add(*[np.arange(states, len(self.lower))] * 2)
+        self.free = np.flatnonzero(lower < upper)
 
-    def _remembered(self, name: str, x: Array) -> list[Any]:
-        if name not in self._seen or not np.array_equal(self._seen[name][0], x):
-            self._seen[name] = x.copy(), [getattr(piece, name)(x) for piece in self.pieces]
-        return list(self._seen[name][1])
+    def at(self, x: Array) -> PiecesAt:
+        return PiecesAt(self, x)
 
-    def objective(self, x: Array) -> float:
-        return float(sum(value for value, _ in self._remembered("values", x)))
+    def parameters(self, x: Array) -> Array:
+        return x[self.states :]
 
-    def gradient(self, x: Array) -> Array:
-        return np.sum(self._remembered("gradient", x), axis=0)
 
-    def constraints(self, x: Array) -> Array:
-        found = np.empty(self.states)
-        for piece, (_, residual) in zip(self.pieces, self._remembered("values", x), strict=True):
+class PiecesAt(Iterate):
+    def __init__(self, program: PieceProgram, x: Array) -> None:
+        self.program, self.x = program, x
+
+    @cached_property
+    def _values(self) -> list[tuple[float, Array]]:
+        return [piece.values(self.x) for piece in self.program.pieces]
+
+    @cached_property
+    def objective(self) -> float:
+        return sum(value for value, _ in self._values)
+
+    @cached_property
+    def gradient(self) -> Array:
+        return np.sum([piece.gradient(self.x) for piece in self.program.pieces], axis=0)
+
+    @cached_property
+    def constraints(self) -> Array:
+        found = np.empty(self.program.states)
+        for piece, (_, residual) in zip(self.program.pieces, self._values, strict=True):
             found[piece.rows] = residual
         return found
 
-    def jacobian(self, x: Array) -> Array:
-        return np.concatenate(self._remembered("jacobian", x))
+    @cached_property
+    def jacobian(self) -> Array:
+        return np.concatenate([piece.jacobian(self.x) for piece in self.program.pieces])
 
-    def exact_hessian(self, x: Array, weight: float, multipliers: Array) -> Array:
-        parts = [piece.hessian(x, weight, multipliers) for piece in self.pieces]
-        return np.concatenate([*parts, np.zeros(len(x) - self.states)])
+    @cached_property
+    def along_solutions(self) -> tuple[Array, Array] | None:
+        """dx/d(free parameters) and the multipliers, or None if the equations are singular."""
+        program, n = self.program, self.program.states
+        jacobian = program.jacobian_pattern.matrix(self.jacobian, (n, len(self.x))).tocsc()
+        try:
+            implicit = Implicit([SparseFactor(jacobian[:, :n])], {})
+        except RuntimeError:
+            return None
+        (states,) = implicit.tangents([jacobian[:, n + program.free].toarray()])
+        tangent = np.vstack([states, np.eye(len(self.x) - n)[:, program.free]])
+        return tangent, implicit.multipliers([self.gradient[:n]])[0]
 
-    def hessian(self, x: Array, weight: float, multipliers: Array) -> Array:
-        entries = self.exact_hessian(x, weight, multipliers)
-        if self.damping is not None and weight:
-            entries[self._diagonal] = self.damping(x, entries)
+    def hessian(self, weight: float, multipliers: Array, steer: Steer | None = None) -> Array:
+        program, params = self.program, self.program.parameters(self.x)
+        parts = [piece.hessian(self.x, weight, multipliers) for piece in program.pieces]
+        entries = np.concatenate([*parts, np.zeros(len(params))])
+        if steer and weight and self.along_solutions:
+            tangent, exact = self.along_solutions
+            value = self.objective + float(exact @ self.constraints)
+            slopes = tangent.T @ self.gradient, program.hessian_pattern.between(entries, tangent)
+            entries[program.diagonal] = steer(LocalModel(params, program.free, value, *slopes))
         return entries

@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-import contextlib
-import signal
-import threading
-import time
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpecblp.arrays import Array
+from mpecblp.arrays import Array, Indices
 
 
 class Pattern:
@@ -52,6 +48,45 @@ class Pattern:
         return np.asarray(lower + lower.T - directions.T @ (half.diagonal()[:, None] * directions))
 
 
+@dataclass(frozen=True)
+class LocalModel:
+    """The objective to second order in some scaled parameters, were an iterate made feasible."""
+
+    params: Array
+    moving: Indices
+    value: float
+    gradient: Array
+    hessian: Array
+
+
+Steer = Callable[[LocalModel], float]
+"""Returns the multiple of the parameters' metric to add to the Hessian."""
+
+
+class Iterate(ABC):
+    """A program's functions at one x. They share their work, in whatever order they are asked."""
+
+    @cached_property
+    @abstractmethod
+    def objective(self) -> float: ...
+
+    @cached_property
+    @abstractmethod
+    def gradient(self) -> Array: ...
+
+    @cached_property
+    @abstractmethod
+    def constraints(self) -> Array: ...
+
+    @cached_property
+    @abstractmethod
+    def jacobian(self) -> Array: ...
+
+    @abstractmethod
+    def hessian(self, weight: float, multipliers: Array, steer: Steer | None = None) -> Array:
+        """The entries of the Hessian of weight·f + multipliers′c."""
+
+
 class Program(ABC):
     """Minimise f(x) subject to `lower` ≤ x ≤ `upper` and `floor` ≤ c(x) ≤ `ceiling`."""
 
@@ -63,88 +98,15 @@ class Program(ABC):
     hessian_pattern: Pattern  # the lower triangle
 
     @abstractmethod
-    def objective(self, x: Array) -> float: ...
+    def at(self, x: Array) -> Iterate: ...
 
     @abstractmethod
-    def gradient(self, x: Array) -> Array: ...
+    def parameters(self, x: Array) -> Array: ...
 
-    @abstractmethod
-    def constraints(self, x: Array) -> Array: ...
+    def residual(self, constraints: Array) -> float:
+        """The largest error of the model's own equations."""
+        return float(np.abs(constraints).max(initial=0))
 
-    @abstractmethod
-    def jacobian(self, x: Array) -> Array: ...
-
-    @abstractmethod
-    def hessian(self, x: Array, weight: float, multipliers: Array) -> Array:
-        """The entries of the Hessian of weight·f + multipliers′c."""
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """Where a solver stopped. `success` is its own claim."""
-
-    x: Array
-    multipliers: Array
-    success: bool
-    status: str
-    iterations: int
-
-    @property
-    def exhausted(self) -> bool:
-        """Whether it ran into a limit on iterations or time, which a restart must not get round."""
-        return self.status.lower().startswith("maximum")
-
-
-Watch = Callable[[Array, float, Array], bool]
-"""Sees each iterate with its objective and constraints; returns False to stop the solver."""
-
-
-class Solver(ABC):
-    """A solver set up for one program, whose bounds and values may change between solves."""
-
-    def __init__(self, program: Program) -> None:
-        self.program = program
-        self.evaluations: Counter[str] = Counter()
-        self.own_seconds = 0.0
-        self._failure: BaseException | None = None
-
-    @abstractmethod
-    def _solve(self, x: Array, multipliers: Array, watch: Watch) -> Outcome: ...
-
-    def solve(self, x: Array, multipliers: Array, watch: Watch) -> Outcome:
-        self._failure = None
-        began = time.perf_counter()
-        with self._deferring_interrupts():
-            outcome = self._solve(x, multipliers, watch)
-        self.own_seconds += time.perf_counter() - began
-        if self._failure is not None:
-            raise self._failure
-        return outcome
-
-    def _guarded(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Call back into Python. An exception cannot cross the solver, so it waits; None tells."""
-        if self._failure is not None:
-            return None
-        began = time.perf_counter()
-        self.evaluations[function.__name__] += 1
-        try:
-            with np.errstate(all="ignore"):
-                return function(*arguments)
-        except BaseException as error:
-            self._failure = error
-            return None
-        finally:
-            self.own_seconds -= time.perf_counter() - began
-
-    @contextlib.contextmanager
-    def _deferring_interrupts(self) -> Iterator[None]:
-        """Turn Ctrl-C into a failure that the next callback finds."""
-        is_main = threading.current_thread() is threading.main_thread()
-        if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-            yield
-            return
-        signal.signal(signal.SIGINT, lambda *_: setattr(self, "_failure", KeyboardInterrupt()))
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+    def units(self, x: Array) -> tuple[Array, Array]:
+        """The natural size of each variable and of each constraint, near x."""
+        return np.ones(len(x)), np.ones(len(self.floor))

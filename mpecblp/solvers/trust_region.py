@@ -37,7 +37,7 @@ _P = TypeVar("_P", bound=Point)
 
 
 @dataclass(frozen=True)
-class Search(Generic[_P]):
+class Descent(Generic[_P]):
     point: _P
     success: bool
     status: str
@@ -139,7 +139,7 @@ def minimize(
     metric: Array,
     tolerance: float,
     watch: Callable[[_P], None],
-) -> Search[_P]:
+) -> Descent[_P]:
     """`evaluate(x, near)` returns None where the objective is undefined.
 
     The rough Hessian serves while each step cuts the objective by a fifth; then the exact one.
@@ -164,7 +164,7 @@ def minimize(
             gain < _NOISE * scale and length > 0.1
         )
         if (flat and not saddle) or (exact and settled):
-            return Search(point, True, "converged", iteration)
+            return Descent(point, True, "converged", iteration)
         target = point.x + step
         for bound in bounds:
             target = np.where(np.abs(target - bound) <= 1e-14 * (1 + np.abs(target)), bound, target)
@@ -184,5 +184,5 @@ def minimize(
         else:
             exact = exact or gain < 0.2 * abs(point.value) or gain < _NOISE * scale
         if radius < 1e-11:
-            return Search(point, False, "no step lowers the objective", iteration + 1)
-    return Search(point, False, "the iteration limit was reached", MAX_ITERATIONS)
+            return Descent(point, False, "no step lowers the objective", iteration + 1)
+    return Descent(point, False, "the iteration limit was reached", MAX_ITERATIONS)

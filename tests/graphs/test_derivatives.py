@@ -4,10 +4,10 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from mpecblp.data.structure import Structure
-from mpecblp.graphs.agent_form import AgentForm
-from mpecblp.graphs.logit_form import LogitForm
-from mpecblp.graphs.product_form import ProductForm
+from mpecblp.economics.economy import Structure
+from mpecblp.markets.agent_form import AgentForm
+from mpecblp.markets.logit_form import LogitForm
+from mpecblp.markets.product_form import ProductForm
 
 T, J, I, F, M = 2, 6, 9, 3, 4
 PLAIN = Structure((0, 1, 1, 2), ("normal",) * 3, (False, True, False))

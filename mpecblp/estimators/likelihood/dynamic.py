@@ -11,9 +11,11 @@ import numpy as np
 
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.panel import Panel
-from mpecblp.estimators.likelihood.search import Likelihood
-from mpecblp.graphs import likelihood as terms
-from mpecblp.graphs.durable import Chebyshev, Outlook, expected_value, period
+from mpecblp.economics import densities as terms
+from mpecblp.economics.durable import Chebyshev, Outlook, expected_value, period
+from mpecblp.estimators.likelihood.criterion import Likelihood
+from mpecblp.runtime import Progress
+from mpecblp.solvers.linalg import SparseFactor
 from mpecblp.solvers.pieces import Piece, PieceProgram
 from mpecblp.spec.dynamics import Dynamics
 from mpecblp.spec.methods import NFXP
@@ -94,7 +96,6 @@ def domain(prices: Array, order: int) -> Chebyshev:
 def newton(piece: Piece, x: Array, tolerance: float) -> Array | None:
     """Solve a piece's equations for the unknowns of the same indices, with the rest of x held."""
     from scipy import sparse
-    from scipy.sparse.linalg import splu
 
     own, x = piece.rows.ravel(), x.copy()
     residual = piece.values(x)[1].ravel()
@@ -106,7 +107,7 @@ def newton(piece: Piece, x: Array, tolerance: float) -> Array | None:
             (piece.jacobian(x), (rows.ravel(), columns.ravel())), (len(x),) * 2
         )
         try:
-            step = splu(jacobian[own][:, own].tocsc()).solve(residual)
+            step = SparseFactor(jacobian[own][:, own]).solve(residual)
         except RuntimeError:
             return None
         for length in 0.5 ** np.arange(20):
@@ -188,7 +189,7 @@ class DynamicLikelihood(Likelihood):
     A market's first period has no lagged price, so the likelihood is conditional on it.
     """
 
-    def __init__(self, panel: Panel, dynamics: Dynamics) -> None:
+    def __init__(self, panel: Panel, dynamics: Dynamics, progress: Progress) -> None:
         self.panel, (periods, products) = panel, panel.prices.shape
         self.layout = layout = Layout(products, dynamics.types)
         approximation, later = domain(panel.prices, dynamics.order), np.flatnonzero(~panel.first)
@@ -202,8 +203,9 @@ class DynamicLikelihood(Likelihood):
         self.bellman = Bellman(layout, dynamics, approximation, self.states)
         self.markets = self._markets(later)
         unbounded = np.full(layout.size, np.inf)
-        self.program = PieceProgram(
-            [self.bellman.piece, self.markets], self.states, -unbounded, unbounded
+        pieces = [self.bellman.piece, self.markets]
+        super().__init__(
+            PieceProgram(pieces, self.states, -unbounded, unbounded), unbounded, (), progress
         )
 
     def _markets(self, later: Indices) -> Piece:

@@ -9,8 +9,8 @@ import numpy as np
 
 from mpecblp.arrays import Array
 from mpecblp.data.problem import Problem
+from mpecblp.economics.densities import covariance_labels
 from mpecblp.errors import InputError
-from mpecblp.graphs.likelihood import covariance_labels
 
 
 @dataclass(frozen=True)

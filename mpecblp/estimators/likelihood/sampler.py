@@ -94,7 +94,7 @@ class Chain:
         return np.where(self.in_logs, np.exp(np.minimum(r, 50)), r)
 
     def invert(self, r: Array, near: _Inverted | None) -> _Inverted | None:
-        if ((r[self.is_rho] < 0) | (r[self.is_rho] >= 1)).any():
+        if not self.system.problem.design.choice.domain.contains(r[self.is_rho]):
             return None
         params = self.params.copy()
         params[self.system.theta] = self._natural(r)
@@ -103,7 +103,7 @@ class Chain:
             solution = self.system.solve(params, None, _INNER)
         if solution is None:
             return None
-        log_weight = sum(np.linalg.slogdet(part.inverse[0])[1].sum() for part in solution.parts)
+        log_weight = sum(np.linalg.slogdet(part.inverse)[1].sum() for part in solution.parts)
         delta = self.system.outcomes(solution, params)[0]
         return _Inverted(r, solution, delta, float(log_weight - (r**2 / self.variances).sum() / 2))
 
@@ -184,7 +184,7 @@ class Chain:
     def first_proposal(self, state: _Inverted) -> Array:
         """The covariance of r in the model linearised at a state."""
         slopes = np.vstack(
-            [part.values["tangent0"].reshape(-1, len(state.r)) for part in state.solution.parts]
+            [part.tangents[0].reshape(-1, len(state.r)) for part in state.solution.parts]
         )
         slopes = slopes * np.where(self.in_logs, self._natural(state.r), 1.0)
         slopes -= self.linear.x @ np.linalg.lstsq(self.linear.x, slopes)[0]

@@ -1,29 +1,35 @@
 """Static maximum likelihood with a linear price equation."""
 
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from mpecblp.arrays import Array
+from mpecblp.economics import densities as terms
 from mpecblp.errors import InputError
-from mpecblp.estimators.inversion import Start
+from mpecblp.estimators.layout import Setup
+from mpecblp.estimators.likelihood.criterion import Likelihood, LikelihoodPoint
 from mpecblp.estimators.likelihood.errors_model import LinearPart
-from mpecblp.estimators.likelihood.search import Likelihood
-from mpecblp.estimators.space import Space
+from mpecblp.estimators.objective import Objective
+from mpecblp.estimators.starts import solvable, taste_parameters
 from mpecblp.estimators.system import System
-from mpecblp.graphs import likelihood as terms
+from mpecblp.estimators.weighting import two_stage_weight
+from mpecblp.markets.inversion import Start
+from mpecblp.search.space import Space
 from mpecblp.solvers.pieces import Piece, PieceProgram
 from mpecblp.spec.methods import NFXP
 
 MAX_PRODUCTS = 100  # the determinant's second derivatives take about J⁴ operations a market
+_FAR = 4.0  # in units of utility
 
 
 class StaticLikelihood(Likelihood):
     """x = (δ, scaled parameters, first stage on orthonormal z, log-Cholesky of the errors)."""
 
     def __init__(self, system: System, space: Space, linear: LinearPart) -> None:
-        self.system, self.space, self.linear = system, space, linear
+        self.system, self._model, self.linear = system, space, linear
         problem = system.problem
         if (largest := max(batch.products for batch in problem.markets.batches)) > MAX_PRODUCTS:
             raise InputError(
@@ -39,14 +45,22 @@ class StaticLikelihood(Likelihood):
             np.r_[space.lower * space.scale, -unbounded],
             np.r_[space.upper * space.scale, unbounded],
         )
-        self.program = PieceProgram(pieces, self._rows, *bounds)
+        program, walls = (
+            PieceProgram(pieces, self._rows, *bounds),
+            np.r_[space.walls * space.scale, unbounded],
+        )
+        super().__init__(program, walls, problem.design.sigma_columns, system.runtime.progress)
+        is_held = ~system.is_linear | ~space.free
+        self._linear_fit = replace(
+            space, lower=np.where(is_held, 0.0, -np.inf), upper=np.where(is_held, 0.0, np.inf)
+        )
 
     def _split(self, params: Any) -> tuple[Any, Any, Any]:
         """The model's parameters, the first stage (M × E) and the errors' Cholesky factor."""
         errors, end = len(self._units), self._count + len(self.linear.first_stage_labels)
         first_stage = ca.reshape(params[self._count : end, :], self._z.shape[1], errors - 1)
         return (
-            params[: self._count] / self.space.scale,
+            params[: self._count] / self._model.scale,
             first_stage,
             terms.cholesky_factor(params[end:], errors),
         )
@@ -76,41 +90,56 @@ class StaticLikelihood(Likelihood):
             self.system.problem.markets.batches[k],
             self.system.theta,
         )
-        keys = (("residual", 0), ("jacobian", 0, 0))
-        shard.form.expressions(keys)
-        graph = shard.form.at_size(shard.data)
-        residual, jacobian = graph.expressions(keys)
-        local = ca.MX.sym("local", batch.products + len(theta))
-        own = [graph.inputs[name].mx for name in ("delta", "theta")]
-        by_data = [
-            s
-            for s in ca.symvar(ca.veccat(residual, jacobian))
-            if s.name() not in ("delta", "theta")
-        ]
+        form, local = shard.form, ca.MX.sym("local", batch.products + len(theta))
+        residual, jacobian = form.at_size(shard.data, [form.residual(0), form.own_jacobian(0)])
+        symbols = {symbol.name(): symbol for symbol in ca.symvar(ca.veccat(residual, jacobian))}
+        own, by_data = [symbols.pop("delta"), symbols.pop("theta")], list(symbols.values())
         function = ca.Function("market", own + by_data, [terms.log_determinant(jacobian), residual])
-        values = local[batch.products :] / self.space.scale[theta] if len(theta) else 0
+        values = local[batch.products :] / self._model.scale[theta] if len(theta) else 0
         rows = np.arange(batch.rows.start, batch.rows.stop).reshape(-1, batch.products)
         columns = np.hstack([rows, np.tile(self._rows + theta, (len(rows), 1))])
         data = [(symbol, shard.data[symbol.name()]) for symbol in by_data]
         objective, equations = function(local[: batch.products], values, *by_data)
         return Piece(local, objective, equations, columns, rows, data)
 
+    def model(self, params: Array) -> Array:
+        """The demand model's own parameters, unscaled."""
+        return params[: self._count] / self._model.scale
+
     def restore(self, params: Array, near: Array | None, inner: NFXP) -> Array | None:
-        model, batches = (
-            params[: self._count] / self.space.scale,
-            self.system.problem.markets.batches,
-        )
+        model, batches = self.model(params), self.system.problem.markets.batches
         starts = None if near is None else [Start(batch.stack(near)) for batch in batches]
         solution = self.system.solve(model, starts, inner)
         return None if solution is None else np.r_[self.system.outcomes(solution, model)[0], params]
 
-    def ceiling(self, params: Array) -> Array:
-        highest, rho = super().ceiling(params), self.system.problem.design.rho
-        highest[rho] = (self.space.scale[rho] + params[rho]) / 2
-        return highest
+    def scattered(self, params: Array) -> LikelihoodPoint | None:
+        """With β from one step of linear GMM, and the rest by least squares."""
+        setup = Setup(self.system, self._linear_fit)
+        if (
+            gmm := Objective(setup, two_stage_weight(self.system.problem)).at(self.model(params))
+        ) is None:
+            return None
+        delta = self.system.outcomes(gmm.solution, gmm.params)[0]
+        return self.at(self._completed(self._model.clip(gmm.params), delta))
 
-    def start(self, model: Array, delta: Array) -> Array:
-        """All parameters from the model's own, by least squares."""
+    def first(self, model: Array) -> tuple[LikelihoodPoint, float]:
+        """The point for a start, shrunk while it is far out and that helps; and the factor."""
+        space, tastes, factor = self._model, taste_parameters(self.system.problem.design), 1.0
+        design, model = self.system.problem.design, model.copy()
+        model[design.rho] = model[design.rho].clip(
+            design.choice.domain.lower, 0.99 * design.choice.domain.wall
+        )
+        point = solvable(self.system, space, model, lambda p: self.scattered(p * space.scale))
+        while np.abs(point.params[tastes]).max(initial=0) > _FAR:
+            params = point.params.copy()
+            params[tastes] /= 4
+            nearer = self.scattered(self.space.clip(params))
+            if nearer is None or not nearer.value < point.value:
+                break
+            point, factor = nearer, factor / 4
+        return point, factor
+
+    def _completed(self, model: Array, delta: Array) -> Array:
         endogenous = self.linear.endogenous / self._units[:-1]
         first_stage = self._z.T @ endogenous / self._rows
         xi = delta - self.linear.x @ model[self.system.problem.design.beta]
@@ -122,7 +151,7 @@ class StaticLikelihood(Likelihood):
                 "its own instruments?"
             )
         return np.r_[
-            model * self.space.scale, first_stage.T.ravel(), terms.cholesky_entries(covariance)
+            model * self._model.scale, first_stage.T.ravel(), terms.cholesky_entries(covariance)
         ]
 
     def reported(self) -> Any:

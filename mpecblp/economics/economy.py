@@ -1,0 +1,240 @@
+"""A model without its data: all that a graph needs in order to be built."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import ClassVar, Self
+
+import numpy as np
+
+from mpecblp.arrays import Array, Indices
+from mpecblp.economics.tastes import Kind, Tastes
+from mpecblp.graphs.cells import ONE, Cell, Derivative, Nests, Pool, derivatives
+from mpecblp.graphs.graph import Graph
+from mpecblp.graphs.matrix import Matrix
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What a choice model says about each agent."""
+
+    probabilities: Cell  # J × I
+    outside: Cell  # 1 × I: the probability of buying nothing
+    inclusive_value: Matrix  # 1 × I: the expected utility of the best choice
+
+
+@dataclass(frozen=True)
+class Shifted:
+    """The same at nearby mean utilities, without derivatives."""
+
+    probabilities: Matrix
+    outside: Matrix
+    shares: Matrix
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Where a choice model's own parameters lie: from `lower` up to a `wall` where it fails."""
+
+    lower: float = -np.inf
+    upper: float = np.inf  # the bound of a search, short of the wall
+    wall: float = np.inf
+    scale: float = 1.0  # the change in utility that a change of one counts as
+    start: tuple[float, float] = (-np.inf, np.inf)  # the range of an automatic start
+    scattered: tuple[float, float] = (-1.0, 1.0)  # and of random ones
+
+    def contains(self, values: Array) -> bool:
+        return bool(((values >= self.lower) & (values < self.wall)).all())
+
+
+@dataclass(frozen=True)
+class Level:
+    """Groups of products that agree in `columns`, with a parameter, or one `by_group`."""
+
+    columns: tuple[str, ...]
+    label: str
+    by_group: bool = False
+
+
+@dataclass(frozen=True)
+class ChoiceModel(ABC):
+    """How utilities become probabilities. Each of its `levels` gives a graph nests and a ρ."""
+
+    levels: tuple[Level, ...] = ()
+
+    name: ClassVar[str]
+    domain: ClassVar[Domain] = Domain()
+
+    @abstractmethod
+    def choose(self, market: Market, utility: Cell) -> Choice: ...
+
+    def shifted(self, market: Market, shift: Matrix) -> Shifted:
+        """The choice at δ + shift. A model may save the `exp` by rescaling `market.choice`."""
+        moved = self.choose(market, market.utility + Cell(shift))
+        inside = moved.probabilities
+        return Shifted(inside.value, moved.outside.value, market.integral(inside))
+
+    def damping(self, market: Market) -> Matrix:
+        """What makes δ ← δ − damping ∘ log(s/S) a contraction."""
+        return Matrix.of(1.0)
+
+    def tolerance(self, rho: Array) -> float:
+        """What an error in log shares counts as, at these values of the model's parameters."""
+        return 1.0
+
+    def regressors(self, shares: Array, totals: Sequence[Array]) -> list[Array]:
+        """Without random tastes δ = log(s/s₀) − Σ ρ · regressor, with one for each level.
+
+        `totals` has the share of each row's group, by level.
+        """
+        return []
+
+
+@dataclass(frozen=True)
+class Conduct(ABC):
+    """How prices are set."""
+
+    @abstractmethod
+    def marginal_profit(self, market: Market) -> Cell:
+        """P plus a term that is linear in `market.markup`. Its integral is zero in equilibrium."""
+
+    def diagonal(self, market: Market) -> Cell:
+        """Morrow and Skerlos's Λ: prices move by minus the conditions over its integral."""
+        assert market.substitution.diagonal is not None
+        return market.slope * market.substitution.diagonal
+
+    def players(self, firms: Indices) -> Indices:
+        """Who sets each price of a market, given its firm. Each must be at a maximum."""
+        return firms
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One number a product that the moments weigh and sum: a `Direct` or an `Integral`."""
+
+
+@dataclass(frozen=True)
+class Direct(Outcome):
+    """A function of each product's own unknown in one block. Unchanged, it is the mean utility."""
+
+    block: ClassVar[int] = 0
+
+    def of(self, market: Market) -> tuple[Matrix, Matrix | None, Matrix | None]:
+        """Its value, its slope unless that is one, and its second derivative unless zero."""
+        return market.input("delta", "J1"), None, None
+
+
+@dataclass(frozen=True)
+class Integral(Outcome, ABC):
+    """A weighted sum over agents."""
+
+    @abstractmethod
+    def integrand(self, market: Market) -> Cell: ...
+
+
+@dataclass(frozen=True)
+class Economy:
+    """The P parameters θ of the market equations, and the models that they enter.
+
+    Parameter p moves direction `direction[p]`, one of K. A direction is a characteristic with a
+    "normal", "lognormal" or "-lognormal" coefficient, a "slope" (a linear term that involves the
+    price, whose β enters the pricing conditions) or a parameter "rho" of the choice model.
+    """
+
+    direction: tuple[int, ...]
+    kinds: tuple[Kind, ...]
+    priced: tuple[bool, ...]  # whether each direction's characteristic involves the price
+    choice: ChoiceModel
+    conduct: Conduct
+    nests: tuple[tuple[int, tuple[int, ...]], ...] = ()  # by level: the most groups, its directions
+    unknowns: tuple[str, ...] = ("delta",)  # then "markup" and "elasticity", one value a product
+    outcomes: tuple[Outcome, ...] = (Direct(),)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is logit demand alone, for which two forms are simplified by hand."""
+        return self.choice.name == "logit" and len(self.unknowns) == len(self.outcomes) == 1
+
+
+class Market(Graph):
+    """What choice models, conducts and outcomes build on: one market's utilities and choices."""
+
+    def __init__(self, economy: Economy, sizes: Mapping[str, int] | None = None) -> None:
+        exact = {"P": len(economy.direction), "K": len(economy.kinds)}
+        exact |= {f"H{level}": count for level, (count, _) in enumerate(economy.nests)}
+        super().__init__({**(sizes or {}), **exact})
+        self.economy, self.shape = economy, (self.size("J"), self.size("I"))
+        self.x = self.input("x", "JK")  # the characteristics that tastes multiply
+        self.w = self.input("weights", "1I")
+        self.everything = Pool(self.shape)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self).of, (self.economy,)
+
+    @classmethod
+    @lru_cache(maxsize=64)
+    def of(cls, economy: Economy) -> Self:
+        """The graph for an economy, built once however many fits use it."""
+        return cls(economy)
+
+    def resized(self, sizes: Mapping[str, int]) -> Self:
+        return type(self)(self.economy, sizes)
+
+    def integral(self, cell: Cell) -> Matrix:
+        """The weighted sum over agents, J × 1."""
+        return cell.value.spread(*self.shape) @ self.w.T
+
+    @cached_property
+    def tastes(self) -> Tastes:
+        theta, draws = self.input("theta", "P1"), self.input("draws", "PI")
+        return Tastes(self.economy.direction, self.economy.kinds, theta, draws)
+
+    @cached_property
+    def utility(self) -> Cell:
+        return Cell(self.x @ self.tastes.b + self.input("delta", "J1"))
+
+    @cached_property
+    def nests(self) -> list[Nests]:
+        """By level of the choice model."""
+        levels = range(len(self.economy.nests))
+        return [Nests(self.shape, self.input(f"nests{n}", ("J", f"H{n}"))) for n in levels]
+
+    @cached_property
+    def rho(self) -> list[Cell]:
+        """By level, the parameter that applies to each product."""
+        levels = range(len(self.economy.nests))
+        return [Cell(self.input(f"x_rho{n}", "JK") @ self.tastes.sums) for n in levels]
+
+    @cached_property
+    def choice(self) -> Choice:
+        choice = self.economy.choice.choose(self, self.utility)
+        self.keep("probabilities", choice.probabilities.value)
+        self.keep("outside", choice.outside.value)
+        return choice
+
+    @cached_property
+    def substitution(self) -> Derivative:
+        """∂P_ji/∂V_ki."""
+        found = derivatives([self.choice.probabilities], {self.utility: ONE}, self.everything)[0]
+        assert found is not None
+        return found
+
+    @cached_property
+    def slope(self) -> Cell:
+        """∂V_ji/∂p_j, or the response to another variable whose derivatives are given instead."""
+        slope = self.input("x_slope", "JK") @ self.tastes.b
+        in_theta = len(self.economy.unknowns) > 1  # as the price's β then is
+        return Cell(slope if in_theta else slope + self.input("linear_slope", "J1"))
+
+    @cached_property
+    def markup(self) -> Cell:
+        """Price less marginal cost."""
+        return Cell(self.input("markup", "J1"))
+
+    @cached_property
+    def owners(self) -> Pool:
+        """The sum over the products whose profits count for each price, with their weights."""
+        return Pool(self.shape, self.input("profit_weights", "JF"), self.input("firms", "JF"))

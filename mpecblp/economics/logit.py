@@ -1,0 +1,43 @@
+"""Logit choice probabilities."""
+
+from dataclasses import dataclass
+
+from mpecblp.economics.economy import Choice, ChoiceModel, Market, Shifted
+from mpecblp.graphs.cells import Cell, Pool
+from mpecblp.graphs.matrix import Matrix
+
+
+def against_outside_good(index: Cell, attraction: Matrix, shift: Matrix, market: Pool) -> Choice:
+    """The logit of `index`, given `attraction` = exp(index − shift), which cannot overflow.
+
+    The derivatives are stated in the probabilities alone, dP = P∘(d index − Σ P d index), so that
+    they need neither the shift nor another `exp`.
+    """
+    outside = (-shift).exp()
+    denominator = outside + attraction.column_sums()
+    scale, inclusive = denominator.reciprocal(), shift + denominator.log()
+    each = Cell(attraction, lambda _: [(index, probabilities)])  # only its derivative is used
+    value = Cell(inclusive, lambda _: [(each, market)])
+    net = index - value
+    probabilities: Cell = Cell(attraction * scale, lambda p: [(net, p)])
+    return Choice(probabilities, Cell(outside * scale, lambda p: [(value, -p)]), inclusive)
+
+
+def logit(utility: Cell, market: Pool) -> Choice:
+    """P_ji = exp V_ji / (1 + Σ_k exp V_ki)."""
+    shift = utility.value.column_maxima().at_least(0.0)
+    return against_outside_good(utility, (utility.value - shift).exp(), shift, market)
+
+
+@dataclass(frozen=True)
+class Logit(ChoiceModel):
+    name = "logit"
+
+    def choose(self, market: Market, utility: Cell) -> Choice:
+        return logit(utility, market.everything)
+
+    def shifted(self, market: Market, shift: Matrix) -> Shifted:
+        p, outside = market.choice.probabilities.value, market.choice.outside.value
+        factor = shift.exp()
+        scale = (outside + factor.T @ p).reciprocal()
+        return Shifted(p * factor * scale, outside * scale, factor * (p @ (market.w * scale).T))

@@ -1,0 +1,153 @@
+"""Moments as small functions of sums over the markets:
+
+g = Σ_markets z′·outcome − linear · parameters        m = F(g)
+"""
+
+from __future__ import annotations
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
+
+import casadi as ca
+import numpy as np
+
+from mpecblp.arrays import Array, Indices, Mask
+from mpecblp.economics.economy import Direct, Market, Outcome
+from mpecblp.graphs.matrix import Matrix
+
+COST_FLOOR = 1e-3  # of the price: below it, log cost continues as a quadratic
+
+
+@dataclass(frozen=True)
+class Cost(Direct):
+    """The price less the markup, or its logarithm."""
+
+    in_logs: bool
+    block: ClassVar[int] = 1
+
+    def of(self, market: Market) -> tuple[Matrix, Matrix | None, Matrix | None]:
+        cost = market.input("price", "J1") - market.markup.value
+        if not self.in_logs:
+            return cost, Matrix.of(-1.0), None
+        # Below a floor the logarithm continues as its Taylor quadratic, so that a trial point
+        # with a negative cost is a very bad point and not an undefined one.
+        above = cost.at_least(market.input("cost_floor", "J1"))
+        gap, inverse = cost / above - 1.0, above.reciprocal()
+        return above.log() + gap - gap * gap * 0.5, (gap - 1.0) * inverse, -inverse * inverse
+
+
+@dataclass(frozen=True)
+class Sum:
+    """z′·outcome, over all rows. The outcome's graph may read further inputs, named here."""
+
+    outcome: Outcome
+    z: Array  # N × sums
+    by_product: Mapping[str, Array] = field(default_factory=dict)  # a value a row, read as "J1"
+    by_agent: Mapping[str, Array] = field(default_factory=dict)  # a value an agent, read as "1I"
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Moments that are z′·errors over the rows, and so vary together with others of this kind."""
+
+    z: Array
+    errors: Array
+
+
+class Moments(ABC):
+    """One block of a problem's moments."""
+
+    unit: float = 1.0  # the natural size of its sums
+
+    @property
+    @abstractmethod
+    def labels(self) -> Sequence[str]: ...
+
+    @property
+    @abstractmethod
+    def sums(self) -> Sequence[Sum]: ...
+
+    def linear(self) -> tuple[Indices, Array] | None:
+        """Some parameters, and the matrix that times them is taken off the sums."""
+        return None
+
+    def function(self, g: Any) -> Any:
+        """F, on a CasADi vector. Where it is g itself, `linear` parameters are concentrated out."""
+        return g
+
+    @abstractmethod
+    def spread(self, outcomes: Sequence[Array], params: Array) -> Scores | Array:
+        """Given the outcome of each sum by row, the scores or a covariance of the block's own."""
+
+    def first_weight(self) -> Array:
+        return np.eye(len(self.labels))
+
+    def declared(self) -> Array:
+        """The matrix whose transpose turns these moments into N times those that users know."""
+        return np.eye(len(self.labels))
+
+
+def _spans(sizes: Sequence[int]) -> tuple[slice, ...]:
+    return tuple(itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(sizes)])))
+
+
+class Stack:
+    """All blocks of a problem with `parameters`, end to end."""
+
+    def __init__(self, blocks: Sequence[Moments], parameters: int) -> None:
+        self.blocks, self.sums = blocks, [each for block in blocks for each in block.sums]
+        self.spans = _spans([each.z.shape[1] for each in self.sums])  # each sum's place in g
+        sizes = [sum(each.z.shape[1] for each in block.sums) for block in blocks]
+        self._places, self.size = _spans(sizes), sum(sizes)
+        self.labels = [label for block in blocks for label in block.labels]
+        counts, units = [len(block.labels) for block in blocks], [block.unit for block in blocks]
+        self.rows = _spans(counts)  # each block's place in m
+        self.sum_units, self.units = np.repeat(units, sizes), np.repeat(units, counts)
+        self.linear = np.zeros((self.size, parameters))  # −∂g/∂parameters
+        self.constant = np.zeros((len(self.labels), parameters))  # −∂m/∂parameters, if constant
+        self.bent: Mask = np.zeros(parameters, dtype=bool)  # the parameters that go through an F
+        curved = [type(block).function is not Moments.function for block in blocks]
+        for block, place, rows, bends in zip(blocks, self._places, self.rows, curved, strict=True):
+            if (found := block.linear()) is not None:
+                self.linear[place, found[0]] = found[1]
+                self.bent[found[0]] |= bends
+                self.constant[rows] = 0.0 if bends else self.linear[place]
+        self._curved = any(curved)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Stack, (self.blocks, len(self.bent))
+
+    @cached_property
+    def _functions(self) -> tuple[Any, Any]:
+        g, pull = ca.MX.sym("g", self.size), ca.MX.sym("pull", len(self.labels))
+        pairs = zip(self.blocks, self._places, strict=True)
+        m = ca.vertcat(*(block.function(g[rows]) for block, rows in pairs))
+        second = ca.Function("second", [g, pull], [ca.hessian(ca.dot(pull, m), g)[0]])
+        return ca.Function("first", [g], [m, ca.jacobian(m, g)]), second
+
+    def values(self, g: Array) -> Array:
+        """m."""
+        return self._functions[0](g)[0].full().ravel() if self._curved else g
+
+    def pushed(self, g: Array, change: Array) -> Array:
+        """∂m/∂g · change."""
+        return self._functions[0](g)[1].full() @ change if self._curved else change
+
+    def pulled(self, g: Array, pull: Array) -> Array:
+        """(∂m/∂g)′ · pull."""
+        return self._functions[0](g)[1].full().T @ pull if self._curved else pull
+
+    def curvature(self, g: Array, pull: Array, change: Array | None = None) -> Array | float:
+        """The Hessian of pull′·m in g, or along the columns of `change`."""
+        if not self._curved:
+            return 0.0
+        hessian = self._functions[1](g, pull).full()
+        return hessian if change is None else change.T @ hessian @ change
+
+    def spreads(self, outcomes: Sequence[Array], params: Array) -> list[Scores | Array]:
+        rest = iter(outcomes)
+        return [block.spread([next(rest) for _ in block.sums], params) for block in self.blocks]

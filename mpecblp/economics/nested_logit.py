@@ -1,0 +1,61 @@
+"""Nested logit choice probabilities, and every rule about ρ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpecblp.arrays import Array
+from mpecblp.economics.economy import Choice, ChoiceModel, Domain, Market, Shifted
+from mpecblp.economics.logit import against_outside_good
+from mpecblp.graphs.cells import ONE, Cell
+from mpecblp.graphs.matrix import Matrix, total
+
+_TINY = 1e-290  # stands for the probability of a nest that is empty or never chosen
+_FAR_BELOW = 1e300  # takes the products of other nests out of a maximum
+
+
+@dataclass(frozen=True)
+class NestedLogit(ChoiceModel):
+    """P_ji = P(j | nest) · P(nest), with V_hi = (1 − ρ_h) log Σ_{k in h} exp(V_ki / (1 − ρ_h))."""
+
+    name = "nested logit"
+    domain = Domain(0.0, 0.999, wall=1.0, scale=4.0, start=(0.1, 0.8), scattered=(0.0, 0.9))
+
+    def choose(self, market: Market, utility: Cell) -> Choice:
+        (nests,), (rho,) = market.nests, market.rho
+        member = nests.factors[0]
+        # Each nest is shifted by its own best utility: 1 / (1 − ρ) magnifies the gaps between them.
+        masked = (utility.value + (h.value - 1.0) * _FAR_BELOW for h in nests.members)
+        units = np.eye(len(nests.members))[..., None]
+        by_nest = total(v.column_maxima() * unit for v, unit in zip(masked, units, strict=True))
+        best, shift = member @ by_nest, by_nest.column_maxima().at_least(0.0)
+        scaled = (utility - Cell(best)) * (ONE - rho).reciprocal()
+        kernel = scaled.value.exp()
+        sums = (member.T @ kernel).at_least(_TINY)
+        each = Cell(kernel, lambda _: [(scaled, within)])  # only its derivative is used
+        log_sum = Cell(member @ sums.log(), lambda _: [(each, nests)])
+        log_within = scaled - log_sum
+        within: Cell = Cell(kernel * (member @ sums.reciprocal()), lambda q: [(log_within, q)])
+        # log[exp V_h · P(j | h)] = best + scaled_j − ρ log Σ exp(scaled)
+        index = Cell(best) + scaled - rho * log_sum
+        return against_outside_good(index, (index.value - shift).exp(), shift, market.everything)
+
+    def shifted(self, market: Market, shift: Matrix) -> Shifted:
+        p, outside = market.choice.probabilities.value, market.choice.outside.value
+        nests, factor = market.nests[0].factors[0], (shift / self.damping(market)).exp()
+        rho = (nests.T @ market.rho[0].value) / nests.column_sums().T.at_least(1.0)  # by nest
+        before, after = (nests.T @ p).at_least(_TINY), ((nests * factor).T @ p).at_least(_TINY)
+        crowding = ((before / after).log() * rho).exp()
+        scale = (outside + (after * crowding).column_sums()).reciprocal()
+        shares = factor * ((p @ (crowding * (market.w * scale)).T) * nests).row_sums()
+        return Shifted(p * ((nests * factor) @ (crowding * scale)), outside * scale, shares)
+
+    def damping(self, market: Market) -> Matrix:
+        return -market.rho[0].value + 1.0
+
+    def tolerance(self, rho: Array) -> float:
+        return float(np.sqrt(1 - rho.max(initial=0)))  # nests magnify small errors in δ
+
+    def regressors(self, shares: Array, totals: Sequence[Array]) -> list[Array]:
+        return [np.log(shares / totals[0])]

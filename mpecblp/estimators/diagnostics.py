@@ -1,0 +1,101 @@
+"""What a fit records about its searches. Users see it as a dict with the same names."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, NotRequired, TypedDict
+
+from mpecblp.search.criterion import P
+from mpecblp.search.optimum import Listed, Optimum, Work
+from mpecblp.spec.methods import MPEC, NFXP
+
+
+class RestrictionState(TypedDict):
+    """One restriction, which may have a row for each product."""
+
+    restriction: str
+    binding: bool
+    rows_binding: int
+    multiplier: float
+    slack: float
+
+
+class Rival(TypedDict):
+    """An optimum that tells another story, `against` the fit's own."""
+
+    objective: float
+    against: float
+    elasticity: float
+    elasticity_against: float
+    params: list[float]
+    close: bool
+    twin: bool
+    differs_most: str | None
+    earlier: NotRequired[bool]  # found before the optimal instruments
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diagnostics:
+    """A field is None where it does not apply."""
+
+    method: str
+    form: str | None = None
+    faults: list[str]
+    share_residual: float
+    projected_gradient: float
+    hessian_eigenvalues: list[float]
+    status: str | None = None
+    solver_converged: bool | None = None
+    solver_objective: float | None = None
+    exhausted: bool | None = None
+    start_scaled_by: float | None = None
+    work: Work
+    start: list[float] | None = None
+    step_objectives: list[float] | None = None
+    optima: list[Listed] | None = None
+    optimal_rounds: int | None = None
+    efficient_weight: bool | None = None
+    weight: str | None = None
+    restrictions: list[RestrictionState] | None = None
+    at_zero: list[str] | None = None
+    costs_at_floor: int | None = None
+    rivals: list[Rival] | None = None
+    price_first_stage_f: float | None = None
+    weakly_identified: list[str] | None = None
+    at_bound: list[str] | None = None
+    bellman_error: float | None = None
+    start_log_likelihoods: list[float] | None = None
+    concerns: list[str] | None = None
+    seconds: float | None = None
+    graph_seconds: float | None = None
+    trace: list[tuple[int, float, float, float]] | None = None
+
+    @staticmethod
+    def of(method: MPEC | NFXP, optimum: Optimum[P]) -> Diagnostics:
+        verdict = optimum.verdict
+        return Diagnostics(
+            method=type(method).__name__.lower(),
+            faults=list(verdict.faults),
+            share_residual=verdict.share_residual,
+            projected_gradient=verdict.projected_gradient,
+            hessian_eigenvalues=verdict.eigenvalues.tolist(),
+            status=optimum.status,
+            solver_converged=optimum.claimed,
+            solver_objective=optimum.solver_value,
+            exhausted=optimum.exhausted or None,
+            start_scaled_by=optimum.scaled_by,
+            work=optimum.work,
+        )
+
+    def as_dict(self) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for name, value in vars(self).items():
+            found |= vars(value) if isinstance(value, Work) else {name: value}
+        return {name: value for name, value in found.items() if value is not None}
+
+    @staticmethod
+    def from_dict(given: Mapping[str, Any]) -> Diagnostics:
+        counts = {field.name for field in fields(Work)} & given.keys()
+        rest = {name: value for name, value in given.items() if name not in counts}
+        return Diagnostics(**rest, work=Work(**{name: given[name] for name in counts}))

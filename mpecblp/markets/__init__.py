@@ -1,0 +1,1 @@
+"""The equations of a batch of markets: their forms, solutions and derivatives."""

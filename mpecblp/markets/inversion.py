@@ -1,0 +1,201 @@
+"""Solve the share equations of a batch of markets at given θ."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpecblp.arrays import Array, Mask
+from mpecblp.graphs.graph import Values, select
+from mpecblp.markets.form import Form
+from mpecblp.solvers.linalg import inverses
+
+MAX_NEWTON_STEPS = 400
+MAX_WARM_STEPS = 80  # from a nearby solution; a shorter step in θ is then the better remedy
+_SLOW = 0.35  # a step that cuts the residual by less than this calls for a new Jacobian
+MAX_CONTRACTION_STEPS = 100_000
+_NEARBY = 30.0  # how far unknowns may move before the kept probabilities are computed anew
+_EPSILON = np.finfo(float).eps
+
+
+def sup_norm(x: Array) -> Array:
+    """By market, as T × 1 × 1; infinite where any entry is undefined."""
+    norm = np.abs(x).max(axis=1, keepdims=True)
+    norm[np.isnan(norm)] = np.inf
+    return norm
+
+
+def _spread(c: Array) -> Array:
+    """The range of the residuals and zero. No contraction step on the odds can widen it."""
+    spread = c.max(axis=1, keepdims=True, initial=0) - c.min(axis=1, keepdims=True, initial=0)
+    spread[np.isnan(spread)] = np.inf
+    return spread
+
+
+class ShareEquations:
+    """c(y) at fixed θ, for unknowns of shape T × n × 1. See `Form.nearby_residual` for `odds`."""
+
+    def __init__(self, form: Form, data: Values, odds: bool) -> None:
+        self.form, self.data, self.odds, self.name = form, data, odds, form.unknowns[0]
+        self.evaluations = self.jacobians = 0
+        self.damping = form.run(dict(data), form.damping())[0]
+        self.reach = _NEARBY * float(np.abs(self.damping).min())
+        self._anchor: Values | None = None
+
+    def _anchored(self, y: Array) -> Values:
+        if self._anchor is None or not np.abs(y - self._anchor[self.name]).max() < self.reach:
+            self._anchor = {**self.data, self.name: y}
+            self.form.run(self._anchor, *map(self.form.anchor, self.form.anchors))
+        self._anchor["shift"] = y - self._anchor[self.name]
+        return self._anchor
+
+    def residual(self, y: Array) -> Array:
+        self.evaluations += 1
+        return self.form.run(self._anchored(y), self.form.nearby_residual(self.odds))[0]
+
+    def at(self, y: Array, markets: Mask | None = None) -> Values:
+        """The graph's values at y, for all markets or some."""
+        anchor, values = self._anchored(y), {**self.data, self.name: y}
+        if markets is not None and not markets.all():
+            anchor, values = select(anchor, markets), select(values, markets)
+        names = self.form.anchors
+        moved = anchor["shift"].any()
+        found = (
+            self.form.run(anchor, *map(self.form.nearby, names))
+            if moved
+            else [anchor[n] for n in names]
+        )
+        return values | dict(zip(names, found, strict=True))
+
+    def jacobian(self, y: Array, markets: Mask) -> Array:
+        self.jacobians += 1
+        return self.form.run(self.at(y, markets), self.form.own_jacobian(0))[0]
+
+    def rounding(self, y: Array) -> Array:
+        """The smallest residual that floating point can be relied on to reach."""
+        return 4 * _EPSILON * (1 + sup_norm(y)) / np.abs(self.damping).min()
+
+
+@dataclass(frozen=True)
+class Start:
+    y: Array
+    inverse: Array | None = None  # of the Jacobian at a nearby solution
+
+
+def _lifted(equations: ShareEquations, y: Array) -> tuple[Array, Array]:
+    """Move the unknowns of shares that underflow to zero until they count again."""
+    c = equations.residual(y)
+    for _ in range(30):
+        if not np.isinf(c).any():
+            break
+        y = y - equations.damping * np.where(np.isinf(c), np.copysign(300.0, c), 0.0)
+        c = equations.residual(y)
+    return y, c
+
+
+def _learn(inverse: Array, step: Array, change: Array, markets: Mask) -> None:
+    """Broyden's update, in place, so that each inverse maps the change in c to the step."""
+    if markets.any():
+        implied, across = inverse @ change, step.swapaxes(1, 2)
+        scale = across @ implied
+        markets = markets & (scale > 0.1 * (across @ step))
+        inverse += np.where(markets, (step - implied) / scale, 0) * np.where(
+            markets, across @ inverse, 0
+        )
+
+
+def newton(equations: ShareEquations, start: Start, tolerance: float) -> Array | None:
+    """Newton's method, which updates a market's Jacobian by Broyden's rule while that is enough.
+
+    A market whose step fails turns cautious: adding μ/damping to its diagonal bends the step
+    towards a short contraction step, which always helps, and μ shrinks with the residual.
+    """
+    y, c = _lifted(equations, start.y)
+    norm, (markets, n, _) = _spread(c), y.shape
+    inverse = np.empty((markets, n, n)) if start.inverse is None else start.inverse.copy()
+    stale = np.full(norm.shape, start.inverse is None)
+    cautious, active = np.zeros(norm.shape, dtype=bool), np.ones(norm.shape, dtype=bool)
+    radius = np.full(norm.shape, equations.reach / 3)
+    relative = np.abs(equations.damping).min() / equations.damping
+    for _ in range(MAX_NEWTON_STEPS if start.inverse is None else MAX_WARM_STEPS):
+        floor = equations.rounding(y)
+        active &= norm > np.maximum(tolerance, floor)
+        if not active.any() or np.isinf(norm).any():
+            return None if active.any() else y
+        fresh = stale & active
+        if (chosen := fresh.ravel()).any():
+            mu = np.broadcast_to((cautious * norm / radius + 1e-15) * relative, y.shape)
+            jacobian = equations.jacobian(y, chosen)
+            np.einsum("tii->ti", jacobian)[...] += mu[chosen, :, 0]
+            inverse[chosen] = inverses(jacobian)
+        step = inverse @ c
+        length = sup_norm(step)
+        usable = active & np.isfinite(length)
+        trial = y - np.where(usable, step * (radius / np.maximum(length, radius)), 0.0)
+        trial_c = equations.residual(trial)
+        trial_norm = _spread(trial_c)
+        ratio = trial_norm / np.maximum(norm, 1e-300)
+        better = usable & (ratio <= 1 + 1e-9 * fresh)
+        failed = fresh & ~better
+        radius = np.where(
+            failed, np.minimum(radius, length) / 4, radius * (1 + (fresh & (length > radius / 10)))
+        )
+        cautious |= failed
+        stale = ~better | (ratio > _SLOW)
+        _learn(inverse, trial - y, trial_c - c, better & (trial_norm > 1000 * floor))
+        y, c = np.where(better, trial, y), np.where(better, trial_c, c)
+        norm = np.where(better, trial_norm, norm)
+        active &= (ratio < 0.5) | (norm > floor * np.where(fresh, 1000, 10))  # rounding rules
+    return None
+
+
+def _settled(equations: ShareEquations, y: Array, c: Array, tolerance: float) -> Mask:
+    return sup_norm(c) <= np.maximum(tolerance, equations.rounding(y))
+
+
+def contraction(equations: ShareEquations, start: Start, tolerance: float) -> Array | None:
+    """Berry, Levinsohn and Pakes's fixed-point iteration, damped by 1 − ρ under nests."""
+    y, c = _lifted(equations, start.y)
+    limit = 0.0
+    for step in range(MAX_CONTRACTION_STEPS):
+        if step % 20 == 0:
+            limit = float(np.maximum(tolerance, equations.rounding(y)).max())
+        y = y - equations.damping * c
+        if not (worst := np.abs(c).max()) > limit:
+            return y if worst <= limit else None
+        c = equations.residual(y)
+        if not np.isfinite(c.sum()):
+            return None
+    return None
+
+
+def squarem(equations: ShareEquations, start: Start, tolerance: float) -> Array | None:
+    """Varadhan and Roland's extrapolation of two contraction steps, with a step length a market."""
+    y, c = _lifted(equations, start.y)
+    longest = np.ones((len(y), 1, 1))
+    for _ in range(MAX_CONTRACTION_STEPS // 3):
+        done = _settled(equations, y, c, tolerance)
+        if done.all() or not np.isfinite(c).all():
+            return y if done.all() else None
+        first = -equations.damping * c
+        second = -equations.damping * equations.residual(y + first)
+        bend = second - first
+        squares = [(part**2).sum(axis=1, keepdims=True) for part in (first, bend)]
+        alpha = np.clip(np.sqrt(squares[0] / np.maximum(squares[1], 1e-300)), 1, longest)
+        jump = y + 2 * alpha * first + alpha**2 * bend
+        at_jump = equations.residual(jump)
+        safe = sup_norm(at_jump) < np.maximum(1.0, sup_norm(c))
+        longest = np.where(safe, np.where(alpha == longest, 4 * longest, longest), 1.0)
+        moved = np.where(safe, jump - equations.damping * at_jump, y + first + second)
+        y = np.where(done, y, moved)
+        c = equations.residual(y)
+    return None
+
+
+METHODS: dict[str, Callable[[ShareEquations, Start, float], Array | None]] = {
+    "newton": newton,
+    "squarem": squarem,
+    "contraction": contraction,
+}

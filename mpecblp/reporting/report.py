@@ -1,0 +1,109 @@
+"""The sections of a fit's HTML report."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from mpecblp.analysis.state import DemandState
+from mpecblp.data.markets import Markets
+from mpecblp.errors import InputError, ModelWarning
+from mpecblp.reporting import plots
+from mpecblp.reporting.page import page
+from mpecblp.reporting.sheet import Sheet
+
+_OPTIMA = 6
+_MEDIAN_ENTRIES = 2_000_000  # beyond this many, the heat map shows one market and not the median
+
+
+class Fit(Protocol):
+    """What the report asks of a fit."""
+
+    @property
+    def diagnostics(self) -> dict[str, Any]: ...
+    @property
+    def optima(self) -> pd.DataFrame: ...
+    def summary(self) -> Sheet: ...
+    def first_stage(self) -> pd.DataFrame: ...
+    def elasticities(self, market: Any) -> pd.DataFrame: ...
+    def median_elasticities(self) -> pd.DataFrame: ...
+    def own_elasticities(self) -> pd.Series: ...
+    def markups(self) -> pd.Series: ...
+
+
+def _diagnostics(fit: Fit) -> Sheet:
+    notes = fit.diagnostics
+    if eigenvalues := notes["hessian_eigenvalues"]:
+        notes["reduced_hessian_eigenvalues"] = f"{eigenvalues[0]:.4g} to {eigenvalues[-1]:.4g}"
+    shown = {
+        k: f"{v:.4g}" if isinstance(v, float) else str(v)
+        for k, v in notes.items()
+        if not isinstance(v, list)
+    }
+    return Sheet(
+        ["Diagnostic", "Value"], [[name.replace("_", " "), value] for name, value in shown.items()]
+    )
+
+
+def _optima(optima: pd.DataFrame) -> Sheet:
+    best = optima.head(_OPTIMA).T.set_axis(range(1, min(len(optima), _OPTIMA) + 1), axis=1)
+    return Sheet.of(best, "{:.5g}", ["The local minima of the first GMM step, best first"])
+
+
+def _heat_map(fit: Fit, state: DemandState) -> list[Any]:
+    markets = state.markets
+    sizes, product = np.bincount(markets.ids.codes), markets.design.products.product
+    if (
+        product
+        and len(markets.table.ids(product)) <= 60
+        and (sizes**2).sum() < _MEDIAN_ENTRIES
+        and len(sizes) < 2000
+    ):
+        return [
+            "Price elasticities: medians over markets.",
+            plots.heat_map(fit.median_elasticities()),
+        ]
+    market = markets.ids.labels[int(np.argsort(sizes, kind="stable")[len(sizes) // 2])]
+    table = fit.elasticities(market)
+    largest = np.sort(np.argsort(-state.shares[markets.find(market).rows])[:200])
+    part = f", for its {len(largest)} largest products" * (len(largest) < len(table))
+    return [
+        f"Price elasticities in market {market}{part}.",
+        plots.heat_map(table.iloc[largest, largest]),
+    ]
+
+
+def _distributions(fit: Fit, markets: Markets) -> list[Any]:
+    samples = {"Own-price elasticity": fit.own_elasticities()}
+    if markets.design.products.firm is None:
+        return [plots.histograms(samples), "Markups need Products(firm=...)."]
+    return [plots.histograms(samples | {"Lerner index": fit.markups()})]
+
+
+def _explained(make: Callable[[], list[Any]]) -> list[Any]:
+    """A section with the warnings that it raised, or the reason why it cannot be made."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", ModelWarning)
+        try:
+            return [*make(), *(str(warning.message) for warning in caught)]
+        except InputError as error:
+            return [str(error)]
+
+
+def report_page(fit: Fit, state: DemandState) -> str:
+    trace, first_stage = fit.diagnostics["trace"], fit.first_stage()
+    search = plots.convergence({"": trace}, False) if len(trace) > 1 else "No search was needed."
+    strength = [Sheet.of(first_stage, "{:.4g}", ["First stage"])] if len(first_stage) else []
+    sections: list[tuple[str, list[Any]]] = [
+        ("Estimates", [fit.summary()]),
+        ("Diagnostics", [_diagnostics(fit), *strength]),
+        ("Convergence", [search]),
+        ("Elasticities", _explained(lambda: _heat_map(fit, state))),
+        ("Own elasticities and markups", _explained(lambda: _distributions(fit, state.markets))),
+    ]
+    if len(optima := fit.optima) > 1:
+        sections.insert(1, ("Optima", [_optima(optima)]))
+    return page("Demand estimation report", sections)

@@ -1,0 +1,114 @@
+"""Small dense linear algebra, and the implicit function theorem on a factored Jacobian."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from mpecblp.arrays import Array
+
+
+def whitening(cov: Array, singular: float = 1e-13) -> Array | None:
+    """A matrix R with R′R = cov⁻¹, or None if that is singular, whatever the units of its rows."""
+    if not len(cov) or not np.isfinite(cov).all() or not (np.diag(cov) > 0).all():
+        return None
+    scale = np.sqrt(np.diag(cov))
+    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+    return (vectors / np.sqrt(values)).T / scale if values[0] > singular * values[-1] else None
+
+
+def null_space(rows: Array) -> Array:
+    """An orthonormal basis, in columns, of the directions that change none of the rows."""
+    lengths = np.linalg.norm(rows, axis=1)
+    rows = rows[lengths > 1e-12] / lengths[lengths > 1e-12, None]
+    _, values, vectors = np.linalg.svd(np.linalg.qr(rows, "r") if len(rows) else rows)
+    return vectors[(values > 1e-8).sum() :].T
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    edges = np.cumsum([0, *map(len, blocks)])
+    found = np.zeros((edges[-1], edges[-1]))
+    for block, start, stop in zip(blocks, edges, edges[1:], strict=False):
+        found[start:stop, start:stop] = block
+    return found
+
+
+def block_times(block: Array, x: Array, transposed: bool = False) -> Array:
+    """The product with a stack of square blocks, which are columns where they are diagonal."""
+    if block.shape[-1] == 1:
+        return block * x
+    return (block.swapaxes(-1, -2) if transposed else block) @ x
+
+
+def inverses(blocks: Array) -> Array:
+    """NaN for a stack with a singular block."""
+    try:
+        return 1 / blocks if blocks.shape[-1] == 1 else np.linalg.inv(blocks)
+    except np.linalg.LinAlgError:
+        return np.full(blocks.shape, np.nan)
+
+
+class Factor(Protocol):
+    def solve(self, x: Array, transposed: bool = False) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Inverse:
+    """Of a stack of blocks that serve many solves."""
+
+    inverse: Array
+
+    def solve(self, x: Array, transposed: bool = False) -> Array:
+        return block_times(self.inverse, x, transposed)
+
+
+@dataclass(frozen=True)
+class Once:
+    """A stack of blocks that serve one solve. NaN if one is singular."""
+
+    blocks: Array
+
+    def solve(self, x: Array, transposed: bool = False) -> Array:
+        if self.blocks.shape[-1] == 1:
+            return x / self.blocks
+        try:
+            return np.linalg.solve(self.blocks.swapaxes(-1, -2) if transposed else self.blocks, x)
+        except np.linalg.LinAlgError:
+            return np.full(x.shape, np.nan)
+
+
+class SparseFactor:
+    """Of one sparse matrix. Raises `RuntimeError` if it is singular."""
+
+    def __init__(self, matrix: Any) -> None:
+        from scipy.sparse.linalg import splu
+
+        self._factors = splu(matrix.tocsc())
+
+    def solve(self, x: Array, transposed: bool = False) -> Array:
+        return np.asarray(self._factors.solve(x, "T" if transposed else "N"))
+
+
+@dataclass(frozen=True)
+class Implicit:
+    """∂c/∂y for equations c(y, θ) = 0: its diagonal blocks, factored, and the blocks below."""
+
+    own: Sequence[Factor]
+    below: Mapping[tuple[int, int], Array]
+
+    def tangents(self, by_theta: Sequence[Array]) -> list[Array]:
+        """dy/dθ = −(∂c/∂y)⁻¹ ∂c/∂θ by block. Given c itself, Newton's step."""
+        found: list[Array] = []
+        for a, (factor, side) in enumerate(zip(self.own, by_theta, strict=True)):
+            moved = (block_times(x, found[b]) for (row, b), x in self.below.items() if row == a)
+            found.append(-factor.solve(sum(moved, side)))
+        return found
+
+    def multipliers(self, gradients: Sequence[Array]) -> list[Array]:
+        """The λ that make f + λ′c stationary in y, given ∂f/∂y by block."""
+        found: dict[int, Array] = {}
+        for a in reversed(range(len(self.own))):
+            later = (block_times(x, found[r], True) for (r, b), x in self.below.items() if b == a)
+            found[a] = -self.own[a].solve(sum(later, gradients[a]), True)
+        return [found[a] for a in range(len(found))]
