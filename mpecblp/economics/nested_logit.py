@@ -32,7 +32,7 @@ class NestedLogit(ChoiceModel):
         best, shift = member @ by_nest, by_nest.column_maxima().at_least(0.0)
         scaled = (utility - Cell(best)) * (ONE - rho).reciprocal()
         kernel = scaled.value.exp()
-        sums = (member.T @ kernel).at_least(_TINY)
+        sums = (member.T @ kernel).at_least(0.5)  # one or more, unless the nest is empty
         each = Cell(kernel, lambda _: [(scaled, within)])  # only its derivative is used
         log_sum = Cell(member @ sums.log(), lambda _: [(each, nests)])
         log_within = scaled - log_sum

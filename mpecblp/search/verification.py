@@ -46,6 +46,9 @@ def _judge(value: float, gradient: Array, hessian: Array, share_residual: float)
     The gradient is judged by what a Newton step would gain, which does not depend on units or on
     the sample size.
     """
+    if not np.isfinite([value, *gradient, *hessian.ravel()]).all():
+        fault = "the objective or its derivatives are undefined"
+        return Verdict(share_residual, np.nan, np.zeros(0), (fault,))
     faults = []
     if not share_residual <= SHARE_TOLERANCE:
         faults.append(f"the share equations are off by {share_residual:.2g} in logs")

@@ -74,7 +74,8 @@ class Likelihood(Criterion[LikelihoodPoint]):
             return None
         at = self._program.at(x)
         along = at.along_solutions if np.isfinite(at.objective) else None
-        return along and LikelihoodPoint(self, at, along)
+        point = along and LikelihoodPoint(self, at, along)
+        return point if point and np.isfinite(point.value) else None
 
     def at(
         self, params: Array, near: LikelihoodPoint | None = None, inner: NFXP = TIGHT
