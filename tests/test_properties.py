@@ -1,6 +1,7 @@
 """Seeded invariances, and mangled input."""
 
 import random
+import re
 import string
 
 import numpy as np
@@ -131,10 +132,17 @@ def test_mangled_model_files(world, tmp_path, capsys):
         key, _, value = lines[at].partition(" = ")
         lines[at] = f"{key} = {rng.choice(values) if k % 4 == 0 else mangled(value, rng)}"
         path.write_text(mangled(MODEL, rng) if k % 4 == 1 else "\n".join(lines))
-        codes.append(main(["fit", str(path)]))
-    assert set(codes) <= {0, 2, 3}
+        codes.append(code := main(["fit", str(path)]))
+        out, err = capsys.readouterr()
+        # Whether there is a table and an error. A search that fails may show its last point.
+        shown = "Objective = " in out, bool(re.search(r"^error: \S", err, re.MULTILINE))
+        assert (code, *shown) in [
+            (0, True, False),
+            (2, False, True),
+            (3, "NOT CONVERGED" in out, True),
+        ], path.read_text()
     assert codes.count(0) > 5
-    assert "Traceback" not in capsys.readouterr().err
+    assert codes.count(2) > 300
 
 
 @pytest.mark.parametrize(
