@@ -235,7 +235,7 @@ def test_a_restriction_ignores_blanks_outside_its_where(rule):
             for x in (known, known.fillna(7))
         )
     np.testing.assert_allclose(blank.params, filled.params)
-    assert blank.restrictions["binding"].all()
+    assert blank.restrictions["binding"].to_dict() == {rule: True}
     with pytest.raises(blp.InputError, match="'known' .* has no value in rows 125"):
         blp.Model(products(DATA.assign(known=known)), DEMAND).fit(
             restrictions=rule.replace("10", "11")

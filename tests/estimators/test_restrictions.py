@@ -49,7 +49,7 @@ def test_mean_elasticity_on_nevo(nevo, nevo_fit, solver):
         found.append(slope * data["prices"][rows] / data["shares"][rows])
     assert np.mean(found) == pytest.approx(-4, abs=1e-7)
     assert fit.objective > nevo_fit.objective + 0.01
-    assert fit.restrictions["binding"].all()
+    assert fit.restrictions["binding"].to_dict() == {"mean(own_elasticity) == -4": True}
     assert fit.hansen_test().df == nevo_fit.hansen_test().df + 1
 
 
@@ -57,7 +57,7 @@ def test_slack_restrictions_change_nothing(nevo, nevo_fit):
     fit = nevo.fit(steps=1, restrictions=["mean(own_elasticity) <= -2", "sigma[prices] >= 0"])
     close(fit.params, nevo_fit.params)
     close(fit.std_errors, nevo_fit.std_errors)
-    assert not fit.restrictions["binding"].any()
+    assert fit.restrictions["binding"].tolist() == [False, False]
 
 
 @pytest.mark.parametrize(
@@ -93,18 +93,21 @@ def test_restrictions_by_product_and_over_subsets(world, model):
         fit = model.fit(
             steps=1,
             restrictions=[
-                'own_elasticity <= -2.5 where h == "a" and x < 0',
+                'own_elasticity <= -2.62 where h == "a" and x < 0',
                 "mean(markup where f == 1) == 0.25",
             ],
         )
         data = world.data
-        assert fit.own_elasticities()[(data.h == "a") & (data.x < 0)].max() <= -2.5 + 1e-7
+        assert fit.restrictions["binding"].tolist() == [True, True]
+        highest = fit.own_elasticities()[(data.h == "a") & (data.x < 0)].max()
+        assert highest == pytest.approx(-2.62, abs=1e-7)
+        assert fit.own_elasticities().max() > -2.5  # the other rows are free
         close(fit.markups()[data.f == 1].mean(), 0.25)
         by_function = model.fit(
             steps=1,
             restrictions=lambda q: [
                 q.mean(q.markup, where=data.f == 1) == 0.25,
-                q.own_elasticity[np.flatnonzero((data.h == "a") & (data.x < 0)).tolist()] <= -2.5,
+                q.own_elasticity[np.flatnonzero((data.h == "a") & (data.x < 0)).tolist()] <= -2.62,
             ],
         )
     close(by_function.params, fit.params)
@@ -158,7 +161,7 @@ def test_a_pyomo_model_can_be_extended(model, world, tmp_path):
     )
     close(fit.params, native.params)
     close(fit.std_errors, native.std_errors)
-    assert fit.restrictions["binding"].all()
+    assert fit.restrictions["binding"].to_dict() == {"defined": True, "small": True}
 
 
 def test_a_pyomo_constraint_on_mean_utility(model, world):
