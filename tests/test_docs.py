@@ -23,7 +23,11 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     shutil.copytree(ROOT / "models", "models")
     text, names = page.read_text(), {}
-    for elsewhere, language, code in BLOCK.findall(text):
+    blocks = BLOCK.findall(text)
+    # An example under any other name, such as `py` or `bash`, would never be run.
+    fences = [name for name in re.findall(r"^ *```(.+)", text, re.MULTILINE) if name != "text"]
+    assert [language for _, language, _ in blocks] == fences
+    for elsewhere, language, code in blocks:
         if language == "python":
             compiled = compile(code, page.name, "exec")
             with quietly():

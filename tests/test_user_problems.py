@@ -1,5 +1,6 @@
 """What most often goes wrong for people who estimate this model."""
 
+import re
 import tracemalloc
 
 import numpy as np
@@ -211,7 +212,7 @@ def test_the_docs_give_every_stata_option_and_result():
     options = "endog stochastic markets optinst tolin tolout draws burn iter"
     options += " demofile initsd initdemo elast robustweight robust random noisily nocons"
     results = "N T conv draws burn obj cmd b V initsd initd elast sample"
-    assert all(f"`{name}" in page for name in options.split())
+    assert [name for name in options.split() if not re.search(rf"`{name}\b", page)] == []
     assert all(f"`e({name})`" in page for name in results.split())
 
 

@@ -86,6 +86,7 @@ def test_taxed_prices_maximise_each_firms_profit(world):
     fit, data = world.model().evaluate(world.truth), world.data[world.data.t == 1]
     taxes = {"unit_tax": 0.2 * (data.h == "a"), "ad_valorem_tax": 0.05 * data.j}
     held = data.f == 2
+    assert held.sum() == 2
     after = fit.counterfactual(data, fixed_prices=held, **taxes)
     close(after.prices[held], data.p[held])
     own, costs = (data.f == data.f[~held].iloc[0]).to_numpy(), fit.costs()[data.index]
@@ -147,12 +148,12 @@ def test_an_entrant_takes_the_absorbed_effect_of_its_product():
     with pytest.raises(blp.InputError, match="row 1000.*needs a cost"):
         fit.counterfactual(unknown, xi=pd.Series({1000: 0.0}))
     with quietly():
-        assert (
-            fit.counterfactual(
-                unknown, xi=pd.Series({1000: 0.0}), costs=pd.Series({1000: 1.0})
-            ).prices[1000]
-            > 1
-        )
+        after = fit.counterfactual(unknown, xi=pd.Series({1000: 0.0}), costs=pd.Series({1000: 1.0}))
+        costs = pd.concat([fit.costs(), pd.Series({1000: 1.0})])
+        parts = products(unknown), world.demand, world.agents
+        xi = pd.concat([data.xi, pd.Series({1000: 0.0})])
+        expected = blp.simulate(*parts, params=world.truth, xi=xi, costs=costs)
+    close(after.prices, expected.p)
 
 
 def test_agents_who_like_higher_prices():

@@ -115,11 +115,11 @@ def test_a_folder_that_goes_during_the_fit(objective, monkeypatch):
     assert blp.load(rescued()).objective == objective
 
 
-def test_a_report_that_cannot_be_made_spares_the_rest(monkeypatch, capsys):
+def test_a_report_that_cannot_be_made_spares_the_rest(objective, monkeypatch, capsys):
     monkeypatch.setattr(blp.Fit, "report", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         main(["fit", "m.toml", "--report", "a.html", "--save", "a.blp"])
-    assert blp.load("a.blp").converged
+    assert blp.load("a.blp").objective == objective
     assert "Objective" in capsys.readouterr().out
 
 
@@ -146,11 +146,11 @@ def test_bad_paths_are_found_before_the_data_is_read(line, message, monkeypatch,
     assert message in capsys.readouterr().err
 
 
-def test_home(tmp_path, monkeypatch):
+def test_home(objective, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     assert main(["fit", "~/m.toml", "--save=~/a.blp"]) == 0
     assert main(["init", "~/sales.csv", "--out=~/b.toml"]) == 0
-    assert blp.load("a.blp").converged
+    assert blp.load("a.blp").objective == objective
     assert tomllib.loads(Path("b.toml").read_text())["products"]["data"] == "sales.csv"
 
 
@@ -172,17 +172,21 @@ def test_init_prints_utf8_under_any_code_page(sales, monkeypatch):
 
 
 def test_a_terminal_that_has_gone_does_not_stop_a_search(monkeypatch):
+    tried = []
+
     class Gone(io.StringIO):
         def isatty(self):
             return True
 
-        def write(self, _):
+        def write(self, text):
+            tried.append(text)
             raise OSError(errno.EIO, "gone")
 
     monkeypatch.setattr(sys, "stderr", Gone())
     monkeypatch.setattr("time.monotonic", iter(range(9)).__next__)
     (progress := Progress()).show("iteration 1")
     progress.clear()
+    assert "iteration 1" in tried[0]
     assert not progress.visible
 
 

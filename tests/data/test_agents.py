@@ -152,9 +152,11 @@ def test_few_rows_with_one_draw_each(data, cells):
             blp.Model(products(data), demand, blp.Agents(table, weight=weight))
     # Samples of people, and cells in a model without a σ, are sound.
     people = grid.assign(d=rng.integers(0, 6, len(grid)), e=rng.integers(0, 6, len(grid)))
-    assert blp.Model(products(data), demand, blp.Agents(people, weight="mass")).labels
+    sampled = blp.Model(products(data), demand, blp.Agents(people, weight="mass"))
+    assert list(sampled.labels[3:]) == ["sigma[x]", "pi[x,d]", "pi[x,e]"]
     without = blp.Demand("x + p", demographics={"x": "d"})
-    assert blp.Model(products(data), without, blp.Agents(cells, weight="mass")).labels
+    by_cell = blp.Model(products(data), without, blp.Agents(cells, weight="mass"))
+    assert list(by_cell.labels[3:]) == ["pi[x,d]"]
 
 
 @pytest.mark.parametrize(

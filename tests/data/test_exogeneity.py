@@ -74,7 +74,10 @@ def test_a_saved_fit_keeps_the_instruments_that_it_had():
 def test_with_too_few_instruments_a_share_term_draws_a_warning(data):
     demand = blp.Demand("x + p + log(s/sg)", instruments="w")
     with pytest.warns(blp.ModelWarning, match=r"term log\(s/sg\) .* built from the share"):
-        assert blp.Model(products(data), demand).fit().converged
+        fit = blp.Model(products(data), demand).fit()
+    d, within = data, np.log(data.s / data.sg)
+    own = two_stage(np.log(d.s / d.s0), [d.x, d.p, within], [d.x, within, d.w])
+    np.testing.assert_allclose(fit.params, own, rtol=1e-8)  # it is its own instrument
 
 
 def test_categories_of_the_price_are_instrumented(data):
@@ -202,7 +205,8 @@ def test_the_european_cars():
     names = {"quantity": "qu", "market_size": "pop", "price": "price"}
     table = blp.Products(cars, market=["country", "year"], firm="firm", **names)
     linear, sound = "price + horsepower + fuel + log(pop) + log(ngdp)", ["weight", "sum_rivals(1)"]
-    assert blp.Model(table, blp.Demand(linear, instruments=sound, absorb="co")).labels
+    declared = blp.Model(table, blp.Demand(linear, instruments=sound, absorb="co"))  # no warning
+    assert list(declared.labels) == [f"beta[{term}]" for term in linear.split(" + ")]
     with pytest.warns(blp.ModelWarning, match="the price, which column 'princ' restates"):
         blp.Model(table, blp.Demand(linear, instruments="princ"))
 

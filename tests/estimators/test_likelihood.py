@@ -141,7 +141,7 @@ def test_the_posterior_matches_quadrature():
     data, model = tiny(1.0)
     posterior = model.sample(draws=2500, chains=2, warmup=500)
     matches(posterior.table, *by_quadrature(data, np.linspace(-3, 1.3, 40)))
-    assert all(0.25 < rate < 0.5 for rate in posterior.diagnostics["acceptance"])
+    assert [0.25 < rate < 0.5 for rate in posterior.diagnostics["acceptance"]] == [True, True]
     assert len(posterior.plot().axes) == 6
     own = posterior.own_elasticities(wrt="x", draws=20)
     np.testing.assert_allclose(

@@ -259,7 +259,8 @@ def test_compare(world):
     assert list(table.index) == ["mpec", "nfxp-newton", "nfxp-squarem", "nfxp-contraction"]
     assert table["converged"].all()
     assert table["parameter_gap"].max() < 1e-6
-    assert table["contraction_steps"].is_monotonic_increasing
+    mpec, newton, squarem, contraction = table["contraction_steps"]
+    assert mpec == newton == 0 < squarem < contraction / 2
     fit, rates = found.fits["mpec"], []
     for market, rows in world.data.groupby("t"):
         agents = world.agent_data[world.agent_data.t == market]

@@ -47,7 +47,7 @@ def test_each_study_writes_its_files(name, tmp_path, capsys):
     if name == "dfs-tolerance":
         assert rows["converged"].tolist() == (~rows["variant"].str.startswith("loose")).tolist()
     else:
-        assert rows["converged"].all()
+        assert set(rows["converged"]) == {True}  # `all` takes a blank for true
     if name == "dfs-lipschitz":
         assert rows.groupby("intercept")["beta[price]"].std().max() < 1e-6
         easy, hard = rows[rows["method"] == "plain NFP"].itertuples()
@@ -79,6 +79,7 @@ def test_every_released_checkpoint_resumes(tmp_path):
         ROOT / "tests/fixtures/checkpoint-v1.jsonl", record := tmp_path / "checkpoint.jsonl"
     )
     stored = [json.loads(line)["result"]["seconds"] for line in record.read_text().splitlines()[1:]]
+    assert len(stored) == 3
     assert main(arguments("vincent", tmp_path, ["replications=2", "tables=1"])) == 0
     assert pd.read_csv(tmp_path / "rows.csv")["seconds"][: len(stored)].tolist() == pytest.approx(
         stored

@@ -19,6 +19,10 @@ def test_a_random_model(seed):
     report = run_seed(seed, from_truth=seed not in SEARCHED)
     assert (report.failures, report.declined) == ([], [])
     assert {"methods: estimates", "NumPy: standard errors", "saved fit"} <= report.gaps.keys()
+    # A check yields nothing where it does not apply, so an oracle could drop out unnoticed.
+    assert {"PyBLP: objective", "PyBLP: costs", "PyBLP: merger"} <= report.gaps.keys()
+    assert ("PyBLP: standard errors" in report.gaps) == (seed in (197, 276))
+    assert ("PyBLP: optimal instruments" in report.gaps) == (seed == 197)
 
 
 def test_the_seeds_meet_every_value_of_every_feature():

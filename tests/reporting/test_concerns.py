@@ -2,6 +2,7 @@
 
 import html
 import json
+import re
 import warnings
 
 import numpy as np
@@ -47,8 +48,11 @@ def test_demand_that_slopes_up():
     assert "slopes up for 100.0% of the agents" in text
     assert "lognormal" not in text
     assert "slopes up" in concerns_of(linear(logit(0.5)).fit_likelihood)
-    text = concerns_of(World(TRUTH | {"sigma[p]": 1.5}).model().fit)
-    assert "slopes up for 1" in text  # Φ(−1) is 16%
+    world = World(TRUTH | {"sigma[p]": 1.5})
+    text, agents = concerns_of(world.model().fit), world.agent_data
+    rising = np.average(agents.nu1 > 1, weights=agents.mass)  # about Φ(−1), which is 16%
+    stated = float(re.search(r"slopes up for ([\d.]+)% of the agents", text)[1])
+    assert stated == pytest.approx(100 * rising, abs=1)
     assert '"-lognormal"' in text
 
 

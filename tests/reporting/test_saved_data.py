@@ -26,7 +26,8 @@ def test_earlier_calls_leave_no_trace(tmp_path):
     fit = model.fit()
     before = fit.data
     fit.save(tmp_path / "early.blp", columns=list(extra))
-    live = answers(model.fit())
+    live = answers(fit)
+    np.testing.assert_allclose(answers(model.fit()), live, rtol=1e-10)
     fit.save(tmp_path / "late.blp", columns=list(extra))
     fit.save(tmp_path / "bare.blp")
     with pytest.raises(blp.InputError, match=r"no column 'sugar'.*save\(columns="):
