@@ -144,7 +144,7 @@ class SwallowedTastes:
         if not self._entries or new.source is self._table.source:
             return
         # A table remembers what was read from it, and the fit's own must not learn these columns.
-        old = Table(self._table.source).take(self._table.rows)
+        old = Table.of(self._table.source).take(self._table.rows)
         alone = [term for term in self._located if len(term.variables) == 1]
         names = [*heeded, *(name for term in [*alone, *self._terms] for name in term.variables)]
         skipped = {old.position(name) for name in names if old.has(name)}

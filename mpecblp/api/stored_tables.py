@@ -1,17 +1,17 @@
 """A table in a saved fit. Columns are stored as they were understood, and never read anew."""
 
 import contextlib
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mpecblp.data.cells import Cells, Uses
 from mpecblp.data.computed import Definitions
 from mpecblp.data.ids import THOUSANDS, Ids
 from mpecblp.data.source import Source
-from mpecblp.data.table import Table, Uses
+from mpecblp.data.table import Table
 from mpecblp.errors import InputError
 
 _REMARK = "A saved fit holds only the columns that it used, and those given to save(columns=...)."
@@ -27,8 +27,8 @@ def stored_table(table: Table, names: Sequence[str]) -> dict[str, Any]:
         "name": table.name,
         "index": table.index,
         "columns": columns,
-        "uses": dataclasses.asdict(uses),
-        "definitions": dataclasses.asdict(table.definitions),
+        "uses": {"numbers": uses.numbers, "ids": uses.ids},
+        "definitions": {"texts": table.definitions.texts, "price": table.definitions.price},
         "left_out": table.left_out,
     }
 
@@ -60,11 +60,11 @@ def restored_table(stored: dict[str, Any]) -> Table:
         else:
             values[name] = ids[i].by_row() if column["numbers"] is None else column["numbers"]
     frame = pd.DataFrame(values, index=range(len(stored["index"]))).set_axis(stored["index"])
-    table = Table(Source(stored["name"], frame, ids=ids, remark=_REMARK))
-    table = table.defining(Definitions(**stored["definitions"]))
-    table.left_out = stored["left_out"]
-    table.settle(Uses(**stored["uses"]))
-    return table
+    source = Source(stored["name"], frame, ids=ids, remark=_REMARK)
+    uses = Uses(stored["uses"]["numbers"], stored["uses"]["ids"])
+    table = Table(Cells(source, uses=uses), np.arange(len(frame)), stored["left_out"])
+    definitions = stored["definitions"]
+    return table.defining(Definitions(definitions["texts"], definitions["price"]))
 
 
 def from_version_1(stored: dict[str, Any]) -> dict[str, Any]:
@@ -81,4 +81,5 @@ def from_version_1(stored: dict[str, Any]) -> dict[str, Any]:
         role: tuple(name for name, column in columns.items() if column[role] is not None)
         for role in ("numbers", "ids")
     }
-    return stored | {"uses": uses, "definitions": {}, "left_out": np.empty(0, np.uint64)}
+    definitions = {"texts": (), "price": None}
+    return stored | {"uses": uses, "definitions": definitions, "left_out": np.empty(0, np.uint64)}

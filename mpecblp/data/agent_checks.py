@@ -91,7 +91,7 @@ def _market_columns(agents: Table, products: Products, table: Table) -> Iterator
 def _unread_ids(table: Table, column: str) -> Ids | None:
     """A column's ids, if complete, without adding it to the columns that a fit keeps."""
     try:
-        return Table(table.source).take(table.rows).ids(column)
+        return Table.of(table.source).take(table.rows).ids(column)
     except InputError:
         return None
 

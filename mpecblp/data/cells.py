@@ -1,29 +1,128 @@
-"""The cells of one column, read as numbers or as ids."""
+"""The cells of a source's columns, read as numbers or as ids."""
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from mpecblp.arrays import Array, Indices, Mask
+from mpecblp.arrays import Array, Indices
 from mpecblp.data import numerals
-from mpecblp.data.ids import DOUBTFUL, Ids, key
+from mpecblp.data.ids import DOUBTFUL, Ids, is_single, key
 from mpecblp.data.source import Source
+from mpecblp.errors import InputError, warn
 
 
-class StrayCellError(ValueError):
-    """The `cell`, which is in the `rows`, cannot be read as a number."""
+@dataclass(frozen=True)
+class Uses:
+    """The columns that a model reads as numbers, and those that it reads as ids."""
 
-    def __init__(self, cause: str, cell: object, rows: Mask) -> None:
-        super().__init__(cause)
-        self.cell, self.rows = cell, rows
-
-
-def is_single(column: pd.Series) -> bool:
-    return bool(getattr(column.dtype, "numpy_dtype", column.dtype) == np.float32)
+    numbers: tuple[str, ...]
+    ids: tuple[str, ...]
 
 
-def are_categories(column: pd.Series) -> bool:
+class Cells:
+    """What the tables of one source share: its columns by position, each parsed on first use.
+
+    Only the rows in `scope` are read. Results have an entry for each row of the source.
+    """
+
+    def __init__(
+        self, source: Source, scope: Indices | slice = slice(None), uses: Uses | None = None
+    ) -> None:
+        if not len(source.frame):
+            raise InputError(f"There are no rows in {source.name}.")
+        self.source, self.scope, self._uses = source, scope, uses
+        self._numbers: dict[int, Array] = {}
+        self._ids: dict[int, Ids] = {}
+        self._categorical: dict[int, bool] = {}
+        self._doubted: set[int] = set()
+
+    @property
+    def uses(self) -> Uses:
+        """The columns that were read before `settle`."""
+        names, read = self.source.columns, (self._numbers, self._ids)
+        return self._uses or Uses(*(tuple(names[i] for i in sorted(x)) for x in read))
+
+    def settle(self) -> None:
+        self._uses = self.uses
+
+    def are_categories(self, i: int) -> bool:
+        if i not in self._categorical:
+            self._categorical[i] = _are_categories(self._column(i))
+        return self._categorical[i]
+
+    def numbers(self, i: int, name: str) -> Array:
+        """`name` is what a message calls the column."""
+        if i not in self._numbers:
+            self._numbers[i] = self._spread(self._read_numbers(self._column(i), name), np.nan)
+        return self._numbers[i]
+
+    def ids(self, i: int) -> Ids:
+        if i not in self._ids:
+            found = self._read_ids(i)
+            self._ids[i] = Ids(self._spread(found.codes, -1), found.labels)
+        return self._ids[i]
+
+    def warn_of_doubtful_ids(self, i: int, name: str) -> None:
+        """Once for each column."""
+        if i not in self._doubted:
+            self._doubted.add(i)
+            if doubt := _doubt(self.ids(i), is_single(self.source.frame.iloc[:, i])):
+                warn(f"Column {name!r} of {self.source.name} {doubt}")
+
+    def _column(self, i: int) -> pd.Series:
+        return self.source.frame.iloc[self.scope, i]
+
+    def _spread(self, values: np.ndarray, fill: float) -> np.ndarray:
+        """Values for the rows that are read, at their positions in the source."""
+        if len(values) == len(self.source.frame):
+            return values
+        result = np.full(len(self.source.frame), fill, values.dtype)
+        result[self.scope] = values
+        return result
+
+    def _read_numbers(self, column: pd.Series, name: str) -> Array:
+        if pd.api.types.is_numeric_dtype(column) and column.dtype.kind != "c":
+            return column.to_numpy(float, na_value=np.nan)
+        source = self.source
+        codes, distinct = pd.factorize(column.to_numpy(object))
+
+        def stray(k: int, cause: str) -> InputError:
+            place = source.where(np.flatnonzero(self._spread(codes == k, False)))
+            return InputError(
+                f"In column {name!r} of {source.name}, {distinct[k]!r} in {place} {cause}."
+            )
+
+        text = np.array([isinstance(cell, str) for cell in distinct], dtype=bool)
+        values = np.full(len(distinct) + 1, np.nan)
+        for k in np.flatnonzero(~text).tolist():
+            cell = distinct[k]
+            if not hasattr(cell, "__float__") or isinstance(cell, complex | np.complexfloating):
+                raise stray(k, "is not a number")
+            values[k] = float(cell)
+        texts = distinct[text].tolist()
+        try:
+            values[:-1][text] = numerals.parse(texts, source.decimal, source.points)
+        except numerals.UnreadableError as error:
+            raise stray(np.flatnonzero(text)[error.position], str(error)) from None
+        return values[codes]
+
+    def _read_ids(self, i: int) -> Ids:
+        if i in self.source.ids:
+            return self.source.ids[i].take(self.scope)
+        if self.source.spelled:
+            return Ids.of(self.source.spelled(i).iloc[self.scope]).from_text()
+        coded = Ids.of(self._column(i))
+        if not (labels := self.source.labels.get(i)):
+            return coded
+        whole = [int(c) if isinstance(c, float) and c.is_integer() else c for c in coded.labels]
+        named = [labels.get(code, code) for code in whole]
+        distinct = len(set(map(key, named)) - {""}) == len(named)
+        return coded.renamed(named) if distinct else coded
+
+
+def _are_categories(column: pd.Series) -> bool:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return True
     if pd.api.types.is_numeric_dtype(column):
@@ -34,46 +133,13 @@ def are_categories(column: pd.Series) -> bool:
     return 2 * numeric < len(cells)
 
 
-def numbers(column: pd.Series, source: Source) -> Array:
-    if pd.api.types.is_numeric_dtype(column) and column.dtype.kind != "c":
-        return column.to_numpy(float, na_value=np.nan)
-    codes, distinct = pd.factorize(column.to_numpy(object))
-    text = np.array([isinstance(cell, str) for cell in distinct], dtype=bool)
-    values = np.full(len(distinct) + 1, np.nan)
-    for i in np.flatnonzero(~text):
-        cell = distinct[i]
-        if not hasattr(cell, "__float__") or isinstance(cell, complex | np.complexfloating):
-            raise StrayCellError("is not a number", cell, codes == i)
-        values[i] = float(cell)
-    try:
-        values[:-1][text] = numerals.parse(distinct[text].tolist(), source.decimal, source.points)
-    except numerals.UnreadableError as error:
-        i = np.flatnonzero(text)[error.position]
-        raise StrayCellError(str(error), distinct[i], codes == i) from None
-    return values[codes]
-
-
-def ids(source: Source, position: int, rows: Indices | slice) -> Ids:
-    if position in source.ids:
-        return source.ids[position].take(rows)
-    if source.spelled:
-        return Ids.of(source.spelled(position).iloc[rows]).from_text()
-    coded = Ids.of(source.frame.iloc[rows, position])
-    if not (labels := source.labels.get(position)):
-        return coded
-    whole = [int(c) if isinstance(c, float) and c.is_integer() else c for c in coded.labels]
-    named = [labels.get(code, code) for code in whole]
-    distinct = len(set(map(key, named)) - {""}) == len(named)
-    return coded.renamed(named) if distinct else coded
-
-
 def are_exact_floats(found: Ids, limit: int = 2**53) -> bool:
     """Whether the ids are numbers that floats keep apart."""
     labels = found.labels
     return pd.api.types.is_numeric_dtype(labels) and not (np.abs(labels * 1.0) >= limit).any()
 
 
-def doubt(found: Ids, single: bool) -> str:
+def _doubt(found: Ids, single: bool) -> str:
     """Why these ids may not be the ones that the user means, as the end of a sentence."""
     if pair := found.lookalikes():
         return f"has both {pair[0]!r} and {pair[1]!r}. They count as different ids."

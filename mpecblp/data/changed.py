@@ -16,7 +16,7 @@ from mpecblp.errors import InputError, listed
 
 def aligned(source: Source, estimated: Table) -> Table:
     """What was an id stays one, and a value label stands for its code."""
-    table, frame, ids = Table(source), source.frame.copy(deep=False), {}
+    table, frame, ids = Table.of(source), source.frame.copy(deep=False), {}
     if estimated.has(PRICE) and table.has(PRICE) and (price := estimated.expression(PRICE)):
         raise InputError(
             f"The price is {price.text}, so the column {PRICE!r} of {table.name} would not be "
@@ -39,7 +39,9 @@ def aligned(source: Source, estimated: Table) -> Table:
             new = ids[i] if i in ids else table.ids_with_gaps(name)
             ids[i], values = _with_codes(new, old, estimated.numbers_with_gaps(name))
             frame.isetitem(i, values)
-    return Table(dataclasses.replace(source, frame=frame, ids=ids)).defining(estimated.definitions)
+    return Table.of(dataclasses.replace(source, frame=frame, ids=ids)).defining(
+        estimated.definitions
+    )
 
 
 def _with_codes(new: Ids, old: Ids, codes: np.ndarray) -> tuple[Ids, np.ndarray]:

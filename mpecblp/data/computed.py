@@ -8,7 +8,7 @@ from __future__ import annotations
 import ast
 import contextlib
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ import pandas as pd
 
 from mpecblp.arrays import Array, Mask
 from mpecblp.data.ids import Ids, key
+from mpecblp.data.source import Source
 from mpecblp.data.stata_time import stored_number
 from mpecblp.errors import InputError
 from mpecblp.spec.expressions import Expression, parse
@@ -40,7 +41,7 @@ class Definitions:
     texts: Sequence[str] = ()
     price: str | None = None
 
-    def resolved(self, is_column: Callable[[str], bool]) -> dict[str, Expression]:
+    def resolved(self, source: Source) -> dict[str, Expression]:
         """Those that are expressions in existing columns, by their compact form."""
         found = {}
         for text in self.texts:
@@ -50,7 +51,7 @@ class Definitions:
                 continue
             if (compact(text).isidentifier() and "`" not in text) or text.startswith("C("):
                 continue
-            if all(map(is_column, expression.names())):
+            if all(map(source.find, expression.names())):
                 found[compact(text)] = found[f"({compact(text)})"] = expression
         if self.price is not None and compact(self.price) in found:
             found[PRICE] = found[compact(self.price)]

@@ -60,8 +60,7 @@ def _resolved(
     """The entries that are columns of some term, and the terms that the other entries label."""
     columns, labelled = [], []
     for entry in declared:
-        is_pattern = entry.endswith("*") and not table.has(entry)
-        for name in table.matching(entry) if is_pattern else [entry]:
+        for name in table.matching(entry):
             if table.has(name) and any(term.uses(table, name) for term in terms):
                 columns.append(name)
             else:

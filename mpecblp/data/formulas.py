@@ -31,9 +31,7 @@ def expand_list(entries: Sequence[str], table: Table, constant: bool = False) ->
         if entry.strip() == "1":
             terms.append(CONSTANT)
             continue
-        exact = table.has(entry)
-        names = table.matching(entry) if entry.endswith("*") and not exact else [entry]
-        for name in names:
+        for name in table.matching(entry):
             if table.has(name) and not table.is_categorical(name):
                 terms.append(Term(name.replace("`", ""), (_quoted(name),)))
             else:

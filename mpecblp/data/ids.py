@@ -60,6 +60,10 @@ def natural(text: str) -> tuple[Any, ...]:
     return 1, parts, text
 
 
+def is_single(column: pd.Series) -> bool:
+    return bool(getattr(column.dtype, "numpy_dtype", column.dtype) == np.float32)
+
+
 @dataclass(frozen=True)
 class Ids:
     """A code for each row (−1 where missing) into `labels`, which are in natural order."""
@@ -70,7 +74,7 @@ class Ids:
     @staticmethod
     def of(values: pd.Series, known: Collection[str] = ()) -> Ids:
         """The `known` keys are ids, even if they look like marks of a missing value."""
-        if getattr(values.dtype, "numpy_dtype", values.dtype) == np.float32:
+        if is_single(values):
             codes, seen = pd.factorize(values.to_numpy(np.float32, na_value=np.nan), sort=True)
             # 1.1 in single precision is still the id 1.1, and a whole number keeps every digit.
             exact = np.where(seen == np.round(seen), seen, seen.astype(str).astype(float))
@@ -96,11 +100,11 @@ class Ids:
     @staticmethod
     def crossed(parts: Sequence[Ids]) -> Ids:
         """One id for each combination that occurs."""
+        if len(parts) == 1:
+            return parts[0]
         codes = parts[0].codes
         for part in parts[1:]:
             codes = pd.factorize(codes * len(part) + part.codes, sort=True)[0]
-        if len(parts) == 1:
-            return parts[0]
         first = np.unique(codes, return_index=True)[1]
         return Ids(codes, pd.MultiIndex.from_arrays([p.labels[p.codes[first]] for p in parts]))
 
@@ -154,9 +158,8 @@ class Ids:
         """Two labels that differ only in letter case, spacing or a final stop, if there are any."""
         seen: dict[str, Any] = {}
         for label in [] if pd.api.types.is_numeric_dtype(self.labels) else self.labels.tolist():
-            folded = "".join(unicodedata.normalize("NFKC", str(label)).casefold().split()).rstrip(
-                ".,;"
-            )
+            words = unicodedata.normalize("NFKC", str(label)).casefold().split()
+            folded = "".join(words).rstrip(".,;")
             if seen.setdefault(folded, label) != label:
                 return [seen[folded], label]
         return []

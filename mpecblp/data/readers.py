@@ -27,10 +27,10 @@ def read_table(
     """`role` names a frame in messages."""
     settings, needs = settings or {}, needs or Needs()
     if isinstance(data, str) and data.startswith(examples.PREFIX):
-        return Table(read_delimited(examples.example_path(data).read_bytes(), data, {}, needs))
+        return Table.of(read_delimited(examples.example_path(data).read_bytes(), data, {}, needs))
     if isinstance(data, str | os.PathLike):
-        return Table(_read_file(Path(data), settings, needs))
-    return Table(Source(role, frames.as_frame(data, role), decimal=settings.get("decimal")))
+        return Table.of(_read_file(Path(data), settings, needs))
+    return Table.of(Source(role, frames.as_frame(data, role), decimal=settings.get("decimal")))
 
 
 def read_declared(declared: Declaration) -> tuple[Table, Table | None]:

@@ -39,7 +39,7 @@ def selected(table: Table, products: Products) -> Table:
         )
     for doubt in doubts:
         warn(doubt)
-    return table.only(kept, np.unique(_row_prints(table.take(np.flatnonzero(~kept)), products)))
+    return table.only(kept, np.unique(_row_prints(table.take(~kept), products)))
 
 
 def refuse_undecided(table: Table, products: Products) -> None:
@@ -68,7 +68,7 @@ def selected_again(changed: Table, estimated: Table, products: Products) -> Tabl
     if products.where is None or not all(map(changed.has, parse(products.where).names())):
         return changed
     gone = np.isin(_row_prints(changed, products), estimated.left_out)
-    gone[gone] = Computed(parse(products.where), changed.take(np.flatnonzero(gone))).values != 1
+    gone[gone] = Computed(parse(products.where), changed.take(gone)).values != 1
     sales, is_frame = products.share or products.quantity, changed.source.places is None
     if is_frame and sales and changed.has(sales) and gone.any():
         with contextlib.suppress(InputError):  # the rows left out may hold anything

@@ -3,11 +3,15 @@
 import unicodedata
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from mpecblp.arrays import Indices
 from mpecblp.data.ids import Ids
+from mpecblp.errors import listed
 from mpecblp.spec.expressions import mentioned
 
 
@@ -58,3 +62,24 @@ class Source:
     ids: Mapping[int, Ids] = field(default_factory=dict)  # those that are settled already
     times: Mapping[int, str] = field(default_factory=dict)  # the units of Stata's time variables
     remark: str = ""  # added to the error for a column that is not found
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return [str(column).strip() for column in self.frame.columns]
+
+    @cached_property
+    def folded_columns(self) -> list[str]:
+        return [folded(column) for column in self.columns]
+
+    def find(self, name: str) -> list[int]:
+        """The columns with exactly this name or, failing that, regardless of case and spacing."""
+        exact, wanted = [i for i, column in enumerate(self.columns) if column == name], folded(name)
+        return exact or [i for i, column in enumerate(self.folded_columns) if column == wanted]
+
+    def where(self, rows: Indices) -> str:
+        """Name some rows, as the user would look them up."""
+        places = self.frame.index if self.places is None else self.places
+        rest = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
+        plural = "s" * (len(rows) > 1)
+        first = listed(places[row] for row in np.sort(rows)[:5])
+        return f"{self.place}{plural} {first}{rest}"

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import ast
-import copy
-import dataclasses
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from mpecblp.arrays import Array, Indices, Mask
-from mpecblp.data import cells
+from mpecblp.data.cells import Cells, Uses, are_exact_floats
 from mpecblp.data.computed import Computed, Definitions, compact, computed_ids, part_of_ids
-from mpecblp.data.ids import Ids, natural
+from mpecblp.data.ids import Ids, is_single, natural
 from mpecblp.data.source import Source, folded
 from mpecblp.errors import InputError, listed, nearest, warn
 from mpecblp.spec.expressions import Expression, mentioned
@@ -24,107 +21,82 @@ from mpecblp.spec.expressions import Expression, mentioned
 class MissingValuesError(InputError):
     """The `rows` of a `source` have no value in a column that is needed."""
 
-    source: Source
-    rows: Indices
+    def __init__(self, message: str, source: Source, rows: Indices) -> None:
+        super().__init__(message)
+        self.source, self.rows = source, rows
+
+    def __reduce__(self) -> tuple[type, tuple[str, Source, Indices]]:  # to leave a worker process
+        return type(self), (str(self), self.source, self.rows)
 
 
-@dataclass(frozen=True)
-class Uses:
-    """The columns that a model reads as numbers, and those that it reads as ids."""
-
-    numbers: tuple[str, ...]
-    ids: tuple[str, ...]
-
-
-@dataclass
-class _Parsed:
-    """What the tables of one source share. Arrays have an entry for each row of the source."""
-
-    scope: Indices | slice = field(default_factory=lambda: slice(None))  # the rows that are read
-    numbers: dict[int, Array] = field(default_factory=dict)
-    ids: dict[int, Ids] = field(default_factory=dict)
-    categorical: dict[int, bool] = field(default_factory=dict)
-    doubted: set[int] = field(default_factory=set)
-    uses: Uses | None = None
-
-
+@dataclass(frozen=True, eq=False, repr=False)
 class Table:
     """Some rows of a source, in some order. Columns are parsed on first use."""
 
-    def __init__(self, source: Source) -> None:
-        if not len(source.frame):
-            raise InputError(f"There are no rows in {source.name}.")
-        self.source = source
-        self.rows: Indices = np.arange(len(source.frame))
-        self.columns = [str(column).strip() for column in source.frame.columns]
-        self.definitions = Definitions()
-        self.left_out = np.empty(0, np.uint64)  # fingerprints of the rows that `where` left out
-        self._folded = [folded(column) for column in self.columns]
-        self._defined: dict[str, Expression] = {}
-        self._parsed = _Parsed()
-        self._replaced: dict[int, Array] = {}
+    cells: Cells
+    rows: Indices
+    # Fingerprints of the rows that `where` left out.
+    left_out: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint64))
+    definitions: Definitions = field(default_factory=Definitions)
+    _defined: Mapping[str, Expression] = field(default_factory=dict)
+    _replaced: Mapping[int, Array] = field(default_factory=dict)
+
+    @staticmethod
+    def of(source: Source) -> Table:
+        return Table(Cells(source), np.arange(len(source.frame)))
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def source(self) -> Source:
+        return self.cells.source
 
     @property
     def name(self) -> str:
         return self.source.name
 
     @property
+    def columns(self) -> list[str]:
+        return self.source.columns
+
+    @property
     def index(self) -> pd.Index:
         return self.source.frame.index[self.rows]
 
-    def take(self, rows: Indices | slice) -> Table:
-        other = copy.copy(self)
-        other.rows = self.rows[rows]
-        other._replaced = {i: values[rows] for i, values in self._replaced.items()}
-        return other
+    def take(self, rows: Indices | Mask | slice) -> Table:
+        replaced = {i: values[rows] for i, values in self._replaced.items()}
+        return replace(self, rows=self.rows[rows], _replaced=replaced)
 
     def only(self, kept: Mask, left_out: np.ndarray | None = None) -> Table:
         """Some rows as if there were no others: whatever the rest hold is never read."""
-        other = self.take(np.flatnonzero(kept))
-        other._parsed = _Parsed(other.rows)
-        other.left_out = self.left_out if left_out is None else left_out
-        return other
+        other = self.take(kept)
+        left_out = self.left_out if left_out is None else left_out
+        return replace(other, cells=Cells(self.source, other.rows), left_out=left_out)
 
     def defining(self, definitions: Definitions) -> Table:
         """The same rows, with a computed column for each text that is an expression."""
-        other = copy.copy(self)
-        other.definitions = definitions
-        other._defined = definitions.resolved(lambda name: bool(self._real(name)))
-        return other
+        return replace(self, definitions=definitions, _defined=definitions.resolved(self.source))
 
     def with_column(self, name: str, value: float) -> Table:
         """The same rows, with one more column."""
-        frame = self.source.frame.assign(**{name: value})
-        other = Table(dataclasses.replace(self.source, frame=frame)).defining(self.definitions)
-        other.rows, other._parsed = self.rows, _Parsed(self._parsed.scope)
-        return other
+        source = replace(self.source, frame=self.source.frame.assign(**{name: value}))
+        return Table(Cells(source, self.cells.scope), self.rows).defining(self.definitions)
 
     def replacing(self, name: str, values: Array) -> Table:
         """The same rows with other numbers in one column."""
-        other = copy.copy(self)
-        other._replaced = {**self._replaced, self.position(name): values}
-        return other
+        return replace(self, _replaced={**self._replaced, self.position(name): values})
 
     def has(self, name: str) -> bool:
-        return folded(name) in self._folded or compact(name) in self._defined
-
-    def _real(self, name: str) -> list[int]:
-        found, wanted = [i for i, column in enumerate(self.columns) if column == name], folded(name)
-        return found or [i for i, column in enumerate(self._folded) if column == wanted]
+        return folded(name) in self.source.folded_columns or compact(name) in self._defined
 
     def position(self, name: str) -> int:
-        """Find a column by its exact name or, failing that, regardless of case and spacing.
-
-        Computed columns come after the real ones.
-        """
-        found = self._real(name)
+        """Where a column is. Computed columns come after the real ones."""
+        found = self.source.find(name)
         if not found and (expression := self._defined.get(compact(name))):
             plain = expression.tree.id if isinstance(expression.tree, ast.Name) else expression.text
             beyond = len(self.columns) + list(self._defined.values()).index(expression)
-            found = self._real(plain) or [beyond]
+            found = self.source.find(plain) or [beyond]
         if not found:
             raise self._absent(name)
         if len(found) > 1:
@@ -135,7 +107,7 @@ class Table:
 
     def _absent(self, name: str) -> InputError:
         parts = mentioned(name) if name in self.definitions.texts else []
-        lacking = [part for part in parts if not self._real(part)]
+        lacking = [part for part in parts if not self.source.find(part)]
         if lacking and set(name) & set("+-*/^("):
             problem, name = f"{name!r} in {self.name}, nor {lacking[0]!r} to compute it", lacking[0]
         else:
@@ -153,9 +125,14 @@ class Table:
         return self._defined[compact(name)] if self.position(name) >= len(self.columns) else None
 
     def matching(self, pattern: str) -> list[str]:
-        """The columns that start with the pattern's text before its `*`, in natural order."""
+        """The columns that start with a pattern's text before its `*`, in natural order.
+
+        Any other text stands for itself.
+        """
+        if not pattern.endswith("*") or self.has(pattern):
+            return [pattern]
         prefix, wanted = pattern[:-1], folded(pattern[:-1])
-        pairs = zip(self.columns, self._folded, strict=True)
+        pairs = zip(self.columns, self.source.folded_columns, strict=True)
         found = [column for column, plain in pairs if column and plain.startswith(wanted)]
         if not found:
             hint = nearest(prefix, self.columns)
@@ -167,38 +144,18 @@ class Table:
 
     def where(self, mask: Mask) -> str:
         """Name the rows that a mask picks, as the user would look them up."""
-        return self._places(self.rows[mask])
-
-    def _places(self, rows: Indices) -> str:
-        places = self.source.frame.index if self.source.places is None else self.source.places
-        rest = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
-        plural = "s" * (len(rows) > 1)
-        first = listed(places[row] for row in np.sort(rows)[:5])
-        return f"{self.source.place}{plural} {first}{rest}"
-
-    def _column(self, position: int) -> pd.Series:
-        return self.source.frame.iloc[self._parsed.scope, position]
-
-    def _spread(self, values: np.ndarray, fill: float) -> np.ndarray:
-        """Values for the rows that are read, at their positions in the source."""
-        if len(values) == len(self.source.frame):
-            return values
-        result = np.full(len(self.source.frame), fill, values.dtype)
-        result[self._parsed.scope] = values
-        return result
+        return self.source.where(self.rows[mask])
 
     def is_categorical(self, name: str) -> bool:
         """Whether a column holds categories, and not numbers with perhaps a stray entry."""
         if expression := self.expression(name):
             return part_of_ids(expression) is not None
-        if (i := self.position(name)) not in self._parsed.categorical:
-            self._parsed.categorical[i] = cells.are_categories(self._column(i))
-        return self._parsed.categorical[i]
+        return self.cells.are_categories(self.position(name))
 
     def is_single(self, name: str) -> bool:
         """Whether a column is stored in single precision, as Stata's are by default."""
         real = self.expression(name) is None
-        return real and cells.is_single(self.source.frame.iloc[:, self.position(name)])
+        return real and is_single(self.source.frame.iloc[:, self.position(name)])
 
     def numbers_with_gaps(self, name: str) -> Array:
         """A column as floats, with NaN where it is missing."""
@@ -207,16 +164,7 @@ class Table:
             return self._replaced[i]
         if expression := self.expression(name):
             return Computed(expression, self).values
-        if i not in self._parsed.numbers:
-            try:
-                values = cells.numbers(self._column(i), self.source)
-            except cells.StrayCellError as error:
-                place = self._places(np.flatnonzero(self._spread(error.rows, False)))
-                raise InputError(
-                    f"In column {name!r} of {self.name}, {error.cell!r} in {place} {error}."
-                ) from None
-            self._parsed.numbers[i] = self._spread(values, np.nan)
-        return self._parsed.numbers[i][self.rows]
+        return self.cells.numbers(i, name)[self.rows]
 
     def numbers(self, name: str) -> Array:
         values = self.numbers_with_gaps(name)
@@ -230,32 +178,26 @@ class Table:
         """The ids in a column, with the code −1 where it is missing."""
         if expression := self.expression(name):
             return computed_ids(expression, self)
-        if (i := self.position(name)) not in self._parsed.ids:
-            ids = cells.ids(self.source, i, self._parsed.scope)
-            self._parsed.ids[i] = Ids(self._spread(ids.codes, -1), ids.labels)
-        return self._parsed.ids[i].take(self.rows)
+        return self.cells.ids(self.position(name)).take(self.rows)
 
     def ids(self, *names: str) -> Ids:
         """The ids in one column, or in the combinations of several."""
         parts = []
         for name in names:
             parts.append(self.ids_with_gaps(name))
-            if (i := self.position(name)) in self._parsed.ids and i not in self._parsed.doubted:
-                self._parsed.doubted.add(i)
-                if doubt := cells.doubt(self._parsed.ids[i], self.is_single(name)):
-                    warn(f"Column {name!r} of {self.name} {doubt}")
+            if (i := self.position(name)) < len(self.columns):
+                self.cells.warn_of_doubtful_ids(i, name)
             self._refuse_gaps(name, parts[-1].codes < 0)
         return Ids.crossed(parts)
 
     @property
     def uses(self) -> Uses:
         """The real columns that the model uses: those read before `settle`."""
-        read = (self._parsed.numbers, self._parsed.ids)
-        return self._parsed.uses or Uses(*(tuple(self.columns[i] for i in sorted(x)) for x in read))
+        return self.cells.uses
 
-    def settle(self, uses: Uses | None = None) -> None:
+    def settle(self) -> None:
         """Fix `uses` once the model is built, so that it does not grow with later calls."""
-        self._parsed.uses = uses or self.uses
+        self.cells.settle()
 
     def used(self) -> Iterator[tuple[str, Array | None, Ids | None]]:
         """Each column of `uses`: its name, and its numbers and ids if it is read as such."""
@@ -266,12 +208,12 @@ class Table:
 
     def understood(self) -> pd.DataFrame:
         """A frame of the columns used, with numbers parsed and ids as they were spelled."""
-        found: dict[str, Any] = {}
+        found = {}
         for name, numbers, ids in self.used():
             if ids is not None and self.is_categorical(name):
                 numeric = pd.api.types.is_numeric_dtype(ids.labels)
                 found[name] = pd.Categorical(ids.by_row()) if numeric else ids.by_row()
-            elif ids is not None and (numbers is None or not cells.are_exact_floats(ids)):
+            elif ids is not None and (numbers is None or not are_exact_floats(ids)):
                 found[name] = ids.by_row()
             else:
                 found[name] = numbers
@@ -283,7 +225,7 @@ class Table:
             if part := part_of_ids(expression):
                 name = part[0]
             else:
-                Computed(expression, self.take(np.flatnonzero(missing))).complete()
+                Computed(expression, self.take(missing)).complete()
         self.refuse_missing(name, missing)
 
     def refuse_missing(self, name: str, missing: Mask) -> None:
@@ -291,6 +233,4 @@ class Table:
             message = f"Column {name!r} of {self.name} has no value in {self.where(missing)}."
             if self.rows[missing].tolist() in ([0], [len(self.source.frame) - 1]):
                 message += " If that is a row of units or totals, remove it."
-            error = MissingValuesError(message)
-            error.source, error.rows = self.source, self.rows[missing]
-            raise error
+            raise MissingValuesError(message, self.source, self.rows[missing])
