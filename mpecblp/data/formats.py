@@ -1,16 +1,19 @@
-"""What kind of file some bytes are, and what is inside an archive."""
+"""Open a data file: unpack it, tell its kind by its first bytes, and hand it to a reader."""
 
 import bz2
 import gzip
 import io
 import lzma
+import os
 import re
 import zipfile
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import PurePath
-from typing import Any
+from collections.abc import Callable
+from pathlib import Path, PurePath
 
-from mpecblp.errors import InputError, listed, nearest
+from mpecblp.data import foreign
+from mpecblp.data.delimited import read_delimited
+from mpecblp.data.source import Reading, Source
+from mpecblp.errors import InputError, nearest
 
 _COMPRESSED: dict[str, tuple[bytes, Callable[[bytes], bytes]]] = {
     ".gz": (rb"\x1f\x8b", gzip.decompress),
@@ -67,15 +70,43 @@ _OTHER_SUFFIXES = {
 _NOT_DATA = re.compile(r"(^|/)(\.|__MACOSX|read ?me|licen[cs]e)|\.(md|pdf|docx?|html?)$", re.I)
 
 
-def unpacked(raw: bytes, name: str, settings: Mapping[str, Any]) -> tuple[bytes, str]:
+def read_file(reading: Reading) -> Source:
+    name, path = reading.name, Path(os.path.expanduser(reading.name))
+    try:
+        if path.is_dir():
+            return foreign.read_parquet_folder(path, reading)
+        if not path.is_file():
+            siblings = [item.name for item in path.parent.glob(f"*{path.suffix}")]
+            hint = nearest(path.name, siblings) if siblings else ""
+            raise InputError(f"There is no data file {name}. {hint}".strip())
+        raw, suffix = _unpacked(path.read_bytes(), reading)
+        match kind := _kind_of(raw, suffix, name):
+            case "text":
+                return read_delimited(raw, reading)
+            case "workbook":
+                return foreign.read_workbook(raw, reading)
+            case "parquet" | "feather":
+                return foreign.read_arrow(raw, kind, reading)
+            case "stata":
+                return foreign.read_stata(raw, reading)
+            case "rds" | "rda":
+                return foreign.read_r(raw, kind, reading)
+        return foreign.read_sas_or_spss(raw, kind, reading)
+    except InputError:
+        raise
+    except Exception as error:  # each library has its own exceptions for a damaged file
+        raise InputError(f"Cannot read {name}: {error}") from error
+
+
+def _unpacked(raw: bytes, reading: Reading) -> tuple[bytes, str]:
     """The bytes of the file inside any compression or zip archive, and its suffix."""
-    path = PurePath(name)
+    path = PurePath(reading.name)
     if raw.startswith(b"PK\x03\x04") and path.suffix.lower() not in _OTHER_SUFFIXES:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
             members = [item.filename for item in archive.infolist() if not item.is_dir()]
             if not {"[Content_Types].xml", "mimetype"}.intersection(members):  # as in a workbook
                 likely = [member for member in members if not _NOT_DATA.search(member)]
-                path = PurePath(member := chosen(name, "file", members, likely, settings))
+                path = PurePath(member := reading.chosen("file", members, likely))
                 raw = archive.read(member)
     for suffix, (start, decompress) in _COMPRESSED.items():
         if re.match(start, raw) or path.suffix.lower() == suffix:
@@ -83,7 +114,7 @@ def unpacked(raw: bytes, name: str, settings: Mapping[str, Any]) -> tuple[bytes,
     return raw, path.suffix.lower()
 
 
-def kind_of(raw: bytes, suffix: str, name: str) -> str:
+def _kind_of(raw: bytes, suffix: str, name: str) -> str:
     """A key of `_READABLE`, "por" or "text". Any other kind is refused by name."""
     head = raw[:1000]
     others = (kind for kind, start in _OTHERS.items() if re.match(start, head, re.DOTALL))
@@ -97,23 +128,3 @@ def kind_of(raw: bytes, suffix: str, name: str) -> str:
         )
     readable = (kind for kind, start in _READABLE.items() if re.match(start, head))
     return next(readable, _BY_SUFFIX.get(suffix, "text"))
-
-
-def chosen(
-    name: str, part: str, titles: Sequence[str], likely: Sequence[str], settings: Mapping[str, Any]
-) -> str:
-    """The one sheet, file or table to read, of those that a file holds."""
-    title = settings.get("sheet")
-    if title in titles:
-        return str(title)
-    only = titles if len(titles) == 1 else likely
-    # `sheet` may be meant for a workbook inside an archive.
-    if len(only) == 1 and (title is None or only[0].endswith((".xlsx", ".xls", ".ods", ".xlsb"))):
-        return only[0]
-    if title is not None:
-        raise InputError(f"{name} has no {part} {title!r} with data. {nearest(title, titles)}")
-    if not titles:
-        raise InputError(f"There are no rows in {name}.")
-    raise InputError(
-        f'{name} has the {part}s {listed(titles)}. Give read={{"sheet": ...}}, or --sheet to init.'
-    )

@@ -60,6 +60,19 @@ def natural(text: str) -> tuple[Any, ...]:
     return 1, parts, text
 
 
+def whole_numbers(text: pd.Series) -> pd.Series | None:
+    """A column of text as integers, if they spell every cell just as it was."""
+    if not all(re.fullmatch(r"-?[0-9]{1,15}", str(cell)) for cell in text.iloc[:10]):
+        return None
+    codes, cells = pd.factorize(text)
+    try:
+        numbers = np.array(cells, dtype=object).astype(np.int64)
+    except (ValueError, OverflowError):
+        return None
+    same = list(map(str, numbers.tolist())) == cells.tolist() and np.abs(numbers).max() < 2**53
+    return pd.Series(numbers[codes], text.index) if same and codes.min() >= 0 else None
+
+
 def is_single(column: pd.Series) -> bool:
     return bool(getattr(column.dtype, "numpy_dtype", column.dtype) == np.float32)
 

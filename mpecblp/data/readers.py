@@ -1,22 +1,26 @@
-"""Turn a frame or a file of any supported kind into a `Table`."""
+"""The tables that a model reads from frames or files: products, agents, and changed data."""
 
+import dataclasses
 import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from mpecblp.data import examples, formats, frames, statistical
-from mpecblp.data.changed import aligned
-from mpecblp.data.computed import Definitions
+from mpecblp.data import examples, numerals
+from mpecblp.data.computed import PRICE, Definitions
 from mpecblp.data.delimited import read_delimited
+from mpecblp.data.foreign import as_frame
+from mpecblp.data.formats import read_file
+from mpecblp.data.ids import Ids, key
 from mpecblp.data.selection import selected, selected_again, selected_agents
-from mpecblp.data.source import Needs, Source
+from mpecblp.data.source import Needs, Reading, Source
+from mpecblp.data.stata_time import respelled
 from mpecblp.data.table import Table
-from mpecblp.data.workbooks import read_workbook
-from mpecblp.errors import InputError, nearest
+from mpecblp.errors import InputError, listed
 from mpecblp.spec.declarations import Agents, Declaration, Products
 from mpecblp.spec.expressions import mentioned
 
@@ -27,10 +31,11 @@ def read_table(
     """`role` names a frame in messages."""
     settings, needs = settings or {}, needs or Needs()
     if isinstance(data, str) and data.startswith(examples.PREFIX):
-        return Table.of(read_delimited(examples.example_path(data).read_bytes(), data, {}, needs))
+        raw = examples.example_path(data).read_bytes()
+        return Table.of(read_delimited(raw, Reading(data, needs)))
     if isinstance(data, str | os.PathLike):
-        return Table.of(_read_file(Path(data), settings, needs))
-    return Table.of(Source(role, frames.as_frame(data, role), decimal=settings.get("decimal")))
+        return Table.of(read_file(Reading(str(Path(data)), needs, **settings)))
+    return Table.of(Source(role, as_frame(data, role), decimal=settings.get("decimal")))
 
 
 def read_declared(declared: Declaration) -> tuple[Table, Table | None]:
@@ -68,7 +73,7 @@ def read_changed(data: Any, products: Products, estimated: Table) -> Table:
     """
     needs = Needs(products.market, estimated.uses.ids, estimated.uses.numbers)
     source = read_table(data, "the changed data", products.read, needs).source
-    return selected_again(aligned(source, estimated), estimated, products)
+    return selected_again(_aligned(source, estimated), estimated, products)
 
 
 def _read_products(products: Products, groups: Sequence[str], terms: Sequence[str]) -> Table:
@@ -89,33 +94,49 @@ def _names(texts: Sequence[str]) -> list[str]:
     return [name for text in texts for name in (text, *mentioned(text))]
 
 
-def _read_file(path: Path, settings: Mapping[str, Any], needs: Needs) -> Source:
-    name, path = str(path), Path(os.path.expanduser(path))
-    try:
-        if path.is_dir():
-            return _numbered(name, frames.read_parquet_folder(path, name), settings)
-        if not path.is_file():
-            siblings = [item.name for item in path.parent.glob(f"*{path.suffix}")]
-            hint = nearest(path.name, siblings) if siblings else ""
-            raise InputError(f"There is no data file {name}. {hint}".strip())
-        raw, suffix = formats.unpacked(path.read_bytes(), name, settings)
-        match kind := formats.kind_of(raw, suffix, name):
-            case "text":
-                return read_delimited(raw, name, settings, needs)
-            case "workbook":
-                return read_workbook(raw, name, settings, needs)
-            case "parquet" | "feather":
-                return _numbered(name, frames.read_arrow(raw, kind, name), settings)
-            case "stata":
-                return statistical.read_stata(raw, name, settings, needs)
-            case "rds" | "rda":
-                return statistical.read_r(raw, kind, name, settings, needs)
-        return statistical.read_sas_or_spss(raw, kind, name, settings)
-    except InputError:
-        raise
-    except Exception as error:  # each library has its own exceptions for a damaged file
-        raise InputError(f"Cannot read {name}: {error}") from error
+def _aligned(source: Source, estimated: Table) -> Table:
+    """What was an id stays one, and a value label stands for its code."""
+    table, frame, ids = Table.of(source), source.frame.copy(deep=False), {}
+    if estimated.has(PRICE) and table.has(PRICE) and (price := estimated.expression(PRICE)):
+        raise InputError(
+            f"The price is {price.text}, so the column {PRICE!r} of {table.name} would not be "
+            f"used. Change {listed(price.names())} instead."
+        )
+    for name in filter(table.has, estimated.uses.ids):
+        i, old = table.position(name), estimated.ids_with_gaps(name)
+        dated = i in source.times or frame.iloc[:, i].dtype.kind == "M"
+        if dated and (labels := respelled((new := table.ids_with_gaps(name)).labels, old.labels)):
+            ids[i] = new.renamed(labels)
+            if pd.api.types.is_numeric_dtype(old.labels):
+                frame.isetitem(i, np.append(np.array(labels, dtype=float), np.nan)[new.codes])
+            continue
+        if i in source.labels or pd.api.types.is_numeric_dtype(old.labels):
+            continue
+        if any(map(numerals.MISSING.fullmatch, old.positions)):
+            column = source.spelled(i) if source.spelled else frame.iloc[:, i]
+            ids[i] = Ids.of(column, known=old.positions)
+        if name in estimated.uses.numbers and not estimated.is_categorical(name):
+            new = ids[i] if i in ids else table.ids_with_gaps(name)
+            ids[i], values = _with_codes(new, old, estimated.numbers_with_gaps(name))
+            frame.isetitem(i, values)
+    return Table.of(dataclasses.replace(source, frame=frame, ids=ids)).defining(
+        estimated.definitions
+    )
 
 
-def _numbered(name: str, frame: pd.DataFrame, settings: Mapping[str, Any]) -> Source:
-    return Source(name, frame, range(1, len(frame) + 1), decimal=settings.get("decimal"))
+def _with_codes(new: Ids, old: Ids, codes: np.ndarray) -> tuple[Ids, np.ndarray]:
+    """The ids and the numbers of a column that may give either for each row."""
+    numbers = np.empty(len(old))
+    numbers[old.codes[old.codes >= 0]] = codes[old.codes >= 0]
+    known = {
+        key(number): (label, number)
+        for label, number in zip(old.labels, numbers, strict=True)
+        if not numerals.readings(str(label))  # 7 does not stand for 007
+    }
+    known |= {name: (old.labels[k], numbers[k]) for name, k in old.positions.items()}
+    pairs = [
+        known.get(name, (new.labels[k], numerals.readings(name).get(".", np.nan)))
+        for name, k in new.positions.items()
+    ]
+    values = np.array([*(number for _, number in pairs), np.nan])
+    return new.renamed([label for label, _ in pairs]), values[new.codes]

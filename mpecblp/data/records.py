@@ -97,17 +97,20 @@ def are_empty(body: Body, rows: Indices, delimiter: str) -> Mask:
     return np.array([not body.raw[start:stop].strip(filler) for start, stop in spans])
 
 
-def checked_body(raw: bytes, rows: Iterator[Record], header: Sequence[str], name: str) -> Body:
-    """The body of any file, by looking at each row in turn."""
-    named = named_cells(header)
+def checked_body(raw: bytes, rows: Iterator[Record], named: int, width: int, name: str) -> Body:
+    """The body of any file, row by row. The header has `width` cells, up to `named` with names."""
     kept, lines = io.BytesIO(), []
     notes: list[Record] = []
     for record in rows:
         cells = record.cells
         if named > 2 and is_note(cells):
             notes.append(record)
-        elif notes or len(cells) < named or any(cell.strip() for cell in cells[len(header) :]):
-            raise ragged(notes[0] if notes else record, named, name)
+        elif notes or len(cells) < named or any(cell.strip() for cell in cells[width:]):
+            ragged = notes[0] if notes else record
+            raise InputError(
+                f"Line {ragged.line} of {name} has {len(ragged.cells)} cells and the header has "
+                f'{named}. Mend the line, or give read={{"delimiter": ..., "header": LINE}}.'
+            )
         else:
             kept.write(raw[record.start : record.stop])
             lines.append(record.line)
@@ -116,14 +119,3 @@ def checked_body(raw: bytes, rows: Iterator[Record], header: Sequence[str], name
     if not lines:
         raise InputError(f"There are no rows below the header of {name}.")
     return Body(kept.getvalue(), 0, named, lines, notes[0].line if notes else None)
-
-
-def named_cells(header: Sequence[str]) -> int:
-    return max(i for i, cell in enumerate(header) if cell.strip()) + 1
-
-
-def ragged(record: Record, named: int, name: str) -> InputError:
-    return InputError(
-        f"Line {record.line} of {name} has {len(record.cells)} cells and the header has "
-        f'{named}. Mend the line, or give read={{"delimiter": ..., "header": LINE}}.'
-    )

@@ -11,8 +11,10 @@ import pandas as pd
 
 from mpecblp.arrays import Indices
 from mpecblp.data.ids import Ids
-from mpecblp.errors import listed
+from mpecblp.errors import InputError, listed, nearest
 from mpecblp.spec.expressions import mentioned
+
+_WORKBOOKS = (".xlsx", ".xls", ".ods", ".xlsb")
 
 
 def folded(name: object) -> str:
@@ -45,6 +47,37 @@ class Needs:
 
     def spells_out(self, column: str) -> bool:
         return folded(column) in map(folded, [*self.ids, *self.numbers])
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read the file called `name`: what the model needs, and the user's `read` settings."""
+
+    name: str
+    needs: Needs
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: int | None = None  # its line or row, from 1
+    sheet: str | None = None
+
+    def chosen(self, part: str, titles: Sequence[str], likely: Sequence[str]) -> str:
+        """The one sheet, file or table to read, of those that the file holds."""
+        name, title = self.name, self.sheet
+        if title in titles:
+            return str(title)
+        only = titles if len(titles) == 1 else likely
+        # `sheet` may be meant for a workbook inside an archive.
+        if len(only) == 1 and (title is None or only[0].endswith(_WORKBOOKS)):
+            return only[0]
+        if title is not None:
+            raise InputError(f"{name} has no {part} {title!r} with data. {nearest(title, titles)}")
+        if not titles:
+            raise InputError(f"There are no rows in {name}.")
+        raise InputError(
+            f'{name} has the {part}s {listed(titles)}. Give read={{"sheet": ...}}, or --sheet to '
+            "init."
+        )
 
 
 @dataclass(frozen=True)
