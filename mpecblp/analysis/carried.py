@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from mpecblp.arrays import Array, Indices, Mask
-from mpecblp.data.absorb import Absorber, effect_ids
+from mpecblp.data.absorb import Absorber
 from mpecblp.data.design import Design
+from mpecblp.data.formulas import effect_parts
 from mpecblp.data.table import Table
-from mpecblp.data.term_columns import effect_columns
 
 _IDENTIFIED = 1e-5  # how closely standard normal effects must be recovered
 
@@ -24,10 +24,10 @@ class CarriedEffects:
         firm, levels = design.products.firm, []
         self._moved = ~stays & bool(absorb.effects)
         for entry, ids in absorb.effects.items():
-            columns, was = effect_columns(entry, old), ids.codes[origin]
+            columns, was = effect_parts(entry, old), ids.codes[origin]
             level = was
             if not stays.all() or all(map(new.has, columns)):
-                now = effect_ids(entry, new)
+                now = new.ids(*effect_parts(entry, new))
                 level = ids.find(now)[now.codes]
             if firm and entry in absorbed and old.position(firm) in map(old.position, columns):
                 before, after = old.ids(firm), new.ids(firm)

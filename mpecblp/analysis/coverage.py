@@ -9,7 +9,7 @@ import numpy as np
 from mpecblp.arrays import Indices, Mask
 from mpecblp.data.ids import key
 from mpecblp.data.markets import Markets
-from mpecblp.data.term_columns import numeric_columns
+from mpecblp.data.terms import numeric_columns
 from mpecblp.errors import InputError, nearest
 from mpecblp.spec import checks
 

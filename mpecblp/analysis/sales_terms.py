@@ -7,8 +7,7 @@ import numpy as np
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.markets import Markets
 from mpecblp.data.shares import read_shares
-from mpecblp.data.term_columns import numeric_columns
-from mpecblp.data.terms import Term
+from mpecblp.data.terms import Term, numeric_columns
 
 _CLOSE = 1e-4  # allows for a column that was stored in single precision
 

@@ -17,11 +17,11 @@ from mpecblp.analysis.equilibrium import Pricing
 from mpecblp.analysis.owners import Succession, merged
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array, Indices
+from mpecblp.data.formulas import effect_parts
 from mpecblp.data.markets import Markets
 from mpecblp.data.per_row import complete
 from mpecblp.data.problem import Problem, refuse_duplicates
 from mpecblp.data.table import Table
-from mpecblp.data.term_columns import effect_columns
 from mpecblp.data.terms import matrix
 from mpecblp.errors import InputError, listed, warn
 from mpecblp.estimators.system import COST_FLOOR
@@ -304,7 +304,7 @@ class Scenario:
         names += [name for term in design.linear + design.costs for name, _ in term.levels]
         for equation in self.problem.equations:
             for entry in equation.absorb.effects:
-                names += effect_columns(entry, self.problem.table)
+                names += effect_parts(entry, self.problem.table)
         options = [products.market_size, *vars(self.changes).values()]
         names += [value.name if isinstance(value, pd.Series) else value for value in options]
         texts = [name for name in names if isinstance(name, str)]

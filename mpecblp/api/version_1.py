@@ -3,8 +3,8 @@
 from typing import Any
 
 from mpecblp.api.stored_tables import from_version_1
+from mpecblp.data.formulas import as_tidied
 from mpecblp.data.instruments import is_builder
-from mpecblp.data.powers import as_tidied
 
 
 def migrated(content: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:

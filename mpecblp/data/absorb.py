@@ -8,26 +8,18 @@ import numpy as np
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.dummy_rank import dummy_rank, lies_within, without_nested
 from mpecblp.data.dummy_regression import DummyRegression
-from mpecblp.data.ids import Ids
+from mpecblp.data.formulas import effect_parts
 from mpecblp.data.table import Table
 from mpecblp.errors import ConvergenceError, listed
 
 TOLERANCE = 1e-12  # of a column's length: what the means by level may still explain of it
 
 
-def effect_ids(entry: str, table: Table) -> Ids:
-    """The levels of one entry of `absorb`: a column, or columns joined by colons."""
-    if table.has(entry):
-        return table.ids(entry)
-    names = (part.strip() for part in entry.split(":"))
-    return table.ids(*(n[2:-1].strip("`") if n.startswith("C(") else n.strip("`") for n in names))
-
-
 class Absorber:
     """Residuals from a regression on the dummies of every absorbed effect."""
 
     def __init__(self, entries: Sequence[str], table: Table) -> None:
-        self.effects = {entry: effect_ids(entry, table) for entry in entries}
+        self.effects = {entry: table.ids(*effect_parts(entry, table)) for entry in entries}
 
     @property
     def _codes(self) -> list[Indices]:

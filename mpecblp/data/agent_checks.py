@@ -1,8 +1,5 @@
 """Notice agent data that is not the sample of consumers that it is taken for."""
 
-import warnings
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 
@@ -10,7 +7,7 @@ from mpecblp.arrays import Array, Indices
 from mpecblp.data.copies import varies
 from mpecblp.data.ids import Ids
 from mpecblp.data.table import Table
-from mpecblp.errors import InputError, ModelWarning, warn
+from mpecblp.errors import InputError, warn
 from mpecblp.spec.declarations import Products
 
 _FEWEST_ROWS = 20  # Nevo's number
@@ -49,10 +46,7 @@ def _are_cells(weights: Array, demographics: Array, markets: Indices) -> bool:
 
 def warn_of_rows_by_product(agents: Table, products: Products, table: Table) -> None:
     """A row for each agent and product would be read as that many more agents."""
-    with warnings.catch_warnings():  # about the ids of columns that the model does not use
-        warnings.simplefilter("ignore", ModelWarning)
-        sign = _product_column(agents, products, table) or _proportional(agents, products, table)
-    if sign:
+    if sign := _product_column(agents, products, table) or _proportional(agents, products, table):
         warn(
             f"There seems to be a row for each agent and product in {agents.name}: {sign}. Every "
             "row is read as an agent who sees the same values at all products, which biases the "
@@ -64,17 +58,6 @@ def warn_of_pooled_markets(agents: Table, products: Products, table: Table) -> N
     """Agents without the market column serve every market, even if it only has another name."""
     if any(map(agents.has, products.market)):
         return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ModelWarning)
-        found = next(_market_columns(agents, products, table), None)
-    if found:
-        warn(
-            f"Column {found[0]!r} of {agents.name} holds the ids of {found[1]!r}, but has another "
-            "name, so all rows are pooled and serve every market. Rename it."
-        )
-
-
-def _market_columns(agents: Table, products: Products, table: Table) -> Iterator[tuple[str, str]]:
     for market in products.market:
         ours = table.ids(market)
         for position, column in enumerate(agents.columns):
@@ -85,15 +68,20 @@ def _market_columns(agents: Table, products: Products, table: Table) -> Iterator
             theirs = _unread_ids(agents, column)
             alike = agents.is_categorical(column) or len(ours) >= 20
             if theirs is not None and alike and (theirs.find(ours) >= 0).all():
-                yield column, market
+                warn(
+                    f"Column {column!r} of {agents.name} holds the ids of {market!r}, but has "
+                    "another name, so all rows are pooled and serve every market. Rename it."
+                )
+                return
 
 
 def _unread_ids(table: Table, column: str) -> Ids | None:
-    """A column's ids, if complete, without adding it to the columns that a fit keeps."""
+    """A column's ids, if complete, without a warning or a place among the columns a fit keeps."""
     try:
-        return Table.of(table.source).take(table.rows).ids(column)
+        ids = Table.of(table.source).take(table.rows).ids_with_gaps(column)
     except InputError:
         return None
+    return ids if (ids.codes >= 0).all() else None
 
 
 def _product_column(agents: Table, products: Products, table: Table) -> str:

@@ -29,9 +29,9 @@ PRICE = "price"  # what terms may call a computed price, if no column has the na
 _DAY = re.compile(r"\d{4}-\d\d-\d\d")
 
 
-def compact(text: str) -> str:
-    """The form by which a computed column is looked up: spacing and backticks do not count."""
-    return "".join(text.replace("`", "").split())
+def squeezed(label: object) -> str:
+    """How a label or a computed column is looked up: spacing and backticks do not count."""
+    return "".join(str(label).replace("`", "").split())
 
 
 @dataclass(frozen=True)
@@ -42,19 +42,19 @@ class Definitions:
     price: str | None = None
 
     def resolved(self, source: Source) -> dict[str, Expression]:
-        """Those that are expressions in existing columns, by their compact form."""
+        """Those that are expressions in existing columns, by their squeezed form."""
         found = {}
         for text in self.texts:
             try:
                 expression = parse(text)
             except InputError:
                 continue
-            if (compact(text).isidentifier() and "`" not in text) or text.startswith("C("):
+            if (squeezed(text).isidentifier() and "`" not in text) or text.startswith("C("):
                 continue
             if all(map(source.find, expression.names())):
-                found[compact(text)] = found[f"({compact(text)})"] = expression
-        if self.price is not None and compact(self.price) in found:
-            found[PRICE] = found[compact(self.price)]
+                found[squeezed(text)] = found[f"({squeezed(text)})"] = expression
+        if self.price is not None and squeezed(self.price) in found:
+            found[PRICE] = found[squeezed(self.price)]
         return found
 
 
@@ -176,9 +176,8 @@ class Computed:
             ids = self._table.ids_with_gaps(node.id)
             self._gaps[node.id] = ids.codes < 0
             return np.array([*map(self._second, ids.positions), np.nan])[ids.codes]
-        return self._second(
-            str(node.value) if isinstance(node, ast.Constant) else ast.unparse(node)
-        )
+        text = str(node.value) if isinstance(node, ast.Constant) else ast.unparse(node)
+        return self._second(text)
 
     def _second(self, text: str) -> float:
         with contextlib.suppress(ValueError):

@@ -30,9 +30,8 @@ class DummyRegression:
     """`effects` holds a code for each row, for each effect. Every code below its largest occurs."""
 
     def __init__(self, effects: Sequence[Indices]) -> None:
-        self._effects = list(effects)
         self._largest = int(np.argmax([codes.max() for codes in effects]))
-        self._first = self._effects[self._largest]
+        self._first = effects[self._largest]
         self._first_counts = np.bincount(self._first)
         self._rest = [codes for k, codes in enumerate(effects) if k != self._largest]
         self._edges = np.cumsum([0, *(codes.max() + 1 for codes in self._rest)])

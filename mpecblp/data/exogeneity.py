@@ -12,9 +12,7 @@ from mpecblp.data.terms import Term
 from mpecblp.errors import listed, warn
 from mpecblp.spec.declarations import Demand, Supply
 
-Suspects = Iterable[
-    tuple[str, list[Origin]]
-]  # labels, each with the outcomes that it is built from
+Suspects = Iterable[tuple[str, list[Origin]]]  # labels, each with the outcomes it is built from
 
 
 def instrumentable(
@@ -53,7 +51,7 @@ def review_exogeneity(design: Design, table: Table) -> None:
     if demand.nest is not None:
         nests = [(demand.nest, outcomes.traced([demand.nest]))]
         _warn("The nest", nests, trusted, "Group the products by something else.")
-    _review_equation("demand", demand, design, table, outcomes, trusted)
+    _review_equation(demand, outcomes, trusted)
     if design.supply is not None:  # firms set prices knowing ω, whatever demand assumes of ξ
         pairs = zip(design.costs, design.endogenous_costs, strict=True)
         suspects = _of_terms([term for term, endogenous in pairs if not endogenous], outcomes)
@@ -62,7 +60,7 @@ def review_exogeneity(design: Design, table: Table) -> None:
             "enough `instruments`."
         )
         _warn("The cost term", suspects, False, remedy)
-        _review_equation("supply", design.supply, design, table, outcomes, False)
+        _review_equation(design.supply, outcomes, False)
 
 
 def review_predictors(design: Design, table: Table, predictors: Sequence[Instrument]) -> None:
@@ -97,14 +95,9 @@ def _warn_of_exogenous_price(design: Design, table: Table, outcomes: Outcomes) -
     return True
 
 
-def _review_equation(
-    name: str,
-    declared: Demand | Supply,
-    design: Design,
-    table: Table,
-    outcomes: Outcomes,
-    trusted: bool,
-) -> None:
+def _review_equation(declared: Demand | Supply, outcomes: Outcomes, trusted: bool) -> None:
+    name = "supply" if isinstance(declared, Supply) else "demand"
+    design, table = outcomes.design, outcomes.table
     instruments = expand_instruments(declared.instruments, table, design, True)
     _warn(f"The {name} instrument", _of_instruments(instruments, outcomes), trusted, "Take it out.")
     effects = [(e, outcomes.traced(effect_columns([e], table))) for e in declared.absorb]

@@ -8,12 +8,11 @@ import ast
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pandas as pd
 
-from mpecblp.data.powers import with_safe_powers
 from mpecblp.data.table import Table
 from mpecblp.data.terms import CONSTANT, Term
 from mpecblp.errors import InputError
@@ -46,11 +45,18 @@ def _quoted(name: str) -> str:
     return f"`{name.replace('`', '')}`"
 
 
+def effect_parts(entry: str, table: Table) -> list[str]:
+    """The columns behind one entry of `absorb`: a column, or columns joined by colons."""
+    if table.has(entry):
+        return [entry]
+    parts = [part.strip() for part in entry.split(":")]
+    return [(part[2:-1] if part.startswith("C(") else part).strip("`") for part in parts]
+
+
 def effect_columns(entries: Sequence[str], table: Table) -> list[str]:
-    """The columns that the entries of `absorb` are made of."""
-    parts = [part for e in entries for part in ([e] if table.has(e) else e.split(":"))]
-    names = (p if table.has(p) else re.sub(r"^C\((.*)\)$", r"\1", p.strip()) for p in parts)
-    return list(dict.fromkeys(name.strip("`") for name in names))
+    """The columns behind any of the entries, each once."""
+    parts = (part for entry in entries for part in effect_parts(entry, table))
+    return list(dict.fromkeys(part.strip("`") for part in parts))
 
 
 def expand_formula(formula: str, table: Table) -> list[Term]:
@@ -98,7 +104,8 @@ def _parse(formula: str) -> Any:
     parser = DefaultFormulaParser(operator_resolver=CountingResolver(MAX_TERMS))
     try:
         _check_operators(parser.get_ast(formula), formula)
-        return Formula(with_safe_powers(formula), _ordering="none", _parser=parser)
+        safe = _rewritten(formula, lambda typed, _: _respelled(typed))
+        return Formula(safe, _ordering="none", _parser=parser)
     except TooManyTermsError as error:
         raise _too_many(formula, str(error)) from None
     except InputError:
@@ -171,3 +178,40 @@ def _choices(label: str, text: str, column: str | None, reduced: bool, table: Ta
         return [Term(label, (text,))]
     levels = list(table.ids(column).positions)[reduced:]
     return [Term(f"{label}[{'T.' * reduced}{v}]", (), ((column, v),)) for v in levels]
+
+
+def as_tidied(formula: str) -> str:
+    """The formula as formulaic alone would read its powers; see `_rewritten`."""
+    return _rewritten(formula, lambda _, tidied: tidied)
+
+
+def _respelled(code: str) -> str:
+    """With ** for ^, except in a column's name."""
+    parts = code.split("`")
+    parts[::2] = [part.replace("^", "**") for part in parts[::2]]
+    return "`".join(parts)
+
+
+def _rewritten(formula: str, choose: Callable[[str, str], str]) -> str:
+    """Respell each factor whose meaning formulaic would change, given it as typed and as tidied.
+
+    formulaic tidies code as Python, where ^ binds loosely, and so drops the brackets of (a + b)^2.
+    """
+    if "^" not in formula:
+        return formula
+    from formulaic import Formula
+    from formulaic.parser.algos.tokenize import tokenize
+
+    for token in reversed(list(tokenize(formula))):
+        typed = token.token
+        if token.kind.value != "python" or "^" not in typed:
+            continue
+        tidied = Formula(f"0 + {{{typed}}}")[0].factors[0].expr
+        try:
+            same = ast.dump(parse(typed).tree) == ast.dump(parse(tidied).tree)
+        except InputError:  # it is refused when it is evaluated
+            continue
+        if not same:
+            start = token.source_start
+            formula = formula[:start] + formula[start:].replace(typed, choose(typed, tidied), 1)
+    return formula

@@ -177,8 +177,8 @@ def _count(name: str, call: _Call) -> int:
     return len(call.arguments)
 
 
-def _from_builder(name: str, entry: str, table: Table, design: Design) -> Instrument:
-    expression = parse(entry)
+def _from_builder(entry: str, table: Table, design: Design) -> Instrument:
+    name, expression = _called(entry), parse(entry)
     if not isinstance(expression.tree, ast.Call):
         raise InputError(f"{name}(...) must stand alone as an instrument, unlike {entry!r}.")
     call = _Call(expression, expression.tree.args, table, design.products, design.demand.nest)
@@ -203,8 +203,12 @@ def _from_term(term: Term, entry: str, table: Table, design: Design) -> Instrume
     )
 
 
+def _called(entry: str) -> str:
+    return entry.partition("(")[0].strip()
+
+
 def is_builder(entry: str) -> bool:
-    return re.split(r"\s*\(", entry.strip())[0] in _BUILDERS
+    return _called(entry) in _BUILDERS
 
 
 def expand_instruments(
@@ -212,21 +216,12 @@ def expand_instruments(
 ) -> list[Instrument]:
     found = []
     for entry in entries:
-        name = re.split(r"\s*\(", entry.strip())[0]
         if not table.has(entry):
-            if name in _BUILDERS:
-                found.append(_from_builder(name, entry, table, design))
+            if is_builder(entry):
+                found.append(_from_builder(entry, table, design))
                 continue
             if inner := re.search(rf"\b({'|'.join(_BUILDERS)})\s*\(", entry):
                 raise InputError(f"Give {inner[1]}(...) an entry of its own in `instruments`.")
         terms = expand_list([entry], table, constant)
         found += [_from_term(term, entry, table, design) for term in terms]
     return found
-
-
-def instrument_columns(
-    entries: Sequence[str], table: Table, design: Design, constant: bool
-) -> Named:
-    """The label and values of each instrument that the entries ask for."""
-    for instrument in expand_instruments(entries, table, design, constant):
-        yield from instrument.build()

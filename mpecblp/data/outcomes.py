@@ -38,7 +38,7 @@ class Outcomes:
     """The columns that the market determines."""
 
     def __init__(self, design: Design, table: Table) -> None:
-        self._products, self._table = design.products, table
+        self.design, self.table = design, table
         self._markets = table.ids(*design.products.market).codes
         self._known: dict[int, Origin] = {}
         self._columns: list[tuple[Origin, str]] = []  # those whose copies are looked for
@@ -50,20 +50,20 @@ class Outcomes:
             self._add(Origin("declared", f"the endogenous {name!r}"), name, [])
 
     def _add(self, origin: Origin, name: str, inside: list[str]) -> None:
-        if self._table.position(name) not in self._known:
+        if self.table.position(name) not in self._known:
             self._columns.append((origin, name))
         for column in (name, *inside):
-            self._known.setdefault(self._table.position(column), origin)
+            self._known.setdefault(self.table.position(column), origin)
 
     def named(self, columns: Iterable[str]) -> list[Origin]:
         """The outcomes that are among these columns."""
-        return [self._known[i] for i in map(self._table.position, columns) if i in self._known]
+        return [self._known[i] for i in map(self.table.position, columns) if i in self._known]
 
     def traced(self, columns: Iterable[str]) -> list[Origin]:
         """The outcomes that are among these columns, under their own names or others."""
         found = []
         for name in columns:
-            if (i := self._table.position(name)) not in self._known and i not in self._guessed:
+            if (i := self.table.position(name)) not in self._known and i not in self._guessed:
                 self._guessed[i] = self._guess(name)
             found.append(self._known.get(i) or self._guessed[i])
         return [origin for origin in found if origin]
@@ -72,7 +72,7 @@ class Outcomes:
         """If the outcome is an expression, the columns in it that carry the outcome."""
         with contextlib.suppress(InputError):  # a column's name need not be an expression
             expression = parse(text)
-            if all(map(self._table.has, expression.names())):
+            if all(map(self.table.has, expression.names())):
                 return self._carriers(expression, expression.tree, kind)
         return []
 
@@ -89,7 +89,7 @@ class Outcomes:
         operator = node.op if isinstance(node, ast.BinOp) else None
         if len(parts) < 2 or isinstance(operator, ast.Div):
             return next(iter(parts.values()), [])
-        values = {part: evaluate(expression, self._table, part) for part in (node, *parts)}
+        values = {part: evaluate(expression, self.table, part) for part in (node, *parts)}
         varying = [part for part in parts if copies.varies(values[part], self._markets)]
         if varying and kind != "price" and isinstance(operator, ast.Add | ast.Sub):
             return [name for part in varying for name in parts[part]]
@@ -107,7 +107,7 @@ class Outcomes:
     @cached_property
     def _read(self) -> dict[int, Array | None]:
         """The numbers that the model has read. Reading more would add to what a fit keeps."""
-        table, found = self._table.take(self._sample), {}
+        table, found = self.table.take(self._sample), {}
         for name, numbers, ids in table.used():
             if numbers is None and ids is not None and pd.api.types.is_numeric_dtype(ids.labels):
                 numbers = ids.by_row().to_numpy(float)
@@ -115,11 +115,11 @@ class Outcomes:
         return found
 
     def _values(self, name: str) -> Array | None:
-        if (i := self._table.position(name)) in self._read:
+        if (i := self.table.position(name)) in self._read:
             return self._read[i]
-        if not self._table.is_categorical(name):  # a computed column, or one that only a fit names
+        if not self.table.is_categorical(name):  # a computed column, or one that only a fit names
             with contextlib.suppress(InputError):
-                return self._table.take(self._sample).numbers(name)
+                return self.table.take(self._sample).numbers(name)
         return None
 
     @cached_property

@@ -7,7 +7,7 @@ import numpy as np
 from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data.computed import Definitions
 from mpecblp.data.selection import refuse_undecided
-from mpecblp.data.shares import read_shares
+from mpecblp.data.shares import read_shares, refuse_missing_sales
 from mpecblp.data.table import Table
 from mpecblp.errors import InputError
 from mpecblp.spec.declarations import Products
@@ -35,11 +35,8 @@ def build_panel(products: Products, period: str, table: Table) -> Panel:
         raise InputError('The dynamic model needs every period, so it cannot take missing="drop".')
     refuse_undecided(table, products)
     table = table.defining(Definitions((*table.definitions.texts, period)))
-    markets, names, times = (
-        table.ids(*products.market),
-        table.ids(products.product),
-        table.numbers(period),
-    )
+    markets, names = table.ids(*products.market), table.ids(products.product)
+    times = table.numbers(period)
     when = np.unique(np.column_stack([markets.codes, times]), axis=0, return_inverse=True)
     (market, time), slot = when[0].T, when[1].ravel()
     counts = np.zeros((len(market), len(names)), dtype=int)
@@ -60,9 +57,7 @@ def build_panel(products: Products, period: str, table: Table) -> Panel:
         )
     rows = np.empty(counts.shape, dtype=np.intp)
     rows[slot, names.codes] = np.arange(len(table))
-    for column in (products.share, products.quantity, products.market_size):
-        if isinstance(column, str):
-            table.numbers(column)
+    refuse_missing_sales(products, table)
     shares, prices = read_shares(products, table)[rows], table.numbers(products.price)[rows]
     if (bad := (shares <= 0).any(axis=1) | (shares.sum(axis=1) >= 1)).any():
         raise InputError(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecblp.data.computed import compact
+from mpecblp.data.computed import squeezed
 from mpecblp.data.table import Table
 from mpecblp.errors import InputError, warn
 from mpecblp.spec.declarations import Declaration
@@ -62,7 +62,7 @@ def _marked(expression: Expression, table: Table, text: str) -> str:
     """Mark each place where the expression stands whole."""
     if table.has(text):
         return text
-    spelling = r"[\s`]*".join(map(re.escape, compact(expression.text)))
+    spelling = r"[\s`]*".join(map(re.escape, squeezed(expression.text)))
     tree = expression.tree
     before, after = r"(^|[(,+])", r"(?=\s*($|[),+-]))"
     if isinstance(tree, ast.Call):

@@ -23,13 +23,18 @@ def read_shares(products: Products, table: Table) -> Array:
     return table.numbers_with_gaps(products.quantity) / sizes
 
 
+def refuse_missing_sales(products: Products, table: Table) -> None:
+    for column in (products.share, products.quantity, products.market_size):
+        if isinstance(column, str):
+            table.numbers(column)
+
+
 def checked_shares(markets: Markets) -> Array:
     products, table = markets.design.products, markets.table
     refuse_undecided(table, products)
-    for column in (products.share, products.quantity, products.market_size):
-        if isinstance(column, str):
-            values = table.numbers(column)
+    refuse_missing_sales(products, table)
     if isinstance(products.market_size, str):
+        values = table.numbers(products.market_size)
         mean = (markets.totals(values) / markets.totals(np.ones(len(values))))[markets.ids.codes]
         if (uneven := np.abs(values - mean) > 1e-6 * np.abs(mean)).any():
             raise InputError(f"The market size varies within {_markets_of(markets, uneven)}.")

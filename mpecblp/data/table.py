@@ -11,7 +11,7 @@ import pandas as pd
 
 from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data.cells import Cells, Uses, are_exact_floats
-from mpecblp.data.computed import Computed, Definitions, compact, computed_ids, part_of_ids
+from mpecblp.data.computed import Computed, Definitions, computed_ids, part_of_ids, squeezed
 from mpecblp.data.ids import Ids, is_single, natural
 from mpecblp.data.source import Source, folded
 from mpecblp.errors import InputError, listed, nearest, warn
@@ -88,12 +88,12 @@ class Table:
         return replace(self, _replaced={**self._replaced, self.position(name): values})
 
     def has(self, name: str) -> bool:
-        return folded(name) in self.source.folded_columns or compact(name) in self._defined
+        return folded(name) in self.source.folded_columns or squeezed(name) in self._defined
 
     def position(self, name: str) -> int:
         """Where a column is. Computed columns come after the real ones."""
         found = self.source.find(name)
-        if not found and (expression := self._defined.get(compact(name))):
+        if not found and (expression := self._defined.get(squeezed(name))):
             plain = expression.tree.id if isinstance(expression.tree, ast.Name) else expression.text
             beyond = len(self.columns) + list(self._defined.values()).index(expression)
             found = self.source.find(plain) or [beyond]
@@ -117,12 +117,12 @@ class Table:
 
     def is_expression(self, text: str) -> bool:
         """Whether a declared text is arithmetic on columns, even if a real column has its name."""
-        found = self._defined.get(compact(text))
+        found = self._defined.get(squeezed(text))
         return found is not None and not isinstance(found.tree, ast.Name)
 
     def expression(self, name: str) -> Expression | None:
         """What a column is computed from, or None for a real column."""
-        return self._defined[compact(name)] if self.position(name) >= len(self.columns) else None
+        return self._defined[squeezed(name)] if self.position(name) >= len(self.columns) else None
 
     def matching(self, pattern: str) -> list[str]:
         """The columns that start with a pattern's text before its `*`, in natural order.

@@ -1,6 +1,8 @@
 """One column of a design matrix: its values on any table, and its derivatives."""
 
 import ast
+import contextlib
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from mpecblp.arrays import Array
+from mpecblp.data.computed import squeezed
 from mpecblp.data.ids import key
 from mpecblp.data.table import Table
 from mpecblp.errors import InputError, nearest
@@ -104,7 +107,7 @@ class Term:
 CONSTANT = Term("1")
 
 
-def matrix(terms: tuple[Term, ...] | list[Term], table: Table) -> Array:
+def matrix(terms: Sequence[Term], table: Table) -> Array:
     """The terms side by side, rows × terms."""
     subject = f"A matrix of {len(terms):,} terms on {len(table):,} rows of {table.name}"
     require_memory(len(terms) * len(table), subject, "Use fewer terms or categories.")
@@ -114,12 +117,16 @@ def matrix(terms: tuple[Term, ...] | list[Term], table: Table) -> Array:
     return result.T
 
 
-def squeezed(label: object) -> str:
-    """A label in the form by which it is looked up: spacing and backticks do not count."""
-    return "".join(str(label).replace("`", "").split())
+def numeric_columns(terms: Iterable[Term], table: Table) -> list[Array]:
+    """The values of the columns that the terms name, less any text that they only compare."""
+    found = []
+    for name in dict.fromkeys(name for term in terms for name in term.variables):
+        with contextlib.suppress(InputError):
+            found += [] if table.is_categorical(name) else [table.numbers(name)]
+    return found
 
 
-def locate(label: object, known: list[str] | tuple[str, ...], where: str) -> int:
+def locate(label: object, known: Sequence[str], where: str) -> int:
     if label in known:
         return known.index(str(label))
     keys = [squeezed(name) for name in known]

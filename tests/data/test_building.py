@@ -14,7 +14,7 @@ from support import TRUTH, World, products
 import mpecblp as blp
 from mpecblp.data import formulas, integration
 from mpecblp.data.formulas import expand_formula
-from mpecblp.data.instruments import instrument_columns
+from mpecblp.data.instruments import expand_instruments
 from mpecblp.data.readers import read_table
 from mpecblp.data.terms import matrix
 
@@ -59,10 +59,10 @@ def test_terms_keep_their_spelling_and_have_derivatives(world):
 
 def built(world, entry):
     model = blp.Model(products(world.data), blp.Demand("p", nest="h"))
-    named = instrument_columns(
+    found = expand_instruments(
         [entry], read_table(world.data, "data"), model._prepared.problem.design, True
     )
-    return np.column_stack([values for _, values in named])
+    return np.column_stack([values for item in found for _, values in item.build()])
 
 
 def test_instruments_agree_with_pyblp(world):
