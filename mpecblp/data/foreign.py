@@ -166,7 +166,8 @@ def _integer64(values: Any, _: Any) -> Any:
 def read_r(raw: bytes, kind: str, reading: Reading) -> Source:
     rdata = require("rdata", "files")
     classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "integer64": _integer64}
-    with warnings.catch_warnings(action="ignore"):  # of each class, as a tibble, read as its base
+    # It warns of each class, such as a tibble, that is read as its base.
+    with warnings.catch_warnings(action="ignore"):
         parsed = rdata.parser.parse_data(raw, extension=f".{kind}")
         found = rdata.conversion.convert(parsed, classes, default_encoding=reading.encoding)
     objects = found if isinstance(found, dict) else {reading.name: found}

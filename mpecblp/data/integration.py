@@ -61,7 +61,8 @@ def draws(agents: Agents, counts: Indices, dimensions: int) -> Array:
         engine = qmc.Halton(dimensions, scramble=agents.rule != "halton", rng=rng)
         uniform = engine.fast_forward(1 + agents.burn).random(total)
     else:
-        with warnings.catch_warnings(action="ignore"):  # the size need not be a power of two
+        # A size that is no power of two is the user's to choose.
+        with warnings.catch_warnings(action="ignore"):
             points = qmc.Sobol(dimensions, rng=rng).random(int(counts.max()))
         uniform = np.vstack([points[:n] for n in counts])
     return ndtri(np.clip(uniform, 1e-15, 1 - 1e-15))

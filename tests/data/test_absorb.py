@@ -10,8 +10,7 @@ from support import quietly
 
 import mpecblp as blp
 from mpecblp.data import dummy_regression
-from mpecblp.data.absorb import Absorber
-from mpecblp.data.dummy_rank import dummy_rank
+from mpecblp.data.absorb import Absorber, dummy_rank
 from mpecblp.data.readers import read_table
 
 KINDS = ["balanced", "unbalanced", "nested", "disconnected", "singletons", "turnover", "three-way"]

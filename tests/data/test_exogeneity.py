@@ -9,7 +9,7 @@ from support import ROOT, products, quietly, shared
 
 import mpecblp as blp
 from mpecblp.data.design import Design
-from mpecblp.data.outcomes import Outcomes
+from mpecblp.data.exogeneity import Outcomes
 from mpecblp.data.readers import read_table
 
 BY_QUANTITY = {"share": None, "quantity": "q", "market_size": "pop"}
