@@ -3,12 +3,18 @@
 import unicodedata
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from mpecblp.arrays import Indices
 from mpecblp.data.ids import Ids
+from mpecblp.errors import InputError, listed, nearest
 from mpecblp.spec.expressions import mentioned
+
+_WORKBOOKS = (".xlsx", ".xls", ".ods", ".xlsb")
 
 
 def folded(name: object) -> str:
@@ -44,6 +50,37 @@ class Needs:
 
 
 @dataclass(frozen=True)
+class Reading:
+    """How to read the file called `name`: what the model needs, and the user's `read` settings."""
+
+    name: str
+    needs: Needs
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: int | None = None  # its line or row, from 1
+    sheet: str | None = None
+
+    def chosen(self, part: str, titles: Sequence[str], likely: Sequence[str]) -> str:
+        """The one sheet, file or table to read, of those that the file holds."""
+        name, title = self.name, self.sheet
+        if title in titles:
+            return str(title)
+        only = titles if len(titles) == 1 else likely
+        # `sheet` may be meant for a workbook inside an archive.
+        if len(only) == 1 and (title is None or only[0].endswith(_WORKBOOKS)):
+            return only[0]
+        if title is not None:
+            raise InputError(f"{name} has no {part} {title!r} with data. {nearest(title, titles)}")
+        if not titles:
+            raise InputError(f"There are no rows in {name}.")
+        raise InputError(
+            f'{name} has the {part}s {listed(titles)}. Give read={{"sheet": ...}}, or --sheet to '
+            "init."
+        )
+
+
+@dataclass(frozen=True)
 class Source:
     """A table as a reader found it. The mappings are by the position of a column."""
 
@@ -58,3 +95,24 @@ class Source:
     ids: Mapping[int, Ids] = field(default_factory=dict)  # those that are settled already
     times: Mapping[int, str] = field(default_factory=dict)  # the units of Stata's time variables
     remark: str = ""  # added to the error for a column that is not found
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return [str(column).strip() for column in self.frame.columns]
+
+    @cached_property
+    def folded_columns(self) -> list[str]:
+        return [folded(column) for column in self.columns]
+
+    def find(self, name: str) -> list[int]:
+        """The columns with exactly this name or, failing that, regardless of case and spacing."""
+        exact, wanted = [i for i, column in enumerate(self.columns) if column == name], folded(name)
+        return exact or [i for i, column in enumerate(self.folded_columns) if column == wanted]
+
+    def where(self, rows: Indices) -> str:
+        """Name some rows, as the user would look them up."""
+        places = self.frame.index if self.places is None else self.places
+        rest = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
+        plural = "s" * (len(rows) > 1)
+        first = listed(places[row] for row in np.sort(rows)[:5])
+        return f"{self.place}{plural} {first}{rest}"
