@@ -27,10 +27,6 @@ class Simulated:
     truth: dict[str, float]
 
 
-def _products(frame: pd.DataFrame) -> Products:
-    return Products(frame, market="market", share="share", price="price", product="product")
-
-
 def _panel(markets: int, products: int) -> dict[str, np.ndarray]:
     return {
         "market": np.repeat(np.arange(markets), products),
@@ -54,9 +50,8 @@ def dube_fox_su(
     the products are also put in three nests, which the article does not do.
     """
     fixed, rng = np.random.default_rng(seed), np.random.default_rng([seed, replication, 1])
-    x = np.tile(
-        fixed.standard_normal((products, 3)) @ np.linalg.cholesky(_CORRELATIONS).T, (markets, 1)
-    )
+    features = fixed.standard_normal((products, 3)) @ np.linalg.cholesky(_CORRELATIONS).T
+    x = np.tile(features, (markets, 1))
     nodes = pd.DataFrame(fixed.standard_normal((agents, 5))).add_prefix("nu")
     n, total = len(x), x.sum(axis=1)
     xi = rng.standard_normal(n)
@@ -67,18 +62,9 @@ def dube_fox_su(
         cost = rng.uniform(0, 5, n)
         price, shifter = 3 + 1.5 * xi + cost + total, np.abs(cost + 1.1 * total)
     z = rng.random((n, 6)) + shifter[:, None] / 4
-    powers = [
-        z,
-        x**2,
-        x**3,
-        z**2,
-        z**3,
-        x.prod(axis=1),
-        z.prod(axis=1),
-        x[:, :1] * z,
-        x[:, 1:2] * z,
-    ]
-    frame = pd.DataFrame(np.column_stack(powers), copy=False).add_prefix("z")
+    powers = [z, x**2, x**3, z**2, z**3]
+    interactions = [x.prod(axis=1), z.prod(axis=1), x[:, :1] * z, x[:, 1:2] * z]
+    frame = pd.DataFrame(np.column_stack(powers + interactions), copy=False).add_prefix("z")
     frame = frame.assign(
         **_panel(markets, products), price=price, x1=x[:, 0], x2=x[:, 1], x3=x[:, 2], xi=xi
     )
@@ -89,19 +75,16 @@ def dube_fox_su(
     if rho is not None:
         shrink = min(2 * (1 - rho), 1.0)  # or nearly every share within a nest would be 0 or 1
         truth = {label: v * (1 if label.endswith("[1]") else shrink) for label, v in truth.items()}
-        nest, truth["rho"], frame["nest"], frame["xi"] = (
-            "nest",
-            rho,
-            frame["product"] % 3,
-            xi * shrink,
-        )
+        nest, truth["rho"] = "nest", rho
+        frame = frame.assign(nest=frame["product"] % 3, xi=xi * shrink)
         by_nest = frame.assign(shifter=shifter).groupby(["market", "nest"])
         for k, column in enumerate(("shifter", "x1", "x2")):
             frame[f"z{38 + k}"] = by_nest[column].transform("sum") - by_nest.obj[column]
     demand = Demand("x1 + x2 + x3 + price", instruments="z*", random=terms, nest=nest)
     population = Agents(nodes, nodes="nu*")
-    data = simulate(_products(frame), demand, population, params=truth, xi="xi")
-    return Simulated(_products(data), demand, population, truth)
+    declared = Products(frame, market="market", share="share", price="price", product="product")
+    data = simulate(declared, demand, population, params=truth, xi="xi")
+    return Simulated(dataclasses.replace(declared, data=data), demand, population, truth)
 
 
 def jiang_manchanda_rossi(markets: int = 300, agents: int = 256, seed: int = 0) -> Simulated:
@@ -111,47 +94,34 @@ def jiang_manchanda_rossi(markets: int = 300, agents: int = 256, seed: int = 0) 
     frame["x"] = np.random.default_rng([seed, 1]).random(len(frame))
     terms = ["d1", "d2", "d3", "x"]
     covariance = [(3, 2, 1.5, 1), (2, 4, -1, 1.5), (1.5, -1, 4, -0.5), (1, 1.5, -0.5, 3)]
-    truth = {
-        f"beta[{term}]": mean for term, mean in zip(terms, (-2.0, -3.0, -4.0, -5.0), strict=True)
-    }
+    truth = {"beta[d1]": -2.0, "beta[d2]": -3.0, "beta[d3]": -4.0, "beta[x]": -5.0}
     for (j, k), value in np.ndenumerate(np.linalg.cholesky(covariance)):
         if k <= j:
-            truth[f"sigma[{terms[j]}]" if j == k else f"sigma[{terms[j]},{terms[k]}]"] = float(
-                value
-            )
-    demand, population = (
-        Demand("0 + d1 + d2 + d3 + x", random=terms, correlated=True),
-        Agents(size=agents),
-    )
+            entry = terms[j] if j == k else f"{terms[j]},{terms[k]}"
+            truth[f"sigma[{entry}]"] = float(value)
+    demand = Demand("0 + d1 + d2 + d3 + x", random=terms, correlated=True)
+    population = Agents(size=agents)
     products = Products(frame, market="market", share="share", product="product")
     data = simulate(products, demand, population, params=truth, seed=seed)
     return Simulated(dataclasses.replace(products, data=data), demand, population, truth)
 
 
-def competitive_prices(markets: int, rng: np.random.Generator) -> pd.DataFrame:
+def competitive_prices(markets: int, rng: np.random.Generator) -> Products:
     """Vincent's (2015) markets of ten products, priced at a cost that is correlated with ξ."""
     n = 10 * markets
     frame = pd.DataFrame(rng.random((n, 3)), columns=["w1", "w2", "w3"])
     shifters = frame.sum(axis=1)
     frame = frame.assign(x1=rng.uniform(1, 2, n), market=np.arange(n) // 10)
     xi, other = rng.standard_normal((2, n))
-    return frame.assign(
-        p=0.7 + 0.7 * frame["x1"] + 3 * shifters + 0.7 * xi + 0.51**0.5 * other, xi=xi
-    )
+    price = 0.7 + 0.7 * frame["x1"] + 3 * shifters + 0.7 * xi + 0.51**0.5 * other
+    return Products(frame.assign(p=price, xi=xi), market="market", share="s", price="p")
 
 
 def _vincent_products() -> pd.DataFrame:
-    products = Products(
-        competitive_prices(50, np.random.default_rng(0)), market="market", share="s", price="p"
-    )
+    products = competitive_prices(50, np.random.default_rng(0))
+    demand, agents = Demand("x1 + p", random="x1"), Agents(rule="gauss_hermite", size=15)
     truth = {"beta[1]": 2.0, "beta[x1]": 2.0, "beta[p]": -2.0, "sigma[x1]": 1.0}
-    return simulate(
-        products,
-        Demand("x1 + p", random="x1"),
-        Agents(rule="gauss_hermite", size=15),
-        params=truth,
-        xi="xi",
-    )
+    return simulate(products, demand, agents, params=truth, xi="xi")
 
 
 def with_example(part: _Part) -> _Part:

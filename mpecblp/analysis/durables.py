@@ -17,14 +17,9 @@ from mpecblp.spec.dynamics import Dynamics
 
 _BURN_IN = 100  # periods of the price process before the first one kept
 # The design of Dubé, Fox and Su (2012)
+_TRUTH = (4, 3, -1, -2, 0.7, 0.2, 0.2, 0.8, 0, 0, 0.8, 1, 0.5, 1)
 PUBLISHED: Mapping[str, float] = MappingProxyType(
-    dict(
-        zip(
-            Layout(2, 2).labels(["1", "2"]),
-            (4, 3, -1, -2, 0.7, 0.2, 0.2, 0.8, 0, 0, 0.8, 1, 0.5, 1),
-            strict=True,
-        )
-    )
+    dict(zip(Layout(2, 2).labels(["1", "2"]), _TRUTH, strict=True))
 )
 
 
@@ -35,10 +30,8 @@ def with_values(
     values = values.copy()
     for label, value in checks.table_of(checks.number)(name, given).items():
         values[locate(label, labels, f"`{name}`")] = value
-    if np.isnan(values).any():
-        raise InputError(
-            f"`{name}` has no value for {listed(np.array(labels)[np.isnan(values)], 20)}."
-        )
+    if (missing := np.isnan(values)).any():
+        raise InputError(f"`{name}` has no value for {listed(np.array(labels)[missing], 20)}.")
     _, _, masses, _, _, (a, b, c) = layout.split(values)
     if (masses <= 0).any() or masses.sum() >= 1 or a <= 0 or a * c <= b * b:
         raise InputError(
@@ -83,23 +76,17 @@ def simulate_dynamic(
         raise InputError(
             "The price process is not stationary: `price_lag` has an eigenvalue of 1 or more."
         )
-    shape = (
-        _BURN_IN + checks.whole(2)("periods", periods),
-        checks.whole(1)("markets", markets),
-        len(names),
-    )
-    first, second = np.random.default_rng(checks.whole(0)("seed", seed)).standard_normal(
-        (2, *shape)
-    )
+    periods, markets = checks.whole(2)("periods", periods), checks.whole(1)("markets", markets)
+    rng = np.random.default_rng(checks.whole(0)("seed", seed))
+    first, second = rng.standard_normal((2, _BURN_IN + periods, markets, len(names)))
     prices = np.exp(log_first) * first + intercepts
     for t in range(1, len(prices)):
         prices[t] += prices[t - 1] @ lags.T
     prices, xi = prices[_BURN_IN:], (cross * first + np.exp(log_second) * second)[_BURN_IN:]
     approximation = domain(prices.reshape(-1, len(names)), order)
     bellman = Bellman(layout, dynamics, approximation, types * approximation.size)
-    if (
-        x := bellman.solve(np.r_[np.zeros(types * approximation.size), true], 1e-13, False)
-    ) is None:
+    x = bellman.solve(np.r_[np.zeros(types * approximation.size), true], 1e-13, False)
+    if x is None:
         raise ConvergenceError("The Bellman equation cannot be solved at these parameters.")
     shares, odds = np.empty(prices.shape), np.tile(odds[:, None], markets)
     for t, today in enumerate(prices):
@@ -112,6 +99,5 @@ def simulate_dynamic(
         [range(markets), range(periods), names], names=["market", "period", "product"]
     )
     columns = {"price": prices, "share": shares, "xi": xi}
-    return pd.DataFrame(
-        {name: v.swapaxes(0, 1).ravel() for name, v in columns.items()}, index
-    ).reset_index()
+    by_market = {name: values.swapaxes(0, 1).ravel() for name, values in columns.items()}
+    return pd.DataFrame(by_market, index).reset_index()

@@ -21,14 +21,14 @@ def _run(argv: Sequence[str] | None) -> None:
         arguments = build_parser().parse_args(argv)
         with warnings.catch_warnings(), one_blas_thread():
             warnings.simplefilter("default", ModelWarning)
-            warnings.showwarning = _show_warning
+            warnings.showwarning = _show_warning  # Python's only hook; restored on leaving
             arguments.run(arguments)
     finally:
         streams.flush()
 
 
+@streams.prepared()
 def main(argv: Sequence[str] | None = None) -> int:
-    streams.prepare()
     try:
         _run(argv)
     except (InputError, ConvergenceError) as error:

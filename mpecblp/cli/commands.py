@@ -1,6 +1,5 @@
 """What each command does."""
 
-import dataclasses
 import inspect
 import json
 import math
@@ -23,7 +22,7 @@ from mpecblp.cli import streams
 from mpecblp.cli.outputs import Outputs, Writer
 from mpecblp.cli.template import model_file_text
 from mpecblp.errors import ConvergenceError, InputError, warn
-from mpecblp.experiments.catalogue import STUDIES
+from mpecblp.experiments import STUDIES
 from mpecblp.experiments.runner import run_study
 from mpecblp.figures import figure_format, save_figure
 from mpecblp.files import WriteError, expanded, is_stream, write_atomically
@@ -70,15 +69,17 @@ def _keys(*functions: Callable[..., Any]) -> list[str]:
     return [name for f in functions for name in inspect.signature(f).parameters if name != "self"]
 
 
+def _flags(arguments: Namespace, keys: list[str]) -> dict[str, Any]:
+    """Those of the keys that were given as flags."""
+    return {key: value for key in keys if (value := getattr(arguments, key, None)) is not None}
+
+
 def _options(
     file: ModelFile, table: str, function: Callable[..., Any], arguments: Namespace
 ) -> dict[str, Any]:
     """A table's keys, overridden by the flags of the same name."""
     known = _keys(function)
-    options = file.table(table, known)
-    options |= {
-        key: value for key, value in vars(arguments).items() if key in known and value is not None
-    }
+    options = file.table(table, known) | _flags(arguments, known)
     if "method" in known:
         options["method"] = file.method(options.get("method", "mpec"))
     return options
@@ -115,9 +116,8 @@ def _estimator(file: ModelFile, arguments: Namespace) -> Callable[[], Any]:
         return lambda: DynamicModel(file.build("products"), **settings).fit(**options)
     if len(asked) > 1:
         raise InputError(f"{file.path} has both [fit] and [likelihood]. Keep the one to run.")
-    table, function = (
-        ("likelihood", Model.fit_likelihood) if asked == ["likelihood"] else ("fit", Model.fit)
-    )
+    table = asked[0] if asked else "fit"
+    function = Model.fit if table == "fit" else Model.fit_likelihood
     options = _options(file, table, function, arguments)
     if arguments.executor is not None and "executor" not in options:
         warn("A likelihood is maximised in one process, so the workers are not used.")
@@ -146,15 +146,17 @@ def fit(arguments: Namespace) -> None:
         if error.fit is None:
             raise
         found, failure = error.fit, error
-    notes = found.diagnostics
-    notes.pop("trace", None)
+    notes = {key: value for key, value in found.diagnostics.items() if key != "trace"}
     content = {
         "method": notes["method"],
         "converged": found.converged,
         "objective": found.objective,
+        "params": found.params,
+        "std_errors": found.std_errors,
+        "concerns": found.concerns,
+        "seconds": time.perf_counter() - began,
+        "diagnostics": notes,
     }
-    content |= {"params": found.params, "std_errors": found.std_errors, "concerns": found.concerns}
-    content |= {"seconds": time.perf_counter() - began, "diagnostics": notes}
     writers: dict[str, Writer] = {
         "save": lambda path: found.save(path),
         "table": lambda path: getattr(found.summary(), _table_form(arguments.table))(path),
@@ -189,9 +191,7 @@ def counterfactual(arguments: Namespace) -> None:
     file = read_model_file(arguments.model)
     outputs = Outputs(file.inputs())
     changes = file.table("counterfactual", [*_keys(Fit.counterfactual), "draws", "seed", "level"])
-    changes |= {
-        key: value for key in ("merge", "draws") if (value := getattr(arguments, key)) is not None
-    }
+    changes |= _flags(arguments, ["merge", "draws"])
     intervals = {key: changes.pop(key) for key in ("draws", "seed", "level") if key in changes}
     if not changes:
         raise InputError(
@@ -203,8 +203,7 @@ def counterfactual(arguments: Namespace) -> None:
     _warn_of_gmm(file, "counterfactual")
     found = Model(*file.parts()).fit(**options)
     summary = found.counterfactual(**changes).summary(**intervals, executor=arguments.executor)
-    content = {field.name: getattr(summary, field.name) for field in dataclasses.fields(summary)}
-    content |= {"overall": summary.overall.iloc[:, 0], "concerns": found.concerns}
+    content = vars(summary) | {"overall": summary.overall.iloc[:, 0], "concerns": found.concerns}
     _deliver(outputs, arguments, summary, content)
 
 

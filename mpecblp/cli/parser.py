@@ -6,7 +6,7 @@ from typing import Any
 
 import mpecblp
 from mpecblp.cli import commands
-from mpecblp.experiments.catalogue import STUDIES
+from mpecblp.experiments import STUDIES
 from mpecblp.files import expanded
 
 

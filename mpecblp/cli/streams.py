@@ -3,20 +3,26 @@
 import contextlib
 import os
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 from mpecblp.files import writing
 
 
-def prepare() -> None:
+@contextlib.contextmanager
+def prepared() -> Iterator[None]:
     for descriptor in (1, 2):
         try:
             os.fstat(descriptor)
         except OSError:  # or the next file opened would get this number, and a solver's log
             _discard(descriptor)
-    if sys.stderr is None:  # `print` and argparse would turn to standard output
-        sys.stderr = open(os.devnull, "w", errors="backslashreplace")  # noqa: SIM115
     _reconfigure(errors="backslashreplace")  # a label must not crash a console without its letters
+    # With no standard error, `print` and argparse would turn to standard output.
+    with (
+        open(os.devnull, "w", errors="backslashreplace") as nowhere,
+        contextlib.redirect_stderr(sys.stderr or nowhere),
+    ):
+        yield
 
 
 def use_utf8() -> None:

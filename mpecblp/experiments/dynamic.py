@@ -8,9 +8,9 @@ import pandas as pd
 from mpecblp.analysis.durables import PUBLISHED, simulate_dynamic
 from mpecblp.api.dynamic import DynamicModel
 from mpecblp.experiments.searches import timed
-from mpecblp.experiments.study import Row, Settings, Study, beside
+from mpecblp.experiments.study import Line, Row, Settings, Study, beside, rmse, sheet
 from mpecblp.figures import axes
-from mpecblp.reporting.sheet import Cell, Number, Sheet
+from mpecblp.reporting.sheet import Number, Sheet
 from mpecblp.spec.declarations import Products
 
 _METHODS = ("mpec", "nfxp")
@@ -46,55 +46,45 @@ def _run(settings: Settings, task: Row) -> Row:
         discount=task["discount"],
     )
     fit, row = timed(lambda: model.fit(method=task["method"], starts=settings["starts"], seed=seed))
-    row |= {"starts": settings["starts"]} | {
-        key: fit.diagnostics[key] for key in ("failed_starts", "bellman_error")
-    }
+    row["starts"] = settings["starts"]
+    row |= {key: fit.diagnostics[key] for key in ("failed_starts", "bellman_error")}
     return row | fit.params.to_dict()
 
 
 def _tables(rows: pd.DataFrame) -> list[Sheet]:
-    good, estimates, speeds = rows[rows["converged"]], [], []
-    header = ["Parameter", "True"]
-    by_mpec = list(good[good["method"] == "mpec"].groupby("discount", sort=False))
-    header += [f"{what}, b = {b:g}" for b, _ in by_mpec for what in ("Mean", "RMSE")]
+    return [_estimates(rows), _speeds(rows)]
+
+
+def _estimates(rows: pd.DataFrame) -> Sheet:
+    by_mpec = rows[rows["converged"] & (rows["method"] == "mpec")]
+    lines = []
     for label, true in PUBLISHED.items():
-        line: list[Cell] = [label, Number(true, "{:g}")]
-        for b, runs in by_mpec:
-            ours = runs[label].mean(), np.sqrt(((runs[label] - true) ** 2).mean())
-            line += map(beside, ours, _TABLE_VIII.get(label, {}).get(b, (None, None)))
-        estimates.append(line)
+        line: Line = {"Parameter": label, "True": Number(true, "{:g}")}
+        for b, runs in by_mpec.groupby("discount", sort=False):
+            theirs = _TABLE_VIII.get(label, {}).get(b, (None, None))
+            line[f"Mean, b = {b:g}"] = beside(runs[label].mean(), theirs[0])
+            line[f"RMSE, b = {b:g}"] = beside(rmse(runs[label] - true), theirs[1])
+        lines.append(line)
+    return sheet("Table VIII: estimates by MPEC", lines)
+
+
+def _speeds(rows: pd.DataFrame) -> Sheet:
+    lines = []
     for (b, method), runs in rows.groupby(["discount", "method"], sort=False):
-        own, other = (
-            good[(good["discount"] == b) & (good["method"] == m)].set_index("replication")
-            for m in _METHODS
-        )
-        gap = (own[list(PUBLISHED)] - other[list(PUBLISHED)]).abs().max().max()
+        good = rows[rows["converged"] & (rows["discount"] == b)].set_index("replication")
+        mpec, nfxp = (good.loc[good["method"] == m, list(PUBLISHED)] for m in _METHODS)
         published = round(_HOURS[b, method] * 3600 / 5) if (b, method) in _HOURS else None
-        converged = (
-            f"{runs['starts'].sum() - runs['failed_starts'].sum()} of {runs['starts'].sum()}"
-        )
-        figures = beside((runs["seconds"] / runs["starts"]).mean(), published, "{:.1f}"), converged
-        speeds.append(
-            [
-                f"{b:g}",
-                method.upper(),
-                *figures,
-                Number(runs["bellman_error"].max(), "{:.2g}"),
-                Number(gap, "{:.0e}"),
-            ]
-        )
-    more = [
-        "Discount",
-        "Method",
-        "Seconds a start",
-        "Starts converged",
-        "Largest Bellman error",
-        "Largest gap between methods",
-    ]
-    return [
-        Sheet(header, estimates, title=["Table VIII: estimates by MPEC"]),
-        Sheet(more, speeds, title=["Table IX: speed"]),
-    ]
+        seconds, starts = (runs["seconds"] / runs["starts"]).mean(), runs["starts"].sum()
+        line: Line = {
+            "Discount": f"{b:g}",
+            "Method": method.upper(),
+            "Seconds a start": beside(seconds, published, "{:.1f}"),
+            "Starts converged": f"{starts - runs['failed_starts'].sum()} of {starts}",
+            "Largest Bellman error": Number(runs["bellman_error"].max(), "{:.2g}"),
+            "Largest gap between methods": Number((mpec - nfxp).abs().max().max(), "{:.0e}"),
+        }
+        lines.append(line)
+    return sheet("Table IX: speed", lines)
 
 
 def _plot(rows: pd.DataFrame) -> Any:

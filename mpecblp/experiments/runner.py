@@ -87,14 +87,12 @@ def _rows(study: Study, settings: Settings, out: Path, executor: Any) -> pd.Data
     progress, began = Progress(), time.monotonic()
     try:
         with connected(executor if left else None) as client:
-            for count, (k, result) in enumerate(
-                run_tasks(client, _replicate, (study, settings), left), 1
-            ):
+            results = run_tasks(client, _replicate, (study, settings), left)
+            for count, (k, result) in enumerate(results, 1):
                 checkpoint.record(left[k], result)
                 minutes = (time.monotonic() - began) / count * (len(left) - count) / 60
-                progress.show(
-                    f"{len(checkpoint.done):,} of {len(tasks):,} done, about {minutes:.1f} min left"
-                )
+                done = f"{len(checkpoint.done):,} of {len(tasks):,} done"
+                progress.show(f"{done}, about {minutes:.1f} min left")
     finally:
         progress.clear()
     return pd.DataFrame([task | checkpoint.done[task_key(task)] for task in tasks])

@@ -1,28 +1,17 @@
 """Single searches as Dubé, Fox and Su ran them, recorded as rows."""
 
 import time
-from collections.abc import Callable, Mapping
-from types import MappingProxyType
+from collections.abc import Callable
 from typing import Any
-
-import numpy as np
 
 from mpecblp.analysis.designs import Simulated
 from mpecblp.api.comparison import lipschitz
 from mpecblp.api.model import Model
+from mpecblp.arrays import Array
 from mpecblp.errors import ConvergenceError
 from mpecblp.experiments.study import Row
 from mpecblp.solvers.choice import load_libraries
-from mpecblp.spec.declarations import Demand
 from mpecblp.spec.methods import MPEC, NFXP
-
-METHODS: Mapping[str, MPEC | NFXP] = MappingProxyType(
-    {
-        "MPEC": MPEC(),
-        "Newton NFXP": NFXP(),
-        "plain NFP": NFXP(inner="contraction", inner_tol=1e-14, outer_tol=1e-6),
-    }
-)
 
 
 def timed(search: Callable[[], Any]) -> tuple[Any, Row]:
@@ -35,13 +24,14 @@ def timed(search: Callable[[], Any]) -> tuple[Any, Row]:
         if error.fit is None:
             raise
         fit = error.fit
-    seconds, notes = time.thread_time() - began, fit.diagnostics
-    row = {
+    seconds = time.thread_time() - began
+    return fit, {
         "converged": fit.converged,
-        "claimed": bool(notes["solver_converged"]),
+        "claimed": bool(fit.diagnostics["solver_converged"]),
         "seconds": seconds,
+        "objective": fit.objective,
+        "iterations": fit.diagnostics["iterations"],
     }
-    return fit, row | {"objective": fit.objective, "iterations": notes["iterations"]}
 
 
 def one_step(
@@ -55,27 +45,11 @@ def one_step(
     return row | {"elasticity": float(fit.own_elasticities().mean())} | fit.params.to_dict()
 
 
-def model_of(design: Simulated) -> Model:
-    return Model(design.products, design.demand, design.agents)
-
-
-def truth_of(design: Simulated, model: Model) -> Row:
-    data = design.products.data
-    elasticity = model.evaluate(design.truth, threads=1).own_elasticities().mean()
-    return {
-        "true_elasticity": float(elasticity),
+def on_simulated(design: Simulated, method: MPEC | NFXP, sigma: Array) -> Row:
+    """One search from the start `sigma`, beside what is true of the data."""
+    model, data = Model(design.products, design.demand, design.agents), design.products.data
+    start = {f"sigma[{term}]": s for term, s in zip(design.demand.random, sigma, strict=True)}
+    return one_step(model, method, start) | {
+        "true_elasticity": float(model.evaluate(design.truth, threads=1).own_elasticities().mean()),
         "outside_share": float(1 - data["share"].sum() / data["market"].nunique()),
-    }
-
-
-def paper_start(design: Simulated, seed: list[int], number: int) -> dict[str, float]:
-    """Half the size of the logit coefficients; after the first, rescaled by uniform draws."""
-    logit = Model(
-        design.products, Demand(design.demand.linear, instruments=design.demand.instruments)
-    )
-    sigma = np.abs(logit.fit(steps=1, threads=1).params.to_numpy()) / 2
-    if number:
-        sigma *= np.random.default_rng([*seed, number]).random(len(sigma))
-    return {
-        f"sigma[{term}]": value for term, value in zip(design.demand.random, sigma, strict=True)
     }

@@ -7,13 +7,22 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.analysis.designs import dube_fox_su
+from mpecblp.api.model import Model
 from mpecblp.errors import InputError
-from mpecblp.experiments.searches import METHODS, model_of, one_step, paper_start, truth_of
-from mpecblp.experiments.study import Row, Settings, Study, beside
+from mpecblp.experiments.searches import on_simulated
+from mpecblp.experiments.study import Line, Row, Settings, Study, beside, rmse, sheet
 from mpecblp.figures import axes
-from mpecblp.reporting.sheet import Cell, Number, Sheet
+from mpecblp.reporting.sheet import Number, Sheet
+from mpecblp.spec.declarations import Demand
+from mpecblp.spec.methods import MPEC, NFXP
 
 _PLAIN = "plain NFP"
+_METHODS: dict[str, MPEC | NFXP] = {
+    "MPEC": MPEC(),
+    "Newton NFXP": NFXP(),
+    _PLAIN: NFXP(inner="contraction", inner_tol=1e-14, outer_tol=1e-6),
+}
+_NOTE = "Times are for one start. The gap is between methods, each at its best start."
 _CASE = ["markets", "products", "agents", "intercept"]
 # By intercept: Lipschitz constant, outside share, true elasticity, its bias and RMSE, NFP minutes,
 # MPEC minutes, thousands of contraction steps
@@ -53,19 +62,21 @@ def _tasks(settings: Settings) -> list[Row]:
         for k in range(settings["starts"])
         for size in sizes
         for intercept in settings["intercepts"]
-        for method in METHODS
+        for method in _METHODS
         if method != _PLAIN or (r < settings["plain_replications"] and k < settings["plain_starts"])
     ]
 
 
 def _run(settings: Settings, task: Row) -> Row:
-    seed = [settings["seed"], task["replication"]]
+    """The start is half the size of the logit coefficients; after the first, rescaled at random."""
+    seed, replication, start = settings["seed"], task["replication"], task["start"]
     case = {key: task[key] for key in _CASE}
-    design = dube_fox_su(**case, price_equation=2, seed=seed[0], replication=seed[1])
-    model = model_of(design)
-    return one_step(
-        model, METHODS[task["method"]], paper_start(design, seed, task["start"])
-    ) | truth_of(design, model)
+    design = dube_fox_su(**case, price_equation=2, seed=seed, replication=replication)
+    logit = Demand(design.demand.linear, instruments=design.demand.instruments)
+    sigma = np.abs(Model(design.products, logit).fit(steps=1, threads=1).params.to_numpy()) / 2
+    if start:
+        sigma *= np.random.default_rng([seed, replication, start]).random(len(sigma))
+    return on_simulated(design, _METHODS[task["method"]], sigma)
 
 
 def _gap(runs: pd.DataFrame, method: str) -> float:
@@ -73,112 +84,85 @@ def _gap(runs: pd.DataFrame, method: str) -> float:
     labels = [column for column in runs if "[" in column]
     keys = pd.MultiIndex.from_frame(runs[["replication", "start"]])
     shared = runs[keys.isin(keys[runs["method"] == method])]
-    ours, theirs = (
-        _best(shared, name).set_index("replication")[labels] for name in ("MPEC", method)
-    )
-    return float((ours - theirs).abs().max().max())
+    return float((_best(shared, "MPEC")[labels] - _best(shared, method)[labels]).abs().max().max())
 
 
 def _best(runs: pd.DataFrame, method: str) -> pd.DataFrame:
     """For each data set, the converged start with the lowest objective."""
     own = runs[(runs["method"] == method) & runs["converged"]]
-    return own.sort_values("objective", kind="stable").drop_duplicates("replication")
+    best = own.sort_values("objective", kind="stable").drop_duplicates("replication")
+    return best.set_index("replication")
 
 
 def _mean(runs: pd.DataFrame, method: str, column: str) -> float:
     return float(runs.loc[runs["method"] == method, column].mean())
 
 
-def _timing(runs: pd.DataFrame, published_ratio: float | None) -> list[Cell]:
-    seconds = [_mean(runs, method, "seconds") for method in METHODS]
+def _timing(runs: pd.DataFrame, published_ratio: float | None) -> Line:
+    seconds = {method: _mean(runs, method, "seconds") for method in _METHODS}
     ratio = None if published_ratio is None else round(published_ratio, 1)
-    converged = " / ".join(
-        f"{own['converged'].sum()} of {len(own)}"
-        for m in METHODS
-        if len(own := runs[runs["method"] == m])
-    )
+    outcomes = [runs.loc[runs["method"] == method, "converged"] for method in _METHODS]
     gap = np.fmax(_gap(runs, "Newton NFXP"), _gap(runs, _PLAIN))
-    return [
-        *(Number(s, "{:.2f}") for s in seconds),
-        beside(seconds[2] / seconds[0], ratio, "{:.1f}"),
-        converged,
-        Number(gap, "{:.0e}"),
-    ]
-
-
-_TIMING = [
-    *(f"{method}, s" for method in METHODS),
-    "Plain NFP over MPEC",
-    "Converged",
-    "Largest parameter gap",
-]
-_NOTE = "Times are for one start. The gap is between methods, each at its best start."
+    return {
+        **{f"{method}, s": Number(mean, "{:.2f}") for method, mean in seconds.items()},
+        "Plain NFP over MPEC": beside(seconds[_PLAIN] / seconds["MPEC"], ratio, "{:.1f}"),
+        "Converged": " / ".join(f"{own.sum()} of {len(own)}" for own in outcomes if len(own)),
+        "Largest parameter gap": Number(gap, "{:.0e}"),
+    }
 
 
 def _by_intercept(rows: pd.DataFrame) -> list[Sheet]:
-    quality: list[list[Cell]] = []
-    speed: list[list[Cell]] = []
+    quality: list[Line] = []
+    speed: list[Line] = []
     for intercept, runs in rows.groupby("intercept"):
         theirs: Any = _TABLE_III.get(intercept, [None] * 8)
         best = _best(runs, "MPEC")
         error = best["elasticity"] - best["true_elasticity"]
-        ours = [best[name].mean() for name in ("lipschitz", "outside_share", "true_elasticity")]
-        ours += [error.mean(), np.sqrt((error**2).mean())]
-        quality.append([f"{intercept:g}", *map(beside, ours, theirs)])
-        steps = beside(5 * _mean(runs, _PLAIN, "inner_steps") / 1000, theirs[7], "{:.1f}")
-        iterations = " / ".join(f"{_mean(runs, method, 'iterations'):.1f}" for method in METHODS)
-        speed.append(
-            [
-                f"{intercept:g}",
-                *_timing(runs, theirs[5] and theirs[5] / theirs[6]),
-                steps,
-                iterations,
-            ]
-        )
-    header = [
-        "Intercept",
-        "Lipschitz constant",
-        "Outside share",
-        "True own elasticity",
-        "Bias",
-        "RMSE",
-    ]
-    more = ["Contraction steps in five starts, thousands", "Iterations"]
+        line: Line = {
+            "Intercept": f"{intercept:g}",
+            "Lipschitz constant": beside(best["lipschitz"].mean(), theirs[0]),
+            "Outside share": beside(best["outside_share"].mean(), theirs[1]),
+            "True own elasticity": beside(best["true_elasticity"].mean(), theirs[2]),
+            "Bias": beside(error.mean(), theirs[3]),
+            "RMSE": beside(rmse(error), theirs[4]),
+        }
+        quality.append(line)
+        steps = 5 * _mean(runs, _PLAIN, "inner_steps") / 1000
+        line = {
+            "Intercept": f"{intercept:g}",
+            **_timing(runs, theirs[5] and theirs[5] / theirs[6]),
+            "Contraction steps in five starts, thousands": beside(steps, theirs[7], "{:.1f}"),
+            "Iterations": " / ".join(f"{_mean(runs, m, 'iterations'):.1f}" for m in _METHODS),
+        }
+        speed.append(line)
     return [
-        Sheet(header, quality, title=["Tables III-IV: the data and the estimates"]),
-        Sheet(["Intercept", *_TIMING, *more], speed, title=["Tables III-IV: speed"], notes=[_NOTE]),
+        sheet("Tables III-IV: the data and the estimates", quality),
+        sheet("Tables III-IV: speed", speed, _NOTE),
     ]
 
 
 def _by_size(title: str, rows: pd.DataFrame) -> list[Sheet]:
-    lines = []
+    lines: list[Line] = []
     for (markets, products, agents, _), runs in rows.groupby(_CASE, sort=False):
-        hours, relative = _TABLE_V.get((markets, products, agents)), _TABLE_VII.get(products)
-        published = (
-            hours[0] / hours[1] if hours else 1 / relative if relative and markets == 2 else None
-        )
-        lines.append([f"{markets} × {products} × {agents}", *_timing(runs, published)])
-    return [Sheet(["Markets × products × draws", *_TIMING], lines, title=[title], notes=[_NOTE])]
+        published = None
+        if hours := _TABLE_V.get((markets, products, agents)):
+            published = hours[0] / hours[1]
+        elif markets == 2 and products in _TABLE_VII:
+            published = 1 / _TABLE_VII[products]
+        size = f"{markets} × {products} × {agents}"
+        lines.append({"Markets × products × draws": size, **_timing(runs, published)})
+    return [sheet(title, lines, _NOTE)]
 
 
-def _plot(across: str, rows: pd.DataFrame) -> Any:
+def _plot(across: str, label: str, rows: pd.DataFrame) -> Any:
     (panel,) = axes(size=(6.5, 4))
     rows = rows.assign(cells=rows["markets"] * rows["products"] * rows["agents"])
     rows["rate"] = rows.groupby(_CASE)["lipschitz"].transform("median")
     for method, runs in rows.groupby("method", sort=False):
-        means = (
-            runs.groupby(_CASE)[list({across, "seconds"})]
-            .mean()
-            .reset_index(drop=True)
-            .sort_values(across)
-        )
+        means = runs.groupby(_CASE)[[across, "seconds"]].mean()
+        means = means.reset_index(drop=True).sort_values(across)
         panel.semilogy(means[across], means["seconds"], marker="o", label=method)
-    names = {
-        "rate": "Lipschitz constant",
-        "cells": "Markets × products × draws",
-        "products": "Products a market",
-    }
-    panel.set(xlabel=names[across], ylabel="Seconds a start")
+    panel.set(xlabel=label, ylabel="Seconds a start")
     panel.legend()
     return panel.figure
 
@@ -198,7 +182,7 @@ LIPSCHITZ = Study(
     _tasks,
     _run,
     _by_intercept,
-    functools.partial(_plot, "rate"),
+    functools.partial(_plot, "rate", "Lipschitz constant"),
 )
 SIZE = Study(
     "dfs-size",
@@ -207,7 +191,7 @@ SIZE = Study(
     _tasks,
     _run,
     functools.partial(_by_size, "Tables V-VI: time by the size of the problem"),
-    functools.partial(_plot, "cells"),
+    functools.partial(_plot, "cells", "Markets × products × draws"),
 )
 PRODUCTS = Study(
     "dfs-products",
@@ -216,5 +200,5 @@ PRODUCTS = Study(
     _tasks,
     _run,
     functools.partial(_by_size, "Table VII: two markets of many products"),
-    functools.partial(_plot, "products"),
+    functools.partial(_plot, "products", "Products a market"),
 )

@@ -4,13 +4,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from mpecblp.reporting.sheet import Number, Sheet
+from mpecblp.reporting.sheet import Cell, Number, Sheet
 from mpecblp.spec import checks
 
 Settings = dict[str, Any]
 Row = dict[str, Any]
+Line = dict[str, Cell]  # of a table, by the heading of each column
 
 
 @dataclass(frozen=True)
@@ -40,12 +42,19 @@ def _like(name: str, default: Any, value: Any) -> Any:
         return [_like(name, default[0], item) for item in values]
     if isinstance(default, float):
         return checks.number(name, value)
-    return checks.whole(0 if name == "seed" or name.startswith(("plain_", "simplex_")) else 1)(
-        name, value
-    )
+    least = 0 if name == "seed" or name.startswith(("plain_", "simplex_")) else 1
+    return checks.whole(least)(name, value)
 
 
 def beside(ours: float, published: float | None, pattern: str = "{:.3f}") -> Number:
     """Our figure, with the published one after it in brackets."""
     suffix = "" if published is None else f" ({published:g})"
     return Number(float(ours), pattern + suffix)
+
+
+def sheet(title: str, lines: list[Line], *notes: str) -> Sheet:
+    return Sheet(list(lines[0]), [list(line.values()) for line in lines], (), [title], notes)
+
+
+def rmse(errors: pd.Series) -> float:
+    return np.sqrt((errors**2).mean())

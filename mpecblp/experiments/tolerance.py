@@ -8,10 +8,10 @@ import pandas as pd
 
 from mpecblp.analysis.designs import dube_fox_su
 from mpecblp.api.model import Model
-from mpecblp.experiments.searches import model_of, one_step, truth_of
-from mpecblp.experiments.study import Row, Settings, Study, beside
+from mpecblp.experiments.searches import on_simulated, one_step
+from mpecblp.experiments.study import Line, Row, Settings, Study, beside, sheet
 from mpecblp.figures import axes
-from mpecblp.reporting.sheet import Cell, Number, Sheet
+from mpecblp.reporting.sheet import Number, Sheet
 from mpecblp.spec.declarations import Agents, Demand, Products
 from mpecblp.spec.methods import MPEC, NFXP
 
@@ -40,37 +40,24 @@ def _method(variant: str, outer: str) -> MPEC | NFXP:
 
 
 def _tasks(settings: Settings) -> list[Row]:
-    counts: dict[str, Any] = dict.fromkeys(_TOLERANCES, settings["plain_starts"]) | {
-        _SIMPLEX: settings.get("simplex_starts", 0)
-    }
+    counts: dict[str, Any] = dict.fromkeys(_TOLERANCES, settings["plain_starts"])
+    counts[_SIMPLEX] = settings.get("simplex_starts", 0)
     counts |= dict.fromkeys(_OURS, settings["starts"])
-    return [
-        {"variant": v, "start": k}
-        for k in range(settings["starts"])
-        for v, n in counts.items()
-        if k < n
-    ]
+    starts = range(settings["starts"])
+    return [{"variant": v, "start": k} for k in starts for v in counts if k < counts[v]]
 
 
 def _run_simulated(settings: Settings, task: Row) -> Row:
-    design = dube_fox_su(
-        settings["markets"], settings["products"], settings["agents"], seed=settings["seed"]
-    )
-    model = model_of(design)
-    sigma = np.random.default_rng([settings["seed"], task["start"]]).uniform(0, 7, 5)
-    start = dict(zip(model.labels[5:], sigma, strict=True))
-    row = one_step(model, _method(task["variant"], "bfgs-numerical"), start)
-    return row | truth_of(design, model) | {"rows": settings["markets"] * settings["products"]}
+    markets, products, seed = settings["markets"], settings["products"], settings["seed"]
+    design = dube_fox_su(markets, products, settings["agents"], seed=seed)
+    sigma = np.random.default_rng([seed, task["start"]]).uniform(0, 7, 5)
+    row = on_simulated(design, _method(task["variant"], "bfgs-numerical"), sigma)
+    return row | {"rows": markets * products}
 
 
 def _run_nevo(settings: Settings, task: Row) -> Row:
-    both = ["income", "age"]
-    demographics = {
-        "1": both,
-        "prices": ["income", "income_squared", "child"],
-        "sugar": both,
-        "mushy": both,
-    }
+    both, price = ["income", "age"], ["income", "income_squared", "child"]
+    demographics = {"1": both, "prices": price, "sugar": both, "mushy": both}
     model = Model(
         Products("example:nevo_products", market="market_ids", share="shares", price="prices"),
         Demand(
@@ -90,39 +77,30 @@ def _run_nevo(settings: Settings, task: Row) -> Row:
 def _tables(title: str, published: dict[str, Any], rows: pd.DataFrame) -> list[Sheet]:
     best, lines = rows["objective"].min(), []
     for variant, runs in rows.groupby("variant", sort=False):
-        theirs = published.get(variant, [None] * 5)
-        line: list[Cell] = [
-            variant,
-            Number(len(runs), "{:d}"),
-            beside(runs["claimed"].mean(), theirs[0], "{:.2f}"),
-        ]
-        line += [Number(runs["converged"].mean(), "{:.2f}")]
-        line += [beside((runs["objective"] < 1.01 * best).mean(), theirs[1], "{:.2f}")]
-        line += [beside((runs["objective"] / runs["rows"]).min(), theirs[2], "{:.5f}")]
-        line += [
-            beside(runs["elasticity"].mean(), theirs[3], "{:.2f}"),
-            beside(runs["elasticity"].std(ddof=0), theirs[4], "{:.2f}"),
-        ]
-        lines.append([*line, Number(runs["seconds"].mean(), "{:.2f}")])
-    header = ["Variant", "Starts", "Claims convergence", "Verified", "Within 1% of best"]
-    header += ["Lowest objective / N", "Mean own elasticity", "Its spread", "Seconds a start"]
-    true = (
-        [f"The true mean own elasticity is {rows['true_elasticity'].iloc[0]:.2f} (-5.68)."]
-        if "true_elasticity" in rows
-        else []
-    )
-    return [Sheet(header, lines, title=[title], notes=true)]
+        objective, theirs = runs["objective"], published.get(variant, [None] * 5)
+        line: Line = {
+            "Variant": variant,
+            "Starts": Number(len(runs), "{:d}"),
+            "Claims convergence": beside(runs["claimed"].mean(), theirs[0], "{:.2f}"),
+            "Verified": Number(runs["converged"].mean(), "{:.2f}"),
+            "Within 1% of best": beside((objective < 1.01 * best).mean(), theirs[1], "{:.2f}"),
+            "Lowest objective / N": beside((objective / runs["rows"]).min(), theirs[2], "{:.5f}"),
+            "Mean own elasticity": beside(runs["elasticity"].mean(), theirs[3], "{:.2f}"),
+            "Its spread": beside(runs["elasticity"].std(ddof=0), theirs[4], "{:.2f}"),
+            "Seconds a start": Number(runs["seconds"].mean(), "{:.2f}"),
+        }
+        lines.append(line)
+    if "true_elasticity" not in rows:
+        return [sheet(title, lines)]
+    true = rows["true_elasticity"].iloc[0]
+    return [sheet(title, lines, f"The true mean own elasticity is {true:.2f} (-5.68).")]
 
 
 def _plot(rows: pd.DataFrame) -> Any:
     panels = axes(2)
     groups = list(rows.groupby("variant", sort=False))
-    for panel, column, label in zip(
-        panels,
-        ("objective", "elasticity"),
-        ("Objective reached", "Mean own elasticity"),
-        strict=True,
-    ):
+    labels = {"objective": "Objective reached", "elasticity": "Mean own elasticity"}
+    for panel, (column, label) in zip(panels, labels.items(), strict=True):
         for k, (_, runs) in enumerate(groups):
             panel.plot(runs[column], k + np.linspace(-0.25, 0.25, len(runs)), ".", alpha=0.6)
         panel.set_yticks(range(len(groups)), [name for name, _ in groups])

@@ -1,5 +1,6 @@
 """Vincent's (2015) Tables 1 to 3 and Figure 1: standard against optimal instruments."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ from mpecblp.api.model import Model
 from mpecblp.data.integration import quadrature
 from mpecblp.errors import InputError
 from mpecblp.experiments.searches import timed
-from mpecblp.experiments.study import Row, Settings, Study, beside
+from mpecblp.experiments.study import Line, Row, Settings, Study, beside, rmse, sheet
 from mpecblp.figures import axes
-from mpecblp.reporting.sheet import Cell, Number, Sheet
-from mpecblp.spec.declarations import Agents, Demand, Products
+from mpecblp.reporting.sheet import Number, Sheet
+from mpecblp.spec.declarations import Agents, Demand
 
 _SHIFTERS = ["w1", "w2", "w3"]
 _Z1 = [*_SHIFTERS, "I(w1^2)", "I(w2^2)", "I(w3^2)", "I(x1^2)", "x1:w1", "x1:w2", "x1:w3"]
@@ -80,40 +81,29 @@ def _tasks(settings: Settings) -> list[Row]:
     ]
 
 
-def _products(frame: pd.DataFrame) -> Products:
-    return Products(frame, market="market", share="s", price="p")
-
-
 def _run(settings: Settings, task: Row) -> Row:
     table, truth = task["table"], _TRUTH[task["table"]]
     rng = np.random.default_rng([settings["seed"], table, task["replication"]])
     markets = 50 if table == 3 else 25
-    frame = competitive_prices(markets, rng)
+    products = competitive_prices(markets, rng)
     random, demographics = ["x1", "p"][: 1 + (table == 3)], {"x1": ["d1"]} if table == 2 else {}
     demand = Demand(
         "x1 + p", instruments=_SETS[task["instruments"]], random=random, demographics=demographics
     )
     start = {label: rng.uniform(0.1, 2) for label in truth if label not in _MEANS}
     # Quadrature gives the true shares more exactly than the article's 300,000 draws, and sooner.
-    population, sample = (
-        Agents(rule="gauss_hermite", size=80),
-        Agents(rule="halton", size=task["draws"]),
-    )
+    population = Agents(rule="gauss_hermite", size=80)
+    sample = Agents(rule="halton", size=task["draws"])
     if table == 2:
         mean, spread = rng.standard_normal((2, markets, 1))
         nodes, weights = quadrature("gauss_hermite", 80, 1)
         d1 = mean + (np.sqrt(1 + spread**2) - 1) * nodes.T  # so that ν + d1 has the right variance
         columns = {"nu": np.tile(nodes[:, 0], markets), "w": np.tile(weights, markets)}
         population = Agents(_by_market(d1).assign(**columns), weight="w", nodes="nu")
-        sample = Agents(
-            _by_market(mean + np.abs(spread) * rng.standard_normal((markets, task["draws"]))),
-            rule="halton",
-        )
-    model = Model(
-        _products(simulate(_products(frame), demand, population, params=truth, xi="xi")),
-        demand,
-        sample,
-    )
+        drawn = mean + np.abs(spread) * rng.standard_normal((markets, task["draws"]))
+        sample = Agents(_by_market(drawn), rule="halton")
+    data = simulate(products, demand, population, params=truth, xi="xi")
+    model = Model(dataclasses.replace(products, data=data), demand, sample)
     optimal = _SHIFTERS if task["instruments"] == "opt" else False
     stata: dict[str, Any] = {
         "steps": 1,
@@ -143,16 +133,17 @@ def _tables(rows: pd.DataFrame) -> list[Sheet]:
         for draws, runs in within.groupby("draws"):
             published = _PUBLISHED.get((table, draws), "").splitlines()
             for k, (label, true) in enumerate(_TRUTH[table].items()):
-                theirs = list(map(float, published[k].split())) if published else [None] * 9
-                ours = []
-                for name in _SETS:
+                theirs: Any = list(map(float, published[k].split())) if published else [None] * 9
+                line: Line = {"Draws": Number(draws, "{:d}"), "Parameter": label}
+                for name, (bias, spread, total) in zip(
+                    _SETS, np.reshape(theirs, (3, 3)), strict=True
+                ):
                     own = runs[runs["instruments"] == name]
-                    error = own[label] - true
-                    ours += [error.mean(), own[f"se {label}"].mean(), np.sqrt((error**2).mean())]
-                line: list[Cell] = [Number(draws, "{:d}"), label]
-                lines.append([*line, *map(beside, ours, theirs)])
-        header = [f"{name} {what}" for name in _SETS for what in ("bias", "std. err.", "RMSE")]
-        sheets.append(Sheet(["Draws", "Parameter", *header], lines, title=[f"Table {table}"]))
+                    line[f"{name} bias"] = beside((own[label] - true).mean(), bias)
+                    line[f"{name} std. err."] = beside(own[f"se {label}"].mean(), spread)
+                    line[f"{name} RMSE"] = beside(rmse(own[label] - true), total)
+                lines.append(line)
+        sheets.append(sheet(f"Table {table}", lines))
     return sheets
 
 
