@@ -6,7 +6,7 @@ from mpecblp.api.dynamic import DynamicModel
 from mpecblp.api.fit import Fit, load
 from mpecblp.api.model import Model
 from mpecblp.errors import ConvergenceError, InputError, ModelWarning
-from mpecblp.reporting.tables import table
+from mpecblp.reporting.estimates import table
 from mpecblp.spec.declarations import Agents, Demand, Products, Supply
 from mpecblp.spec.methods import MPEC, NFXP
 

@@ -44,16 +44,13 @@ def heat_map(elasticities: pd.DataFrame) -> Any:
     values = np.abs(elasticities.to_numpy())
     largest = max(np.nanmax(values), 1e-12)
     knee = 10.0 ** np.floor(np.log10(np.clip(np.nanmedian(values), largest * 1e-4, largest)))
-    image = panel.imshow(
-        elasticities, cmap="RdBu", norm=SymLogNorm(knee, vmin=-largest, vmax=largest)
-    )
+    colours = SymLogNorm(knee, vmin=-largest, vmax=largest)
+    image = panel.imshow(elasticities, cmap="RdBu", norm=colours)
     panel.figure.colorbar(image, shrink=0.8, label="Elasticity")
     panel.set(xlabel="Price of", ylabel="Share of")
     if len(elasticities) <= _LABELLED:
-        names, style = (
-            [str(name)[:24] for name in elasticities.index],
-            {"fontsize": 8, "parse_math": False},
-        )
+        names = [str(name)[:24] for name in elasticities.index]
+        style = {"fontsize": 8, "parse_math": False}
         panel.set_xticks(range(len(names)), names, rotation=90, **style)
         panel.set_yticks(range(len(names)), names, **style)
     return panel.figure
@@ -64,9 +61,8 @@ def histograms(samples: Mapping[str, pd.Series]) -> Any:
     for panel, (title, values) in zip(panels, samples.items(), strict=True):
         values = values[np.isfinite(values)]
         spread = values.max() - values.min() > 1e-9 * values.abs().max()
-        panel.hist(
-            values, bins=40, range=None if spread else (values.min() - 0.5, values.max() + 0.5)
-        )
+        limits = None if spread else (values.min() - 0.5, values.max() + 0.5)
+        panel.hist(values, bins=40, range=limits)
         panel.axvline(values.median(), color="black", linewidth=1)
         panel.set(title=f"{title} (median {values.median():.3g})", ylabel="Products")
     return panels[0].figure

@@ -7,7 +7,7 @@ import html
 import io
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -61,9 +61,9 @@ def _line(cell: Cell) -> str:
 
 def _latex(cell: Cell) -> str:
     text = "".join(_LATEX.get(character, character) for character in _line(cell))
-    return (
-        re.sub(r"(?<!e)-", "$-$", text) if isinstance(cell, Number) else text.replace("--", "-{}-")
-    )
+    if isinstance(cell, Number):
+        return re.sub(r"(?<!e)-", "$-$", text)
+    return text.replace("--", "-{}-")
 
 
 def _markdown(cell: Cell) -> str:
@@ -75,9 +75,8 @@ def _markdown(cell: Cell) -> str:
 def _csv(cell: Cell) -> str:
     if isinstance(cell, Number):
         return "" if math.isnan(cell.value) else repr(float(cell.value)).removesuffix(".0")
-    return (
-        f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-    )  # or it is a formula
+    is_formula = cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if is_formula else cell
 
 
 @dataclass(frozen=True, repr=False)
@@ -101,10 +100,7 @@ class Sheet:
         notes: Sequence[str] = (),
     ) -> Sheet:
         names = [str(name or "") for name in frame.index.names]
-        labels = [
-            label if isinstance(label, tuple) and len(names) > 1 else (label,)
-            for label in frame.index
-        ]
+        labels = frame.index if len(names) > 1 else [(label,) for label in frame.index]
         columns = [column.tolist() for _, column in frame.items()]
         rows = [
             [*map(str, label), *(cell(value, pattern) for value in row)]
@@ -117,22 +113,19 @@ class Sheet:
         rows = [*self.rows, *self.footer]
         return [any(isinstance(row[k], Number) for row in rows) for k in range(len(self.header))]
 
+    def _cells(self, form: Callable[[Cell], str]) -> list[list[str]]:
+        """The header, the rows and the footer, with each cell in some form."""
+        return [list(map(form, row)) for row in (self.header, *self.rows, *self.footer)]
+
     def __repr__(self) -> str:
-        lines = [[_line(cell) for cell in row] for row in (self.header, *self.rows, *self.footer)]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        layout = list(zip(widths, self._right(), strict=True))
-        text = [
-            "  ".join(
-                c.rjust(w) if right else c.ljust(w)
-                for c, (w, right) in zip(line, layout, strict=True)
-            ).rstrip()
-            for line in lines
-        ]
+        cells = self._cells(_line)
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        layout = [f"{'>' if r else '<'}{w}" for r, w in zip(self._right(), widths, strict=True)]
+        lines = ["  ".join(map(format, row, layout)).rstrip() for row in cells]
         rule, end = "-" * (sum(widths) + 2 * len(widths) - 2), len(self.rows) + 1
-        footer = [*text[end:], rule] if self.footer else []
-        return "\n".join(
-            [*self.title, rule, text[0], rule, *text[1:end], rule, *footer, *self.notes]
-        )
+        body = [rule, lines[0], rule, *lines[1:end], rule]
+        footer = [*lines[end:], rule] if self.footer else []
+        return "\n".join([*self.title, *body, *footer, *self.notes])
 
     def _repr_html_(self) -> str:
         def row(cells: Sequence[Cell], tag: str) -> str:
@@ -156,45 +149,26 @@ class Sheet:
 
     def to_latex(self, path: PathLike | None = None) -> str:
         """A `tabular` that needs no package."""
-
-        def block(rows: Sequence[Sequence[Cell]]) -> list[str]:
-            return (
-                [*(" & ".join(map(_latex, row)) + r" \\" for row in rows), r"\hline"]
-                if rows
-                else []
-            )
-
         sides = "".join("r" if right else "l" for right in self._right())
-        lines = [
-            rf"\begin{{tabular}}{{{sides}}}",
-            r"\hline",
-            *block([self.header]),
-            *block(self.rows),
-            *block(self.footer),
-        ]
-        lines += [
-            r"\end{tabular}",
-            *(rf"\par{{\footnotesize {_latex(note)}}}" for note in self.notes),
-        ]
+        lines = [rf"\begin{{tabular}}{{{sides}}}", r"\hline"]
+        for part in filter(None, ([self.header], self.rows, self.footer)):
+            lines += [" & ".join(map(_latex, row)) + r" \\" for row in part]
+            lines.append(r"\hline")
+        lines.append(r"\end{tabular}")
+        lines += [rf"\par{{\footnotesize {_latex(note)}}}" for note in self.notes]
         return _delivered("\n".join(lines) + "\n", path)
 
     def to_markdown(self, path: PathLike | None = None) -> str:
+        header, *rows = self._cells(_markdown)
         rule = ["---:" if right else "---" for right in self._right()]
-        rows = [
-            [_markdown(cell) for cell in row] for row in (self.header, *self.rows, *self.footer)
-        ]
-        lines = [f"| {' | '.join(row)} |" for row in (rows[0], rule, *rows[1:])]
-        return _delivered(
-            "\n".join([*lines, *(f"\n{_markdown(note)}" for note in self.notes)]) + "\n", path
-        )
+        lines = [f"| {' | '.join(row)} |" for row in (header, rule, *rows)]
+        lines += [f"\n{_markdown(note)}" for note in self.notes]
+        return _delivered("\n".join(lines) + "\n", path)
 
     def to_csv(self, path: PathLike | None = None) -> str:
         """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
         buffer = io.StringIO()
-        rows = (self.header, *self.rows, *self.footer)
-        csv.writer(buffer, lineterminator="\n").writerows(
-            [_csv(cell) for cell in row] for row in rows
-        )
+        csv.writer(buffer, lineterminator="\n").writerows(self._cells(_csv))
         return _delivered(buffer.getvalue(), path)
 
 
