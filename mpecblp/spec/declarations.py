@@ -180,15 +180,9 @@ class Declaration:
     @staticmethod
     def of(products: Any, demand: Any, agents: Any, supply: Any) -> "Declaration":
         agents = Agents() if agents is None else agents
-        for kind, given in (
-            (Products, products),
-            (Demand, demand),
-            (Agents, agents),
-            (Supply, supply),
-        ):
+        parts = {Products: products, Demand: demand, Agents: agents, Supply: supply}
+        for kind, given in parts.items():
             if not isinstance(given, kind) and not (kind is Supply and given is None):
-                name = kind.__name__
-                raise InputError(
-                    f"`{name.lower()}` must be {name}(...), not a {type(given).__name__}."
-                )
+                name, found = kind.__name__, type(given).__name__
+                raise InputError(f"`{name.lower()}` must be {name}(...), not a {found}.")
         return Declaration(products, demand, agents, supply)

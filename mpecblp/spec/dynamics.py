@@ -36,13 +36,11 @@ class Dynamics(Checked):
             )
 
     def check_size(self, products: int) -> None:
-        terms = (self.grid * self.nodes) ** products * (
-            (self.order + 1) ** products + self.nodes**products
-        )
+        points = (self.grid * self.nodes) ** products
+        terms = points * ((self.order + 1) ** products + self.nodes**products)
         if terms > MAX_TERMS:
             raise InputError(
                 f"The state is every price, so {products} products give {terms:.3g} terms in the "
-                "Bellman "
-                f"equation; the limit is {MAX_TERMS:,}. Pool products, or lower `order`, `grid` or "
-                "`nodes`."
+                f"Bellman equation; the limit is {MAX_TERMS:,}. Pool products, or lower `order`, "
+                "`grid` or `nodes`."
             )

@@ -113,9 +113,8 @@ class Expression:
 
 def _apply(op: ast.AST, *operands: Any) -> Any:
     if any(isinstance(operand, _SYMBOLIC) for operand in operands):
-        return _OPERATORS[type(op)](
-            *(x if isinstance(x, _SYMBOLIC) else ca.DM(x) for x in operands)
-        )
+        symbols = [x if isinstance(x, _SYMBOLIC) else ca.DM(x) for x in operands]
+        return _OPERATORS[type(op)](*symbols)
     return np.asarray(_OPERATORS[type(op)](*operands), dtype=float)
 
 
@@ -165,7 +164,7 @@ def parse(text: str) -> Expression:
     if "\\" in source or "#" in re.sub(r"""'[^']*'|"[^"]*\"""", "", source):
         raise _error(text, "it holds a character that has no meaning here")
     try:
-        tree = _Comparisons().visit(ast.parse(source, mode="eval").body)
+        tree = _Rewriter(names).visit(ast.parse(source, mode="eval").body)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         hint = "Put `backticks` round a name with spaces or symbols"
         if re.search(r"(?<![<>=!])=(?!=)", source):
@@ -180,14 +179,18 @@ def parse(text: str) -> Expression:
             hint = ". Write `and`, `or` and `not` in words" * bool(re.search("[&|~]", source))
             cause = "only columns, numbers, operators and listed functions are allowed"
             raise _error(text, cause + hint)
-        if isinstance(node, ast.Name):
-            node.id = names.get(node.id, node.id)
         pending.extend((child, depth + 1) for child in ast.iter_child_nodes(node))
     return Expression(text, tree)
 
 
-class _Comparisons(ast.NodeTransformer):
-    """Spells out `x in [a, b]`, and puts text on the right of its comparison."""
+@dataclass
+class _Rewriter(ast.NodeTransformer):
+    """Restores the `names`, spells out `x in [a, b]`, and puts compared text on the right."""
+
+    names: dict[str, str]
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        return ast.Name(self.names.get(node.id, node.id), node.ctx)
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         self.generic_visit(node)

@@ -61,14 +61,9 @@ def _method(name: str, value: Any) -> MPEC | NFXP:
     return MPEC() if checks.one_of(("mpec", "nfxp"))(name, value) == "mpec" else NFXP()
 
 
-def _steps(name: str, value: Any) -> int | str:
-    check = checks.one_of(("iterate",)) if isinstance(value, str) else checks.whole(1, 1000)
-    return check(name, value)
-
-
-def _starts(name: str, value: Any) -> int | str:
-    check = checks.one_of(("auto",)) if isinstance(value, str) else checks.whole(1, 100_000)
-    return check(name, value)
+def _count_or(word: str, most: int) -> Check:
+    spelled, counted = checks.one_of((word,)), checks.whole(1, most)
+    return lambda name, value: (spelled if isinstance(value, str) else counted)(name, value)
 
 
 def restriction_list(name: str, value: Any) -> tuple[Any, ...]:
@@ -106,11 +101,11 @@ class FitOptions(Checked):
         ),
         **dict.fromkeys(("start", "fixed"), checks.table_of(checks.number)),
         "method": _method,
-        **dict.fromkeys(("steps", "optimal_rounds"), _steps),
+        **dict.fromkeys(("steps", "optimal_rounds"), _count_or("iterate", 1000)),
         "weighting": lambda n, v: _COVARIANCES(n, v) if isinstance(v, str) else v,
         "covariance": _COVARIANCES,
         "bounds": checks.table_of(checks.interval),
-        "starts": _starts,
+        "starts": _count_or("auto", 100_000),
         "seed": checks.whole(0),
         "optimal_instruments": lambda n, v: v if isinstance(v, bool) else checks.texts(n, v),
         "restrictions": restriction_list,

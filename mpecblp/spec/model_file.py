@@ -55,10 +55,8 @@ class ModelFile:
 
     def parts(self) -> list[Any]:
         """The arguments of `Model`."""
-        return [
-            self.build(n) if n in self.tables or n in ("products", "demand") else None
-            for n in _CLASSES
-        ]
+        wanted = {"products", "demand", *self.tables}
+        return [self.build(name) if name in wanted else None for name in _CLASSES]
 
     def inputs(self) -> list[Path]:
         """The files that running this one reads."""
@@ -89,10 +87,7 @@ def read_model_file(path: Path) -> ModelFile:
         raw = path.read_bytes()
         utf16 = raw.startswith((b"\xff\xfe", b"\xfe\xff"))
         text = raw.decode("utf-16" if utf16 else "utf-8-sig")
-        if any(
-            line.count(".") > 1000 and line.partition("=")[0].count(".") > 1000
-            for line in text.splitlines()
-        ):
+        if any(line.partition("=")[0].count(".") > 1000 for line in text.splitlines()):
             raise RecursionError  # parsing a dotted key takes time quadratic in its depth
         tables = tomllib.loads(text)
     except InputError:
@@ -102,12 +97,11 @@ def read_model_file(path: Path) -> ModelFile:
     except RecursionError:
         raise InputError(f"{path} is nested too deeply to be a model file.") from None
     except (OSError, ValueError) as error:
-        hint = " To make a model file for a data file, use `mpecblp init`." * (
-            path.suffix != ".toml"
-        )
-        hint += " Write a path with forward slashes." * bool(
-            re.search("hex value|Unescaped", str(error))
-        )
+        hint = ""
+        if path.suffix != ".toml":
+            hint += " To make a model file for a data file, use `mpecblp init`."
+        if re.search("hex value|Unescaped", str(error)):
+            hint += " Write a path with forward slashes."
         raise InputError(f"{path} cannot be read as TOML: {error}.{hint}") from None
     checks.known_keys(str(path), tables, [*_CLASSES, *_METHODS, *_CALLS])
     for name, content in tables.items():
