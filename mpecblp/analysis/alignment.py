@@ -95,10 +95,8 @@ class Alignment:
             columns = list(self._columns())
             groups = [[values for label, values in columns if label == series.name]]
             # Sorted values follow whatever either frame is sorted by, so they prove nothing.
-            new_rows, old_rows = (
-                self._new.rows[self._stays],
-                self._old.rows[self._origin[self._stays]],
-            )
+            new_rows = self._new.rows[self._stays]
+            old_rows = self._old.rows[self._origin[self._stays]]
             if not (_monotone(as_new, new_rows) or _monotone(as_old, old_rows)):
                 groups.append([values for _, values in columns])
             for group in groups:
@@ -125,10 +123,8 @@ class Alignment:
         markets = self._new.ids(*products.market)
         yield (), markets.codes[stays].astype(float)
         if products.firm is not None:
-            yield (
-                (),
-                Ids.crossed([markets, self._new.ids(products.firm)]).codes[stays].astype(float),
-            )
+            firms = Ids.crossed([markets, self._new.ids(products.firm)])
+            yield (), firms.codes[stays].astype(float)
 
     def _skips_entrants(self, index: pd.Index, name: str, borrowing: Mask) -> bool:
         """Whether entrants that have the label of an observed row go without that row's value."""

@@ -56,9 +56,7 @@ class CarriedEffects:
         if len(effects) < 2 or not self._moved.any():
             return np.zeros_like(self.unseen)
         rng = np.random.default_rng(0)
-        true: dict[str, Array] = {
-            entry: rng.standard_normal(len(ids)) for entry, ids in effects.items()
-        }
+        true: dict[str, Array] = {e: rng.standard_normal(len(ids)) for e, ids in effects.items()}
         found = self._absorb.solve(np.sum([true[e][ids.codes] for e, ids in effects.items()], 0))
         errors = self._centred({entry: np.subtract(found[entry], true[entry]) for entry in effects})
         return (np.abs(errors) > _IDENTIFIED) & (np.abs(errors.sum(axis=0)) > _IDENTIFIED)

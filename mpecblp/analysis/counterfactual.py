@@ -1,19 +1,16 @@
 """The outcome of a counterfactual, beside the observed one."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mpecblp.analysis.anchored import Anchored
-from mpecblp.analysis.equilibrium import Pricing, solve_prices
+from mpecblp.analysis.equilibrium import solve_prices
 from mpecblp.analysis.measures import Measures
 from mpecblp.analysis.scenario import Scenario
 from mpecblp.analysis.state import DemandState
-from mpecblp.analysis.summary import CounterfactualSummary, Tally, changes_in, insert_limits
+from mpecblp.analysis.summary import CounterfactualSummary, Tally, changes_in, with_limits
 from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
 from mpecblp.errors import InputError, listed, warn
@@ -23,19 +20,13 @@ class Counterfactual(Measures):
     """Equilibrium after a change. Series by row follow the new product data."""
 
     def __init__(
-        self,
-        observed: DemandState,
-        scenario: Scenario,
-        resample: Callable[..., Any],
-        given: dict[str, Anchored] | None = None,
+        self, observed: DemandState, scenario: Scenario, resample: Callable[..., Any]
     ) -> None:
-        """A bootstrap draw is `given` the costs and ξ that were read at the estimates."""
         self._observed, self._scenario, self._resample = observed, scenario, resample
-        self._given = given or scenario.given(observed)
-        self._pricing: Pricing = scenario.pricing(observed, self._given["costs"])
+        self._given = scenario.given(observed)
+        self._pricing = scenario.pricing(observed, self._given["costs"])
         start = scenario.state(observed, self._given["xi"])
-        if given is None:
-            scenario.warn_of_doubts(observed, self._given)
+        scenario.warn_of_doubts(observed, self._given)
         self._solved = solve_prices(start, self._pricing)
 
     @property
@@ -101,16 +92,14 @@ class Counterfactual(Measures):
         if draws:
 
             def changes(fit: Any) -> Array:
-                drawn = Counterfactual(fit._state, scenario, _no_resampling, given)
-                return changes_in(tally.tables(fit._state, drawn._state, drawn._pricing))
+                """A draw is `given` the costs and ξ that were read at the estimates."""
+                pricing = scenario.pricing(fit._state, given["costs"])
+                solved = solve_prices(scenario.state(fit._state, given["xi"]), pricing)
+                return changes_in(tally.tables(fit._state, solved, pricing))
 
             found = self._resample(changes, draws=draws, seed=seed, executor=executor)
-            insert_limits(tables, found.conf_int(level).to_numpy())
+            tables = with_limits(tables, found.conf_int(level).to_numpy())
         return tally.summary(tables)
 
     def __repr__(self) -> str:
         return repr(self.summary())
-
-
-def _no_resampling(*_: Any, **__: Any) -> Any:
-    raise InputError("A bootstrap draw cannot itself be resampled.")

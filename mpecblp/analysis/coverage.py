@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from mpecblp.arrays import Indices, Mask
+from mpecblp.data.design import Design
 from mpecblp.data.ids import key
 from mpecblp.data.markets import Markets
 from mpecblp.data.term_columns import numeric_columns
+from mpecblp.data.terms import Term
 from mpecblp.errors import InputError, nearest
 from mpecblp.spec import checks
 
@@ -59,10 +61,15 @@ class Coverage:
         return Coverage(self.kept, np.unique(np.array(codes, dtype=np.intp)), self.kept[:0])
 
 
+def all_terms(design: Design) -> list[Term]:
+    """The terms of mean utility, of costs, and of the random coefficients and nests."""
+    return design.linear + design.costs + [direction.term for direction in design.directions]
+
+
 def _withdrawals(markets: Markets, gone: Mask, stays: Mask) -> Iterator[Mask]:
     """The rows that each rule would withdraw, for rules that the kept markets bear out."""
     design, table = markets.design, markets.table
-    terms = design.linear + design.costs + [direction.term for direction in design.directions]
+    terms = all_terms(design)
     categories = {design.products.product, design.products.firm, design.demand.nest}
     categories |= {column for term in terms for column, _ in term.levels}
     categories |= {entry for entry in design.demand.absorb if table.has(entry)}

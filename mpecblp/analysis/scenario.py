@@ -1,7 +1,5 @@
 """A changed world laid over the observed one: which rows persist, and what the new ones are."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -12,11 +10,11 @@ import pandas as pd
 from mpecblp.analysis.alignment import Alignment
 from mpecblp.analysis.anchored import Anchored
 from mpecblp.analysis.carried import CarriedEffects
-from mpecblp.analysis.coverage import Coverage
+from mpecblp.analysis.coverage import Coverage, all_terms
 from mpecblp.analysis.equilibrium import Pricing
 from mpecblp.analysis.owners import Succession, merged
 from mpecblp.analysis.state import DemandState
-from mpecblp.arrays import Array, Indices
+from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data.markets import Markets
 from mpecblp.data.per_row import complete
 from mpecblp.data.problem import Problem, refuse_duplicates
@@ -56,6 +54,40 @@ class Changes(Checked):
     _checks: ClassVar[Mapping[str, Check]] = {"merge": _mergers, "ownership": profit_weights}
 
 
+def _match(old: Markets, new: Markets) -> Indices:
+    """Each new row's observed row, or −1."""
+    product = old.design.products.product
+    if product is not None:
+        ids, names = old.table.ids(product), new.table.ids(product)
+        before, after = ids.codes, ids.find(names)[names.codes]
+    else:
+        before, after = old.table.index, new.table.index
+    known = pd.MultiIndex.from_arrays([old.ids.codes, before])
+    wanted = pd.MultiIndex.from_arrays([old.ids.find(new.ids)[new.ids.codes], after])
+    if product is None and not _index_kept(old, new.table, known, wanted):
+        raise InputError(
+            "Without Products(product=...), rows are matched by their index, and this one is "
+            "repeated or renumbered. Keep the original index (and give entrants new labels), "
+            "or declare `product`."
+        )
+    return np.asarray(known.get_indexer(wanted), dtype=np.intp)
+
+
+def _index_kept(old: Markets, new: Table, known: pd.MultiIndex, wanted: pd.MultiIndex) -> bool:
+    """Whether the rows that share an index label are evidently the same products."""
+    if not known.is_unique or not wanted.is_unique:
+        return False
+    products, origin = old.design.products, known.get_indexer(wanted)
+    if wanted.get_level_values(1)[origin < 0].isin(known.get_level_values(1)).any():
+        return False
+    column = products.share or products.quantity
+    if column is None or not new.has(column):
+        return True
+    sales, before = new.numbers_with_gaps(column)[origin >= 0], old.table.numbers(column)
+    same = np.isclose(sales, before[origin[origin >= 0]], rtol=1e-6, atol=0)
+    return bool((same | ~np.isin(sales, before)).all())
+
+
 class Scenario:
     """New product rows, each matched to the observed row of the same product, or an entrant."""
 
@@ -70,16 +102,19 @@ class Scenario:
         if (self.market_codes < 0).any():
             names = listed(ids.labels[self.market_codes < 0])
             raise InputError(f"The estimation had no market {names}, so it has no agents for it.")
-        self.markets = Markets(design, table, old.population.take(self.market_codes))
-        self.table = self.markets.table
-        self.origin = np.arange(len(table)) if unchanged else self._match()
+        markets = Markets(design, table, old.population.take(self.market_codes))
+        self.origin = np.arange(len(table)) if unchanged else _match(old, markets)
         self.coverage = Coverage.inferred(old, self.market_codes, self.origin)
-        self._alignment = Alignment(design, old.table, self.table, self.origin)
-        self._read_terms_of_sale()
+        self._alignment = Alignment(design, old.table, markets.table, self.origin)
+        self._unit, self._rate, self._fixed, self._factor = self._terms_of_sale(markets.table)
+        if products.price is not None:  # a price that firms set needs only a start
+            prices = markets.table.numbers_with_gaps(products.price)
+            usual = old.table.numbers(products.price).mean()
+            start = np.where(np.isnan(prices) & ~self._fixed, usual, prices)
+            markets = markets.with_table(markets.table.replacing(products.price, start))
         if changes.merge:
-            self.markets = self.markets.with_firms(
-                merged(self.markets.firms("A merger"), changes.merge)
-            )
+            markets = markets.with_firms(merged(markets.firms("A merger"), changes.merge))
+        self.markets, self.table = markets, markets.table
         self._refuse_new_categories()
         self._refuse_dropped_rows()
         self._weights = self._profit_weights()
@@ -88,64 +123,21 @@ class Scenario:
             for equation in problem.equations
         ]
 
-    def _read_terms_of_sale(self) -> None:
-        """The taxes, cost factors and fixed prices, and a start for each price that firms set."""
-        names = ("unit_tax", "ad_valorem_tax", "fixed_prices", "cost_factor")
-        self._unit, self._rate, fixed, self._factor = (
-            complete(self._alignment.read(getattr(self.changes, name), name), name, self.table)
-            for name in names
+    def _terms_of_sale(self, table: Table) -> tuple[Array, Array, Mask, Array]:
+        """By row: the two taxes, whether the price is fixed, and the factor on the cost."""
+        unit, rate, fixed, factor = (
+            complete(self._alignment.read(getattr(self.changes, name), name), name, table)
+            for name in ("unit_tax", "ad_valorem_tax", "fixed_prices", "cost_factor")
         )
-        if (self._rate <= -1).any():
+        if (rate <= -1).any():
             raise InputError("`ad_valorem_tax` is a rate such as 0.2, and must be above −1.")
-        if (rate := self._rate.max()) >= 5:
-            warn(f"`ad_valorem_tax` is a rate, so {rate:g} is a tax of {rate:,.0%}.")
-        if (self._factor < 0).any():
+        if (highest := rate.max()) >= 5:
+            warn(f"`ad_valorem_tax` is a rate, so {highest:g} is a tax of {highest:,.0%}.")
+        if (factor < 0).any():
             raise InputError("`cost_factor` multiplies costs: give 0.9 for a cut of 10%.")
         if not np.isin(fixed, (0, 1)).all():
             raise InputError("`fixed_prices` must be true or false for each row.")
-        price = self.problem.design.products.price
-        self._fixed = (fixed == 1) | (price is None)
-        if price is not None:
-            prices, usual = self.table.numbers_with_gaps(price), self.problem.table.numbers(price)
-            start = np.where(np.isnan(prices) & ~self._fixed, usual.mean(), prices)
-            self.table = self.table.replacing(price, start)
-            self.markets = self.markets.with_table(self.table)
-
-    def _match(self) -> Indices:
-        """Each row's observed row, or −1."""
-        old, new, product = self.problem.table, self.table, self.problem.design.products.product
-        market = self.market_codes[self.markets.ids.codes]
-        if product is not None:
-            names = new.ids(product)
-            before, after = old.ids(product).codes, old.ids(product).find(names)[names.codes]
-        else:
-            before, after = old.index, new.index
-        known = pd.MultiIndex.from_arrays([self.problem.markets.ids.codes, before])
-        wanted = pd.MultiIndex.from_arrays([market, after])
-        if product is None and (
-            not known.is_unique or not wanted.is_unique or not self._index_kept(known, wanted)
-        ):
-            raise InputError(
-                "Without Products(product=...), rows are matched by their index, and this one is "
-                "repeated or renumbered. Keep the original index (and give entrants new labels), "
-                "or declare `product`."
-            )
-        return np.asarray(known.get_indexer(wanted), dtype=np.intp)
-
-    def _index_kept(self, known: pd.MultiIndex, wanted: pd.MultiIndex) -> bool:
-        """Whether the rows that share an index label are evidently the same products."""
-        products, origin = self.problem.design.products, known.get_indexer(wanted)
-        if wanted.get_level_values(1)[origin < 0].isin(known.get_level_values(1)).any():
-            return False
-        column = products.share or products.quantity
-        if column is None or not self.table.has(column):
-            return True
-        sales, before = (
-            self.table.numbers_with_gaps(column)[origin >= 0],
-            self.problem.table.numbers(column),
-        )
-        same = np.isclose(sales, before[origin[origin >= 0]], rtol=1e-6, atol=0)
-        return bool((same | ~np.isin(sales, before)).all())
+        return unit, rate, (fixed == 1) | (self.problem.design.products.price is None), factor
 
     def _profit_weights(self) -> Any:
         """The weights that apply, after checking what else a change of owner touches."""
@@ -153,11 +145,8 @@ class Scenario:
         if (firm := design.products.firm) is None:
             return self.changes.ownership
         old, listed_as = self.problem.markets.firms("This"), self.table.ids(firm)
-        was = old.codes[self.origin]
-        terms = design.linear + design.costs + [direction.term for direction in design.directions]
-        is_feature = design.demand.nest == firm or any(
-            term.uses(self.table, firm) for term in terms
-        )
+        was, terms = old.codes[self.origin], all_terms(design)
+        is_feature = design.demand.nest == firm or any(t.uses(self.table, firm) for t in terms)
         if is_feature and (old.find(listed_as)[listed_as.codes] != was)[stays].any():
             warn(
                 f"{firm!r} is also a term or the nest, so changing it changes demand or costs too. "
@@ -174,9 +163,8 @@ class Scenario:
         column = products.share or products.quantity
         if products.missing == "drop" and column and self.table.has(column):
             short = self.markets.population.coverage[self.markets.ids.codes] < 1
-            if (
-                back := (self.origin < 0) & short & (self.table.numbers_with_gaps(column) > 0)
-            ).any():
+            back = (self.origin < 0) & short & (self.table.numbers_with_gaps(column) > 0)
+            if back.any():
                 raise InputError(
                     f"The estimation did not use {self.table.where(back)} of {self.table.name}. "
                     f"Start from fit.data, which lacks the dropped rows, and leave {column!r} "
@@ -184,8 +172,7 @@ class Scenario:
                 )
 
     def _refuse_new_categories(self) -> None:
-        design = self.problem.design
-        terms = design.linear + design.costs + [direction.term for direction in design.directions]
+        terms = all_terms(self.problem.design)
         for column in {column for term in terms for column, _ in term.levels}:
             ids = self.table.ids(column)
             if (unknown := self.problem.table.ids(column).find(ids) < 0).any():
@@ -217,18 +204,25 @@ class Scenario:
             for name, own in implied.items()
         }
 
+    def _absorbed(self, number: int, params: Array, outcome: Array) -> tuple[Array, Array]:
+        """What an equation's terms leave of its observed outcome: the effects, and the errors."""
+        design, equation = self.problem.design, self.problem.equations[number]
+        terms = matrix((design.linear, design.costs)[number], self.problem.table)
+        errors = equation.errors(outcome, params)
+        return outcome - terms @ params[equation.parameters] - errors, errors
+
     def _carried(self, number: int, params: Array, outcome: Array, shock: Array) -> Array:
         """An equation's outcome for the new rows, and NaN where an effect is unknown.
 
         A row has its `shock`, or else its observed error, or else none.
         """
         design, effects = self.problem.design, self._effects[number]
-        equation, terms = self.problem.equations[number], (design.linear, design.costs)[number]
-        coefficients, errors = params[equation.parameters], equation.errors(outcome, params)
-        absorbed = outcome - matrix(terms, self.problem.table) @ coefficients - errors
+        absorbed, errors = self._absorbed(number, params, outcome)
         kept = np.where(effects.unknown, np.nan, np.nan_to_num(self._followed(errors)))
         shock = np.where(np.isnan(shock), kept, shock)
-        return matrix(terms, self.table) @ coefficients + effects.of(absorbed) + shock
+        terms = matrix((design.linear, design.costs)[number], self.table)
+        coefficients = params[self.problem.equations[number].parameters]
+        return terms @ coefficients + effects.of(absorbed) + shock
 
     def state(self, observed: DemandState, xi: Anchored) -> DemandState:
         """Demand at the prices in the new rows."""
@@ -271,10 +265,9 @@ class Scenario:
         self._warn_of_unmatched()
         if price is None:
             return
+        given_prices, before = self.table.numbers(price), observed.prices[self.origin]
         moved = (self.origin >= 0) & ~self._fixed
-        moved &= ~np.isclose(
-            self.table.numbers(price), observed.prices[self.origin], rtol=1e-6, atol=0
-        )
+        moved &= ~np.isclose(given_prices, before, rtol=1e-6, atol=0)
         if moved.any():
             warn(
                 f"The price was changed in {self.table.where(moved)}, but firms set it anew. To "
@@ -285,9 +278,8 @@ class Scenario:
         """Most products leaving as others enter is the sign of ids that are spelled otherwise."""
         old, entering = self.problem.markets, self.origin < 0
         present = np.isin(old.ids.codes, self.market_codes).sum()
-        if (product := old.design.products.product) and 2 * (~entering).sum() < min(
-            present, len(entering)
-        ):
+        product = old.design.products.product
+        if product and 2 * (~entering).sum() < min(present, len(entering)):
             new = self.table.take(np.flatnonzero(entering)).ids(product).labels
             warn(
                 f"{entering.sum():,} of {len(entering):,} rows match no estimated product, so they "
@@ -312,12 +304,10 @@ class Scenario:
 
     def _warn_of_given_effects(self, observed: DemandState, xi: Array) -> None:
         """Where an effect is unknown, `xi` stands for it, which is easy to get wrong."""
-        effects, demand = self._effects[0], self.problem.equations[0]
+        effects = self._effects[0]
         if not effects.unknown.any():
             return
-        linear = matrix(self.problem.design.linear, self.problem.table)
-        absorbed = observed.delta - linear @ observed.params[demand.parameters]
-        absorbed -= demand.errors(observed.delta, observed.params)
+        absorbed, _ = self._absorbed(0, observed.params, observed.delta)
         low, high = absorbed.min(), absorbed.max()
         seems_net = np.abs(xi) < max(low, -high) / 2
         seems_net |= (xi == 0) & bool(observed.swallowed.labels)

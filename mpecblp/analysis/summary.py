@@ -1,7 +1,5 @@
 """The tables that set a counterfactual beside the observed outcome, and how they weight."""
 
-from __future__ import annotations
-
 import html
 from dataclasses import dataclass, field
 
@@ -110,11 +108,8 @@ class Tally:
 
     def _firms(self, firm: str) -> pd.Series:
         """A product counts for the firm that owned it before, spelled as it was then."""
-        old, new, origin = (
-            self._old.table.ids(firm),
-            self._scenario.table.ids(firm),
-            self._scenario.origin,
-        )
+        old, new = self._old.table.ids(firm), self._scenario.table.ids(firm)
+        origin = self._scenario.origin
         was, known = old.by_row().to_numpy(object), old.find(new)
         now = np.where(known >= 0, old.labels.to_numpy(object)[known], new.labels.to_numpy(object))
         owners = np.where(origin >= 0, was[origin], now[new.codes])
@@ -211,12 +206,13 @@ def _grouped(rows: pd.DataFrame, by: pd.Series, markets: int) -> pd.DataFrame:
 
 
 def changes_in(tables: Tables) -> Array:
-    """Every change in the tables, in the order that `insert_limits` expects."""
+    """Every change in the tables, in the order that `with_limits` expects."""
     return np.concatenate([t.filter(like="change").to_numpy().ravel() for t in tables.values()])
 
 
-def insert_limits(tables: Tables, limits: Array) -> None:
-    """Put each change's lower and upper limit in the columns after it."""
+def with_limits(tables: Tables, limits: Array) -> Tables:
+    """The tables with each change's lower and upper limit in the columns after it."""
+    tables = {name: table.copy() for name, table in tables.items()}
     for table in tables.values():
         names = table.filter(like="change").columns
         own, limits = np.split(limits, [len(table) * len(names)])
@@ -224,3 +220,4 @@ def insert_limits(tables: Tables, limits: Array) -> None:
             for j, side in enumerate(("lower", "upper")):
                 place = table.columns.get_loc(name) + 1 + j
                 table.insert(place, f"{name}_{side}", own[k :: len(names), j])
+    return tables

@@ -1,7 +1,5 @@
 """Mean tastes that are not in the linear formula because effects or dummies swallow them."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator
 from functools import cached_property
 
