@@ -1,4 +1,28 @@
-"""Berry–Levinsohn–Pakes demand estimation by MPEC and NFXP."""
+"""Berry–Levinsohn–Pakes demand estimation by MPEC and NFXP.
+
+Declare `Products`, `Demand`, and perhaps `Agents` and `Supply`. A `Model` checks them against the
+data, and its `Fit` has the estimates, tests, elasticities and counterfactuals.
+
+Examples
+--------
+Nevo's cereals, which come with `pip install "mpecblp[examples]"`. The examples in every other
+`help()` use the names that this one makes.
+
+>>> import numpy as np, pandas as pd, mpecblp as blp
+>>> products = blp.Products("example:nevo_products", market="market_ids", share="shares",
+...                         price="prices", product="product_ids", firm="firm_ids")
+>>> both = ["income", "age"]
+>>> demand = blp.Demand("0 + prices", instruments="demand_instruments*", absorb="product_ids",
+...                     random=["1", "prices", "sugar", "mushy"],
+...                     demographics={"1": both, "prices": ["income", "income_squared", "child"],
+...                                   "sugar": both, "mushy": both})
+>>> agents = blp.Agents("example:nevo_agents", weight="weights", nodes="nodes*")
+>>> model = blp.Model(products, demand, agents)
+>>> fit = model.fit(steps=1)
+>>> print(f"{fit.params['beta[prices]']:.1f}")
+-62.7
+>>> after = fit.counterfactual(merge=[1, 2])
+"""
 
 from mpecblp.analysis.durables import simulate_dynamic
 from mpecblp.analysis.simulation import simulate

@@ -15,11 +15,25 @@ class InputError(ValueError):
 
 
 class ConvergenceError(RuntimeError):
-    """A search ended without a verified solution. `fit` holds its last point, if it has one."""
+    """A search ended without a verified solution.
 
-    def __init__(self, message: str, fit: Any = None) -> None:
+    Parameters
+    ----------
+    message
+        What failed, and what to try.
+    fit
+        The last point, kept as `.fit` with `converged` false; None if there was none.
+
+    Examples
+    --------
+    >>> try: model.fit(steps=1, starts=1, method=blp.MPEC(options={"max_iter": 1}))
+    ... except blp.ConvergenceError as error: print(error.fit.converged)
+    False
+    """
+
+    def __init__(self, message: str, fit: object = None) -> None:
         super().__init__(message)
-        self.fit = fit
+        self.fit: Any = fit
 
 
 class ModelWarning(UserWarning):

@@ -1,6 +1,8 @@
 """The outcome of a counterfactual, beside the observed one."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,13 +16,26 @@ from mpecblp.analysis.summary import CounterfactualSummary, Tally, changes_in, w
 from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
 from mpecblp.errors import InputError, listed, warn
+from mpecblp.inference.bootstrap import Bootstrap
+from mpecblp.spec.kinds import Executor, Label
 
 
 class Counterfactual(Measures):
-    """Equilibrium after a change. Series by row follow the new product data."""
+    """Equilibrium after a change, with the measures of a fit. Series follow the new product data.
+
+    Parameters
+    ----------
+    observed, scenario, resample
+        The fit's demand, the change and the fit's bootstrap. `Fit.counterfactual` supplies them.
+
+    Examples
+    --------
+    >>> print((after.prices / fit.data["prices"] - 1).mean().round(3))
+    0.102
+    """
 
     def __init__(
-        self, observed: DemandState, scenario: Scenario, resample: Callable[..., Any]
+        self, observed: DemandState, scenario: Scenario, resample: Callable[..., Bootstrap]
     ) -> None:
         self._observed, self._scenario, self._resample = observed, scenario, resample
         self._given = scenario.given(observed)
@@ -49,6 +64,7 @@ class Counterfactual(Measures):
 
     @property
     def shares(self) -> pd.Series:
+        """By row, the shares of the whole potential market at the new prices."""
         return self._state.markets.by_row(self._state.shares, "share")
 
     def consumer_surplus(self) -> pd.Series:
@@ -67,13 +83,24 @@ class Counterfactual(Measures):
         draws: int = 0,
         seed: int = 0,
         level: float = 0.95,
-        executor: Any = None,
-        emptied: Any = None,
+        executor: Executor | None = None,
+        emptied: Iterable[Label] | None = None,
     ) -> CounterfactualSummary:
-        """Changes in prices, shares, profits and surplus; with `draws`, bootstrap intervals.
+        """Changes in prices, shares, profits and surplus: in all, by firm and by market.
 
-        `emptied` lists the markets that have no rows because nothing is sold there any more. By
-        default they are those whose products were all withdrawn from the other markets too.
+        Parameters
+        ----------
+        draws, seed, level
+            With `draws`, each change gets a bootstrap interval of that `level`, drawn from `seed`.
+        executor
+            Shares out the draws: a Dask client, a scheduler's address or a number of local workers.
+        emptied
+            The markets that have no rows because nothing is sold there any more. By default they
+            are those whose products were all withdrawn from the other markets too.
+
+        Examples
+        --------
+        >>> price_rises = after.summary().by_firm["price_change_pct"]
         """
         scenario, given, markets = self._scenario, self._given, self._observed.markets
         coverage = scenario.coverage

@@ -1,5 +1,7 @@
 """Simulated sales of durable goods."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from types import MappingProxyType
 
@@ -14,6 +16,7 @@ from mpecblp.estimators.likelihood.dynamic import Bellman, Layout, domain
 from mpecblp.graphs.durable import period
 from mpecblp.spec import checks
 from mpecblp.spec.dynamics import Dynamics
+from mpecblp.spec.kinds import Params
 
 _BURN_IN = 100  # periods of the price process before the first one kept
 # The design of Dubé, Fox and Su (2012)
@@ -43,7 +46,7 @@ def with_values(
 
 @one_blas_thread()
 def simulate_dynamic(
-    params: Mapping[str, float],
+    params: Params,
     *,
     discount: float,
     markets: int = 5,
@@ -53,10 +56,28 @@ def simulate_dynamic(
     nodes: int = 3,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """A panel with the columns market, period, product, price, share and xi.
+    """Sales of durable goods: a panel of market, period, product, price, share and xi.
 
-    `params` has the labels of a dynamic fit; its `beta[...]` name the products, and its
-    `alpha[...]` count the types. Prices start from their stationary distribution.
+    Parameters
+    ----------
+    params
+        By the labels of a dynamic fit: `beta[...]` name the products, `alpha[...]` count the types.
+    discount
+        The consumers' discount factor, at least 0 and below 1.
+    markets, periods
+        The size of the panel. Prices start from their stationary distribution.
+    order, grid
+        For the value of waiting, the Chebyshev polynomial's order and its points in each price.
+    nodes
+        The Gauss–Hermite nodes in each error, for the expectation.
+    seed
+        Draws the prices and ξ.
+
+    Examples
+    --------
+    >>> truth = {"beta[tv]": 2, "alpha[1]": -1, "price_intercept[tv]": 0.4, "price_lag[tv,tv]": 0.7,
+    ...          "var[psi]": 1, "cov[xi,psi]": 0.3, "var[xi]": 0.5}
+    >>> panel = blp.simulate_dynamic(truth, discount=0.9, periods=40)
     """
     given = checks.table_of(checks.number)("params", params)
     names = [str(label)[5:-1] for label in given if str(label).startswith("beta[")]

@@ -1,8 +1,9 @@
 """Labelled economic quantities of a demand system: what a fit and a counterfactual both offer."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from mpecblp.blas import one_blas_thread
 from mpecblp.data.ids import Ids
 from mpecblp.data.markets import Batch
 from mpecblp.errors import InputError, listed, warn
+from mpecblp.spec.kinds import Label
 
 
 def diversions(derivatives: Array) -> Array:
@@ -76,23 +78,68 @@ class Measures(ABC):
         return medians.unstack().reindex(index=labels, columns=labels)
 
     @one_blas_thread()
-    def elasticities(self, market: Any = None, *, wrt: str | None = None) -> pd.DataFrame:
-        """Row j, column k: the % change in j's share for 1% on k's price, or on its `wrt`."""
+    def elasticities(self, market: Label | None = None, *, wrt: str | None = None) -> pd.DataFrame:
+        """Row j, column k: the % change in j's share for 1% on k's price.
+
+        Parameters
+        ----------
+        market
+            The market's id, or a tuple of ids. It may be left out if there is only one market.
+        wrt
+            A column of demand to change in place of the price.
+
+        Examples
+        --------
+        >>> fit.elasticities("C01Q1").iloc[0, :3].round(3).tolist()
+        [-2.345, 0.008, 0.124]
+        """
         return self._elasticities(wrt)(self._state.markets.find(market))
 
     @one_blas_thread()
     def own_elasticities(self, *, wrt: str | None = None) -> pd.Series:
+        """By row, the % change in a product's share for 1% on its own price.
+
+        Parameters
+        ----------
+        wrt
+            A column of demand to change in place of the price.
+
+        Examples
+        --------
+        >>> print(fit.own_elasticities().mean().round(2))
+        -3.62
+        """
         found = self._state.own_elasticities(self._variable(wrt))
         return self._state.markets.by_row(found, "own_elasticity")
 
     @one_blas_thread()
     def median_elasticities(self, *, wrt: str | None = None) -> pd.DataFrame:
-        """Each entry's median over the markets that have both products."""
+        """Each entry of `elasticities`, as its median over the markets that have both products.
+
+        Parameters
+        ----------
+        wrt
+            A column of demand to change in place of the price.
+
+        Examples
+        --------
+        >>> latex = blp.table(fit.median_elasticities()).to_latex()
+        """
         return self._median(self._elasticities(wrt))
 
     @one_blas_thread()
     def aggregate_elasticities(self, *, wrt: str | None = None) -> pd.Series:
-        """By market, the % change in total sales for 1% on every product's price, or its `wrt`."""
+        """By market, the % change in total sales for 1% on every product's price.
+
+        Parameters
+        ----------
+        wrt
+            A column of demand to change in place of the price.
+
+        Examples
+        --------
+        >>> typical = fit.aggregate_elasticities().median()
+        """
         state = self._state
         column = self._variable(wrt)
         change = state.by_row(state.response(column), "outside_derivatives")[0]
@@ -101,12 +148,37 @@ class Measures(ABC):
         return state.markets.by_market(found, "aggregate_elasticity")
 
     @one_blas_thread()
-    def diversion_ratios(self, market: Any = None, *, wrt: str | None = None) -> pd.DataFrame:
-        """Row j, column k: k's part of j's lost sales. The diagonal is the outside good's."""
+    def diversion_ratios(
+        self, market: Label | None = None, *, wrt: str | None = None
+    ) -> pd.DataFrame:
+        """Row j, column k: k's part of j's lost sales. The diagonal is the outside good's.
+
+        Parameters
+        ----------
+        market
+            The market's id, or a tuple of ids. It may be left out if there is only one market.
+        wrt
+            A column of demand to change in place of the price.
+
+        Examples
+        --------
+        >>> to_outside = np.diag(fit.diversion_ratios("C01Q1"))
+        """
         return self._diversions(wrt)(self._state.markets.find(market))
 
     @one_blas_thread()
     def median_diversion_ratios(self, *, wrt: str | None = None) -> pd.DataFrame:
+        """Each entry of `diversion_ratios`, as its median over the markets with both products.
+
+        Parameters
+        ----------
+        wrt
+            A column of demand to change in place of the price.
+
+        Examples
+        --------
+        >>> closest = fit.median_diversion_ratios().loc["F1B04"].drop("F1B04").idxmax()
+        """
         return self._median(self._diversions(wrt))
 
     @one_blas_thread()
@@ -125,7 +197,7 @@ class Measures(ABC):
         return costs, margins
 
     def costs(self) -> pd.Series:
-        """Marginal costs."""
+        """By row, marginal costs: those that Bertrand pricing implies, or a counterfactual's."""
         return self._state.markets.by_row(self._checked_costs()[0], "cost")
 
     def markups(self) -> pd.Series:
@@ -133,7 +205,7 @@ class Measures(ABC):
         return self._state.markets.by_row(self._checked_costs()[1] / self._state.prices, "markup")
 
     def profits(self) -> pd.Series:
-        """Margin times share."""
+        """By row, the margin after costs and taxes, times the share."""
         return self._state.markets.by_row(self._checked_costs()[1] * self._state.shares, "profit")
 
     def hhi(self) -> pd.Series:

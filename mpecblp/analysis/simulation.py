@@ -1,7 +1,6 @@
 """Data from a declared model and its true parameters."""
 
-from collections.abc import Mapping
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ from mpecblp.errors import InputError, listed
 from mpecblp.estimators.space import by_position
 from mpecblp.spec import checks
 from mpecblp.spec.declarations import Agents, Declaration, Demand, Products, Supply
+from mpecblp.spec.kinds import Params, PerRow
 
 # Keeps the errors from repeating characteristics that the user drew from the same seed.
 _STREAM = 1995
@@ -32,10 +32,10 @@ def simulate(
     agents: Agents | None = None,
     supply: Supply | None = None,
     *,
-    params: Mapping[str, float],
-    xi: Any = None,
-    omega: Any = None,
-    costs: Any = None,
+    params: Params,
+    xi: PerRow | None = None,
+    omega: PerRow | None = None,
+    costs: PerRow | None = None,
     xi_sd: float = 1.0,
     omega_sd: float = 1.0,
     correlation: float = 0.0,
@@ -43,11 +43,28 @@ def simulate(
 ) -> pd.DataFrame:
     """A copy of the product data with the shares, or quantities, that the model implies.
 
-    With `supply` or `costs`, prices are set in Bertrand equilibrium; otherwise they are the
-    data's. `xi` and `omega` are columns or arrays, and include any absorbed effect; if not given
-    they are drawn as normals. They are returned in columns of those names, if the names are free.
+    With `supply` or `costs`, prices are set in Bertrand equilibrium; otherwise they are the data's.
     Only the rows that `where` keeps are returned. A share, quantity or price that is declared as
     an expression is returned in a column of that very name, which then stands in its place.
+
+    Parameters
+    ----------
+    products, demand, agents, supply
+        As for `Model`, except that the data need not have the columns that are simulated.
+    params
+        The true value of every parameter, by label.
+    xi, omega
+        The errors of demand and cost with any absorbed effect, as columns or arrays; by default
+        drawn as normals. They are returned in columns of these names, if the names are free.
+    costs
+        Marginal costs, in place of those that `supply` implies.
+    xi_sd, omega_sd, correlation, seed
+        The standard deviations, the correlation and the seed of the errors that are drawn.
+
+    Examples
+    --------
+    >>> truth = {"beta[1]": -2, "beta[prices]": -20}
+    >>> frame = blp.simulate(products, blp.Demand("prices"), params=truth, costs=0.08)
     """
     declared = Declaration.of(products, demand, agents, supply)
     table, agent_table = read_declared(declared)

@@ -1,5 +1,7 @@
 """The tables that set a counterfactual beside the observed outcome, and how they weight."""
 
+from __future__ import annotations
+
 import html
 from dataclasses import dataclass, field
 
@@ -19,11 +21,24 @@ Tables = dict[str, pd.DataFrame]
 
 @dataclass(frozen=True)
 class CounterfactualSummary:
-    """Changes in all, by firm and by market. Percentages are of the observed values.
+    """What `Counterfactual.summary` returns. Percentages are of the observed values.
 
-    `totals` is empty unless market sizes are known. Its changes are also rows of `overall`, such as
-    "total_surplus_change".
-    `notes` say which markets are covered and how they are weighted.
+    Parameters
+    ----------
+    overall
+        The mean of `by_market`, and the changes in `totals`, such as "total_surplus_change".
+    by_firm
+        Means over markets. A product counts for the firm that owned it before.
+    by_market
+        Shares, profits, taxes and surplus per potential buyer, and the mean price change.
+    totals
+        Money summed over all buyers, and weighted means; empty unless market sizes are known.
+    notes
+        Which markets are covered, and how they are weighted.
+
+    Examples
+    --------
+    >>> loss = after.summary().by_market["surplus_change"]
     """
 
     overall: pd.DataFrame

@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import pandas as pd
+
 from mpecblp.analysis.designs import Simulated
 from mpecblp.api.comparison import lipschitz
 from mpecblp.api.model import Model
@@ -47,7 +49,8 @@ def one_step(
 
 def on_simulated(design: Simulated, method: MPEC | NFXP, sigma: Array) -> Row:
     """One search from the start `sigma`, beside what is true of the data."""
-    model, data = Model(design.products, design.demand, design.agents), design.products.data
+    model = Model(design.products, design.demand, design.agents)
+    data: pd.DataFrame = design.products.data
     start = {f"sigma[{term}]": s for term, s in zip(design.demand.random, sigma, strict=True)}
     return one_step(model, method, start) | {
         "true_elasticity": float(model.evaluate(design.truth, threads=1).own_elasticities().mean()),

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecblp.arrays import Array
 from mpecblp.reporting.sheet import Cell, Number, Sheet
 from mpecblp.spec import checks
 
@@ -41,18 +40,21 @@ def scouting_line(notes: Mapping[str, Any]) -> str:
 
 
 class Estimates(ABC):
-    """A fixed parameter has a standard error of zero, and no z or p."""
+    """Estimates by label. A fixed parameter has a standard error of zero, and no z or p."""
 
     @property
     @abstractmethod
-    def params(self) -> pd.Series: ...
+    def params(self) -> pd.Series:
+        """The estimates, by labels such as "beta[prices]" and "sigma[sugar]"."""
 
     @property
     @abstractmethod
-    def cov(self) -> pd.DataFrame: ...
+    def cov(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates, labelled on both sides."""
 
     @property
     def std_errors(self) -> pd.Series:
+        """The square roots of the diagonal of `cov`."""
         return pd.Series(np.sqrt(np.diag(self.cov).clip(0)), self.params.index, name="std_error")
 
     @property
@@ -66,6 +68,17 @@ class Estimates(ABC):
         return self.params / self.std_errors.where(self.std_errors > 0)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Normal confidence intervals, in the columns "lower" and "upper".
+
+        Parameters
+        ----------
+        level
+            The probability with which an interval covers the true value.
+
+        Examples
+        --------
+        >>> lower, upper = fit.conf_int(0.9).loc["beta[prices]"]
+        """
         from scipy.special import ndtri
 
         half = ndtri(0.5 + checks.fraction("level", level) / 2) * self.std_errors
@@ -106,6 +119,17 @@ class Estimates(ABC):
         return Remarks()
 
     def summary(self, level: float = 0.95) -> Sheet:
+        """The table of estimates. It prints, and has `to_latex`, `to_markdown` and `to_csv`.
+
+        Parameters
+        ----------
+        level
+            The probability with which an interval covers the true value.
+
+        Examples
+        --------
+        >>> latex = fit.taste_covariance().summary(0.9).to_latex()
+        """
         return self._sheet(level, (), ())
 
     def _statistics(self) -> dict[str, Cell]:
@@ -120,9 +144,21 @@ class Estimates(ABC):
 
 
 class DerivedEstimates(Estimates):
-    """Quantities computed from a fit, with their covariance."""
+    """Quantities computed from a fit, with standard errors, intervals and a table of their own.
 
-    def __init__(self, values: pd.Series, cov: Array, in_logs: Sequence[str] = ()) -> None:
+    Parameters
+    ----------
+    values, cov
+        The quantities by label, and their covariance matrix.
+    in_logs
+        The labels that tables mark as those of a lognormal coefficient's logarithm.
+
+    Examples
+    --------
+    >>> sweetness = fit.minimum_distance("sugar + mushy").conf_int().loc["beta[sugar]"]
+    """
+
+    def __init__(self, values: pd.Series, cov: np.ndarray, in_logs: Sequence[str] = ()) -> None:
         self._values, self._cov = values, cov
         self._in_logs = [label for label in in_logs if label in values]
 
@@ -143,10 +179,20 @@ def table(
     *,
     digits: int = 3,
 ) -> Sheet:
-    """Fits side by side with standard errors in brackets, or any labelled frame.
+    """Fits side by side with standard errors in brackets, or any labelled frame, as a `Sheet`.
 
-    Give one fit, a list, or a dict by column title. The result has `to_latex`, `to_markdown` and
-    `to_csv`.
+    Parameters
+    ----------
+    content
+        One fit, a list of fits, a dict of them by column title, or a frame or Series.
+    digits
+        The decimal places shown. CSV keeps the whole value.
+
+    Examples
+    --------
+    >>> plain = blp.Demand("prices", instruments="demand_instruments*", absorb="product_ids")
+    >>> fits = {"Logit": blp.Model(products, plain).fit(), "Random tastes": fit}
+    >>> latex = blp.table(fits, digits=2).to_latex()
     """
     pattern = f"{{:.{checks.whole(0, 15)('digits', digits)}f}}"
     if isinstance(content, pd.DataFrame | pd.Series):

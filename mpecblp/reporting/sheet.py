@@ -81,9 +81,21 @@ def _csv(cell: Cell) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Sheet:
-    """Prints as text, shows as HTML in a notebook, and converts with `to_latex` and its like.
+    """A table that prints as text, shows as HTML in a notebook, and has `to_latex` and its like.
 
-    Each conversion returns the text, and also writes it if given a path.
+    Parameters
+    ----------
+    header
+        The heading of each column.
+    rows, footer
+        The cells of the body, and of the rows below its rule.
+    title, notes
+        The lines of text above and below the table.
+
+    Examples
+    --------
+    >>> fit.summary().header[1:3]
+    ['Estimate', 'Std. err.']
     """
 
     header: Sequence[str]
@@ -99,6 +111,22 @@ class Sheet:
         title: Sequence[str] = (),
         notes: Sequence[str] = (),
     ) -> Sheet:
+        """The sheet of a frame. `table` is the usual way to make one.
+
+        Parameters
+        ----------
+        frame
+            Its index becomes the first columns.
+        pattern
+            The format of its floats.
+        title, notes
+            The lines of text above and below the table.
+
+        Examples
+        --------
+        >>> from mpecblp.reporting.sheet import Sheet
+        >>> sheet = Sheet.of(fit.conf_int(), "{:.1e}", notes=["95% intervals."])
+        """
         names = [str(name or "") for name in frame.index.names]
         labels = frame.index if len(names) > 1 else [(label,) for label in frame.index]
         columns = [column.tolist() for _, column in frame.items()]
@@ -148,7 +176,17 @@ class Sheet:
         return f'<div class="tex2jax_ignore mathjax_ignore">{whole}{lines(self.notes)}</div>'
 
     def to_latex(self, path: PathLike | None = None) -> str:
-        """A `tabular` that needs no package."""
+        """The text of a `tabular` that needs no package.
+
+        Parameters
+        ----------
+        path
+            A file to write the text to as well.
+
+        Examples
+        --------
+        >>> text = fit.summary().to_latex("estimates.tex")
+        """
         sides = "".join("r" if right else "l" for right in self._right())
         lines = [rf"\begin{{tabular}}{{{sides}}}", r"\hline"]
         for part in filter(None, ([self.header], self.rows, self.footer)):
@@ -159,6 +197,17 @@ class Sheet:
         return _delivered("\n".join(lines) + "\n", path)
 
     def to_markdown(self, path: PathLike | None = None) -> str:
+        """The text of a Markdown table, with the notes below it.
+
+        Parameters
+        ----------
+        path
+            A file to write the text to as well.
+
+        Examples
+        --------
+        >>> text = fit.summary().to_markdown("estimates.md")
+        """
         header, *rows = self._cells(_markdown)
         rule = ["---:" if right else "---" for right in self._right()]
         lines = [f"| {' | '.join(row)} |" for row in (header, rule, *rows)]
@@ -166,7 +215,17 @@ class Sheet:
         return _delivered("\n".join(lines) + "\n", path)
 
     def to_csv(self, path: PathLike | None = None) -> str:
-        """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+        """CSV with unrounded numbers. Text that looks like a formula gets a leading apostrophe.
+
+        Parameters
+        ----------
+        path
+            A file to write the text to as well.
+
+        Examples
+        --------
+        >>> text = fit.summary().to_csv("estimates.csv")
+        """
         buffer = io.StringIO()
         csv.writer(buffer, lineterminator="\n").writerows(self._cells(_csv))
         return _delivered(buffer.getvalue(), path)

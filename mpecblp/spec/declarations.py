@@ -1,5 +1,7 @@
 """The four parts of a model: products, demand, agents and supply."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar
@@ -9,6 +11,7 @@ import pandas as pd
 from mpecblp.errors import InputError
 from mpecblp.spec import checks
 from mpecblp.spec.checks import Check, Checked
+from mpecblp.spec.kinds import Data, ProfitWeights
 
 RULES = ("sobol", "halton", "scrambled_halton", "mlhs", "monte_carlo")
 QUADRATURES = ("gauss_hermite", "sparse_grid")
@@ -43,14 +46,41 @@ def _column_or_number(name: str, value: Any) -> str | float:
 class Products(Checked):
     """The product data, one row for each product in each market, and what its columns mean.
 
-    `data` is a frame, a path or "example:NAME". Give `share`, or `quantity` with `market_size`.
-    These and `price` are columns or expressions, such as "pop / 4". `where` keeps the rows for
-    which a condition holds, such as "year < 2009".
-    `ownership[f][g]` is the weight that firm f puts on firm g's profit. `missing="drop"` drops
-    incomplete rows. `read` settles an ambiguous file: encoding, delimiter, decimal, header, sheet.
+    Parameters
+    ----------
+    data
+        A frame, the path of a file, or "example:NAME".
+    market
+        The column that names the market, or several such as ["city", "year"].
+    share
+        The share of the whole potential market: a column, or an expression such as "pct / 100".
+    quantity, market_size
+        In place of `share`: the units sold, and all that could be. Each is a column or an
+        expression, such as "pop / 4", and the size may be a number.
+    price
+        A column or an expression. By default, every demand term that involves it is endogenous.
+    product
+        The column that labels elasticities, and matches rows in a counterfactual.
+    firm
+        The column of owners, which markups, mergers and `Supply` need.
+    cluster
+        The column for clustered weights and standard errors; by default the market.
+    ownership
+        `ownership[f][g]` is the weight that firm f puts on firm g's profit.
+    where
+        Keeps the rows for which a condition holds, such as "year < 2009".
+    missing
+        What an incomplete row leads to: "error" or "drop".
+    read
+        Settles an ambiguous file, by the keys encoding, delimiter, decimal, header and sheet.
+
+    Examples
+    --------
+    >>> cars = blp.Products("example:blp_products", market="market_ids", share="shares",
+    ...                     price="prices", firm="firm_ids", where="market_ids < 1980")
     """
 
-    data: Any = field(repr=False)
+    data: Data = field(repr=False)
     _: KW_ONLY
     market: str | Sequence[str]
     share: str | None = None
@@ -60,10 +90,10 @@ class Products(Checked):
     product: str | None = None
     firm: str | None = None
     cluster: str | None = None
-    ownership: Any = None
+    ownership: ProfitWeights | None = None
     where: str | None = None
     missing: str = "error"
-    read: Mapping[str, Any] = field(default_factory=dict)
+    read: Mapping[str, str | int] = field(default_factory=dict)
 
     _checks: ClassVar[Mapping[str, Check]] = {
         **dict.fromkeys(("share", "quantity", "price", "product", "firm", "cluster"), checks.text),
@@ -86,7 +116,37 @@ class Products(Checked):
 
 @dataclass(frozen=True)
 class Demand(Checked):
-    """Utility: a formula for the mean, the terms with random coefficients, and the instruments."""
+    """Utility: a formula for the mean, the terms with random coefficients, and the instruments.
+
+    Parameters
+    ----------
+    linear
+        The formula for β. It has a constant unless it starts with "0 +" or effects are absorbed.
+    instruments
+        Excluded instruments: terms, patterns such as "z*", or builders such as "sum_rivals(x)".
+    endogenous
+        Replaces the default, which is every term that involves the price; [] means none.
+    absorb
+        The columns whose fixed effects are projected out; "city:year" crosses two.
+    random
+        The terms whose coefficient has a σ; "1" is the constant.
+    demographics
+        For a term, the terms of the agent data that shift its coefficient, each with a π.
+    correlated
+        True, or the random terms whose tastes are correlated. Σ is their Cholesky factor.
+    distributions
+        For a term, "normal" (the default), "lognormal", or "-lognormal" as for a price.
+    nest
+        The column that names each product's nest, for a nested logit.
+    rho_by_nest
+        Estimate a ρ for each nest, and not one for all.
+
+    Examples
+    --------
+    >>> tastes = blp.Demand("prices + sugar", instruments="demand_instruments*", random="prices")
+    >>> blp.Model(products, tastes).labels
+    ['beta[1]', 'beta[prices]', 'beta[sugar]', 'sigma[prices]']
+    """
 
     linear: str
     _: KW_ONLY
@@ -121,9 +181,34 @@ class Agents(Checked):
 
     With a quadrature or a `size`, each row of `data` is crossed with the rule's nodes. Otherwise,
     or if `size` is every market's number of rows, each row gets one draw.
+
+    Parameters
+    ----------
+    data
+        A row for each agent: a frame or a path. Without the market column it serves every market.
+    weight
+        The column of weights, which are never rescaled; by default they are equal.
+    nodes
+        In place of a rule, the columns of draws, paired in order with `Demand`'s `random`.
+    rule
+        Draws by "sobol" (the default), "halton", "scrambled_halton", "mlhs" or "monte_carlo"; or
+        the quadrature "gauss_hermite" or "sparse_grid".
+    size
+        The number of draws (256), of Gauss–Hermite nodes a dimension (7), or the grid's level (5).
+    seed
+        Seeds the rules that are random or scrambled.
+    burn
+        How many points a Halton sequence skips.
+    read
+        Settles an ambiguous file, as in `Products`.
+
+    Examples
+    --------
+    >>> draws = blp.Agents(rule="halton", size=500)
+    >>> cells = blp.Agents(pd.DataFrame({"income": [-1.0, 0.0, 1.5]}), rule="gauss_hermite")
     """
 
-    data: Any = field(default=None, repr=False)
+    data: Data | None = field(default=None, repr=False)
     _: KW_ONLY
     weight: str | None = None
     nodes: Sequence[str] = ()
@@ -131,7 +216,7 @@ class Agents(Checked):
     size: int | None = None
     seed: int = 0
     burn: int = 15
-    read: Mapping[str, Any] = field(default_factory=dict)
+    read: Mapping[str, str | int] = field(default_factory=dict)
 
     _checks: ClassVar[Mapping[str, Check]] = {
         "weight": checks.text,
@@ -152,7 +237,23 @@ class Agents(Checked):
 
 @dataclass(frozen=True)
 class Supply(Checked):
-    """Multi-product Bertrand pricing, with a formula for marginal cost or its logarithm."""
+    """Multi-product Bertrand pricing, with a formula for marginal cost or its logarithm.
+
+    Parameters
+    ----------
+    linear
+        The formula for γ. It has a constant unless it starts with "0 +" or effects are absorbed.
+    instruments
+        Excluded instruments of the cost equation, written like those of `Demand`.
+    absorb
+        The columns whose fixed effects are projected out of the cost equation.
+    costs
+        Whether the formula gives the cost itself, "linear", or its logarithm, "log".
+
+    Examples
+    --------
+    >>> supply = blp.Supply("log(hpwt) + air", instruments="supply_instruments*", costs="log")
+    """
 
     linear: str
     _: KW_ONLY
@@ -178,7 +279,7 @@ class Declaration:
     supply: Supply | None
 
     @staticmethod
-    def of(products: Any, demand: Any, agents: Any, supply: Any) -> "Declaration":
+    def of(products: Any, demand: Any, agents: Any, supply: Any) -> Declaration:
         agents = Agents() if agents is None else agents
         parts = {Products: products, Demand: demand, Agents: agents, Supply: supply}
         for kind, given in parts.items():

@@ -20,13 +20,24 @@ def _solver_option(name: str, value: Any) -> str | int | float:
 class MPEC(Checked):
     """Minimise g′Wg subject to the share equations.
 
-    `solver` is "ipopt" (CasADi's), "cyipopt", "pyomo" or another of CasADi's NLP solvers, and
-    `options` go to it unchanged. `form` has one unknown for each of the "products" or "agents".
+    Parameters
+    ----------
+    solver
+        "ipopt" (CasADi's), "cyipopt", "pyomo", or another of CasADi's NLP solvers.
+    form
+        One unknown for each of a market's "products" or "agents". "auto" takes agents where the
+        model allows it and products outnumber them by more than a quarter.
+    options
+        The solver's own options, which go to it unchanged.
+
+    Examples
+    --------
+    >>> fit = model.fit(method=blp.MPEC(options={"max_iter": 500}), start=fit.params)
     """
 
     solver: str = "ipopt"
     form: str = "auto"
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Mapping[str, str | float] = field(default_factory=dict)
 
     _checks: ClassVar[Mapping[str, Check]] = {
         "solver": checks.text,
@@ -39,7 +50,20 @@ class MPEC(Checked):
 class NFXP(Checked):
     """Search over the nonlinear parameters, and invert the shares at every trial point.
 
-    `inner_tol` bounds the error in log shares and `outer_tol` the scaled gradient.
+    Parameters
+    ----------
+    inner
+        How shares are inverted: "newton", "squarem", or BLP's "contraction".
+    inner_tol
+        The largest error in log shares at which an inversion stops.
+    outer
+        The search: "trust-region", "bfgs", "bfgs-numerical" or "nelder-mead".
+    outer_tol
+        The scaled gradient at which the search stops; for Nelder–Mead, the objective's change.
+
+    Examples
+    --------
+    >>> fit = model.fit(method=blp.NFXP(inner="squarem"), start=fit.params)
     """
 
     inner: str = "newton"

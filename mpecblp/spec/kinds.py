@@ -1,0 +1,36 @@
+"""Names for what public arguments accept.
+
+`help()` shows the name, and not all that it stands for, in a module that postpones its annotations.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Protocol, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mpecblp.files import PathLike
+
+
+class OtherFrame(Protocol):
+    """A table of Polars, Arrow or their like."""
+
+    def to_pandas(self) -> pd.DataFrame: ...
+
+
+class DaskClient(Protocol):
+    submit: Callable[..., object]
+    gather: Callable[..., object]
+
+
+Data: TypeAlias = pd.DataFrame | OtherFrame | Mapping[str, Iterable[object]] | PathLike
+Label: TypeAlias = Hashable  # of a market or a firm; a tuple if several columns name it
+PerRow: TypeAlias = float | str | Sequence[float] | np.ndarray | pd.Series  # text names a column
+ProfitWeights: TypeAlias = Mapping[Label, Mapping[Label, float]] | pd.DataFrame
+Merge: TypeAlias = Sequence[Label] | Sequence[Sequence[Label]]
+Params: TypeAlias = Mapping[str, float] | pd.Series  # by the parameter's label
+Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
+Weighting: TypeAlias = str | np.ndarray | pd.DataFrame  # a kind of covariance, or W itself
+Hypothesis: TypeAlias = str | Callable[..., object] | Sequence[str | Callable[..., object]]
+Statistic: TypeAlias = float | np.ndarray | pd.Series | pd.DataFrame  # computed at each draw
+Executor: TypeAlias = DaskClient | str | int  # or a scheduler's address, or a number of workers

@@ -1,0 +1,112 @@
+"""`help()` names every argument and shows an example, and the examples run."""
+
+import dataclasses
+import doctest
+import functools
+import importlib
+import inspect
+import re
+import sys
+from pathlib import Path
+from types import FunctionType, MethodType
+
+import pytest
+
+import mpecblp as blp
+from mpecblp.analysis.counterfactual import Counterfactual
+from mpecblp.analysis.summary import CounterfactualSummary
+from mpecblp.api.comparison import Comparison
+from mpecblp.api.dynamic import DynamicFit
+from mpecblp.api.likelihood import StaticLikelihoodFit
+from mpecblp.api.posterior import Posterior
+from mpecblp.estimators.restrictions import Quantities
+from mpecblp.inference.bootstrap import Bootstrap
+from mpecblp.inference.hypotheses import ChiSquaredTest
+from mpecblp.inference.profile import Profile
+from mpecblp.reporting.estimates import DerivedEstimates
+from mpecblp.reporting.sheet import Sheet
+
+# Members defined in these packages are not documented yet.
+PENDING = ("mpecblp.api.", "mpecblp.inference.", "mpecblp.estimators.")
+
+HELD = [getattr(blp, name) for name in blp.__all__]
+HELD += [Counterfactual, CounterfactualSummary, DerivedEstimates, Sheet, Comparison, Posterior]
+HELD += [DynamicFit, StaticLikelihoodFit, Bootstrap, Profile, ChiSquaredTest, Quantities]
+PACKAGE = Path(blp.__file__).parent
+WITH_EXAMPLES = [
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted(PACKAGE.rglob("*.py"))
+    if ">>>" in path.read_text(encoding="utf-8") and path != PACKAGE / "__init__.py"
+]
+
+
+def run(example):
+    report = []
+    failed, _ = doctest.DocTestRunner().run(example, out=report.append, clear_globs=False)
+    assert not failed, "".join(report)
+    return example.globs
+
+
+@pytest.fixture(scope="module")
+def names():
+    """What the package's own example makes, and the others use."""
+    return run(doctest.DocTestParser().get_doctest(blp.__doc__, {}, "mpecblp", blp.__file__, 0))
+
+
+@pytest.mark.parametrize("module", WITH_EXAMPLES)
+def test_the_examples_run(module, names, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for example in doctest.DocTestFinder().find(importlib.import_module(module), globs=names):
+        run(example)
+
+
+def members(held):
+    """The thing itself and, for a class, the functions behind its public methods and properties."""
+    yield held, inspect.cleandoc(held.__doc__ or "")
+    for name in dir(held) if inspect.isclass(held) else []:
+        member = function = getattr(held, name, None)
+        if isinstance(member, property):
+            function = member.fget
+        elif isinstance(member, functools.cached_property):
+            function = member.func
+        if not name.startswith("_") and isinstance(function, FunctionType | MethodType):
+            yield function, inspect.getdoc(member) or ""  # an override may inherit its text
+
+
+DOCS = {member: text for held in HELD for member, text in members(held)}
+
+
+def arguments(member):
+    function = member.__init__ if inspect.isclass(member) else member
+    if not isinstance(function, FunctionType | MethodType):
+        return []  # the constructor of a built-in exception
+    return [p for name, p in inspect.signature(function).parameters.items() if name != "self"]
+
+
+def section(text, title):
+    found = re.search(rf"^{title}\n-+\n(.*?)(?=^\w+\n-+$|\Z)", text, re.DOTALL | re.MULTILINE)
+    return found.group(1) if found else ""
+
+
+def spelled_out(annotation, module):
+    """The text of an annotation, and of the aliases in it."""
+    known = vars(sys.modules[module])
+    aliases = [known[word] for word in re.findall(r"\w+", str(annotation)) if word in known]
+    return " ".join(map(str, [annotation, *aliases]))
+
+
+@pytest.mark.parametrize("member", DOCS, ids=lambda member: member.__qualname__)
+def test_help_teaches(member):
+    if member.__module__.startswith(PENDING):
+        pytest.skip("not documented yet")
+    text, given = DOCS[member], arguments(member)
+    assert text
+    if dataclasses.is_dataclass(member):  # which otherwise has its signature as a docstring
+        assert not text.startswith(f"{member.__name__}(")
+    entries = re.findall(r"^(\S.*)\n +\S", section(text, "Parameters"), re.MULTILINE)
+    documented = [name.lstrip("*") for entry in entries for name in entry.split(", ")]
+    assert sorted(documented) == sorted(argument.name for argument in given)
+    assert ">>>" in section(text, "Examples") or not given
+    for argument in given:
+        assert argument.annotation is not argument.empty
+        assert not re.search(r"\bAny\b", spelled_out(argument.annotation, member.__module__))
