@@ -158,9 +158,13 @@ class Tally:
                 totals = _grouped(self._sized(rows, self._markets), firms, 1)
                 for name in totals.filter(like="_change"):
                     by_firm[f"total_{name.replace('share', 'quantity')}"] = totals[name]
-        by_market.index = self._old.by_market(np.zeros(len(self._old)), "").index[counted]
+        names = self._old.by_market(np.zeros(len(self._old)), "").index[counted]
         overall_table = pd.DataFrame(overall, index=by_market.columns).T
-        return {"overall": overall_table, "by_firm": by_firm, "by_market": by_market}
+        return {
+            "overall": overall_table,
+            "by_firm": by_firm,
+            "by_market": by_market.set_axis(names),
+        }
 
     def _totals(self, rows: pd.DataFrame, by_market: pd.DataFrame) -> pd.Series:
         counted = self._coverage.counted

@@ -19,17 +19,18 @@ def task_key(task: Row) -> str:
 class Checkpoint:
     def __init__(self, path: Path, study: str, settings: Settings) -> None:
         self.path = path
-        self.done: dict[str, Row] = {}
         header = {"format": FORMAT, "version": VERSION, "study": study, "settings": settings}
         check_writable(path)
         if is_stream(path):
             raise InputError(f"{path} is not an ordinary file, so no run could resume from it.")
         if path.exists():
-            self._resume(header)
+            self.resumed = self._resume(header)
         else:
             write_atomically(path, json.dumps(header) + "\n")
+            self.resumed = {}
 
-    def _resume(self, wanted: Row) -> None:
+    def _resume(self, wanted: Row) -> dict[str, Row]:
+        """The results that the file holds, by the key of their task."""
         try:
             whole, _, torn = self.path.read_bytes().rpartition(b"\n")
         except OSError as error:
@@ -43,7 +44,7 @@ class Checkpoint:
                     f"{self.path} was written by a newer mpecblp. Upgrade to resume it."
                 )
             stored = {"study": header["study"]} | header["settings"]
-            self.done = {task_key(record["task"]): record["result"] for record in records}
+            done = {task_key(record["task"]): record["result"] for record in records}
         except InputError:
             raise
         except (ValueError, LookupError, TypeError):
@@ -58,18 +59,20 @@ class Checkpoint:
         if torn:  # the run was killed while it wrote its last line
             with writing(self.path):
                 os.truncate(self.path, len(whole) + 1)
+        return done
 
-    def record(self, task: Row, result: Row) -> None:
+    def record(self, task: Row, result: Row, kept: int) -> Row:
+        """Add a result to the `kept` ones, and return it as a resumed run would read it."""
         line = json.dumps({"task": task, "result": result})
         try:
             with writing(self.path):
                 self._append(line.encode() + b"\n")
         except WriteError as error:
             raise WriteError(
-                f"{error} It keeps the runs finished so far ({len(self.done):,}), and the same "
+                f"{error} It keeps the runs finished so far ({kept:,}), and the same "
                 "command resumes from them."
             ) from None
-        self.done[task_key(task)] = json.loads(line)["result"]
+        return json.loads(line)["result"]
 
     def _append(self, line: bytes) -> None:
         size = self.path.stat().st_size

@@ -83,19 +83,19 @@ def _rows(study: Study, settings: Settings, out: Path, executor: Any) -> pd.Data
     """A row for each replication: from the checkpoint, or run now and added to it."""
     tasks = study.tasks(settings)
     checkpoint = Checkpoint(out / "checkpoint.jsonl", study.name, settings)
-    left = [task for task in tasks if task_key(task) not in checkpoint.done]
+    done = dict(checkpoint.resumed)
+    left = [task for task in tasks if task_key(task) not in done]
     progress, began = Progress(), time.monotonic()
     try:
         with connected(executor if left else None) as client:
             results = run_tasks(client, _replicate, (study, settings), left)
             for count, (k, result) in enumerate(results, 1):
-                checkpoint.record(left[k], result)
+                done[task_key(left[k])] = checkpoint.record(left[k], result, len(done))
                 minutes = (time.monotonic() - began) / count * (len(left) - count) / 60
-                done = f"{len(checkpoint.done):,} of {len(tasks):,} done"
-                progress.show(f"{done}, about {minutes:.1f} min left")
+                progress.show(f"{len(done):,} of {len(tasks):,} done, about {minutes:.1f} min left")
     finally:
         progress.clear()
-    return pd.DataFrame([task | checkpoint.done[task_key(task)] for task in tasks])
+    return pd.DataFrame([task | done[task_key(task)] for task in tasks])
 
 
 def _note(rows: pd.DataFrame) -> str:
