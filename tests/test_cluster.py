@@ -11,8 +11,8 @@ from distributed import Client, LocalCluster
 from support import TRUTH, World, quietly
 
 from mpecblp.cli import main
-from mpecblp.markets.engines import ClusterEngine
 from mpecblp.experiments.checkpoint import Checkpoint
+from mpecblp.markets.engines import ClusterEngine
 
 
 @pytest.fixture(scope="module")

@@ -2,40 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mpecblp.analysis.anchored import Anchored
-from mpecblp.analysis.equilibrium import Pricing, solve_prices
+from mpecblp.analysis.equilibrium import solve_prices
 from mpecblp.analysis.measures import Measures
 from mpecblp.analysis.scenario import Scenario
 from mpecblp.analysis.state import DemandState
-from mpecblp.analysis.summary import CounterfactualSummary, Tally, changes_in, insert_limits
+from mpecblp.analysis.summary import CounterfactualSummary, Tally, changes_in, with_limits
 from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
 from mpecblp.errors import InputError, listed, warn
+from mpecblp.inference.bootstrap import Bootstrap
+from mpecblp.spec.kinds import Executor, Label
 
 
 class Counterfactual(Measures):
-    """Equilibrium after a change. Series by row follow the new product data."""
+    """Equilibrium after a change, with the measures of a fit. Series follow the new product data.
+
+    Parameters
+    ----------
+    observed, scenario, resample
+        The fit's demand, the change and the fit's bootstrap. `Fit.counterfactual` supplies them.
+
+    Examples
+    --------
+    >>> print((after.prices / fit.data["prices"] - 1).mean().round(3))
+    0.102
+    """
 
     def __init__(
-        self,
-        observed: DemandState,
-        scenario: Scenario,
-        resample: Callable[..., Any],
-        given: dict[str, Anchored] | None = None,
+        self, observed: DemandState, scenario: Scenario, resample: Callable[..., Bootstrap]
     ) -> None:
-        """A bootstrap draw is `given` the costs and ξ that were read at the estimates."""
         self._observed, self._scenario, self._resample = observed, scenario, resample
-        self._given = given or scenario.given(observed)
-        self._pricing: Pricing = scenario.pricing(observed, self._given["costs"])
+        self._given = scenario.given(observed)
+        self._pricing = scenario.pricing(observed, self._given["costs"])
         start = scenario.state(observed, self._given["xi"])
-        if given is None:
-            scenario.warn_of_doubts(observed, self._given)
+        scenario.warn_of_doubts(observed, self._given)
         self._solved = solve_prices(start, self._pricing)
 
     @property
@@ -58,6 +64,7 @@ class Counterfactual(Measures):
 
     @property
     def shares(self) -> pd.Series:
+        """By row, the shares of the whole potential market at the new prices."""
         return self._state.markets.by_row(self._state.shares, "share")
 
     def consumer_surplus(self) -> pd.Series:
@@ -76,13 +83,24 @@ class Counterfactual(Measures):
         draws: int = 0,
         seed: int = 0,
         level: float = 0.95,
-        executor: Any = None,
-        emptied: Any = None,
+        executor: Executor | None = None,
+        emptied: Iterable[Label] | None = None,
     ) -> CounterfactualSummary:
-        """Changes in prices, shares, profits and surplus; with `draws`, bootstrap intervals.
+        """Changes in prices, shares, profits and surplus: in all, by firm and by market.
 
-        `emptied` lists the markets that have no rows because nothing is sold there any more. By
-        default they are those whose products were all withdrawn from the other markets too.
+        Parameters
+        ----------
+        draws, seed, level
+            With `draws`, each change gets a bootstrap interval of that `level`, drawn from `seed`.
+        executor
+            Shares out the draws: a Dask client, a scheduler's address or a number of local workers.
+        emptied
+            The markets that have no rows because nothing is sold there any more. By default they
+            are those whose products were all withdrawn from the other markets too.
+
+        Examples
+        --------
+        >>> price_rises = after.summary().by_firm["price_change_pct"]
         """
         scenario, given, markets = self._scenario, self._given, self._observed.markets
         coverage = scenario.coverage
@@ -101,16 +119,14 @@ class Counterfactual(Measures):
         if draws:
 
             def changes(fit: Any) -> Array:
-                drawn = Counterfactual(fit._state, scenario, _no_resampling, given)
-                return changes_in(tally.tables(fit._state, drawn._state, drawn._pricing))
+                """A draw is `given` the costs and ξ that were read at the estimates."""
+                pricing = scenario.pricing(fit._state, given["costs"])
+                solved = solve_prices(scenario.state(fit._state, given["xi"]), pricing)
+                return changes_in(tally.tables(fit._state, solved, pricing))
 
             found = self._resample(changes, draws=draws, seed=seed, executor=executor)
-            insert_limits(tables, found.conf_int(level).to_numpy())
+            tables = with_limits(tables, found.conf_int(level).to_numpy())
         return tally.summary(tables)
 
     def __repr__(self) -> str:
         return repr(self.summary())
-
-
-def _no_resampling(*_: Any, **__: Any) -> Any:
-    raise InputError("A bootstrap draw cannot itself be resampled.")

@@ -1,5 +1,7 @@
 """Simulated sales of durable goods."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from types import MappingProxyType
 
@@ -14,17 +16,13 @@ from mpecblp.errors import ConvergenceError, InputError, listed
 from mpecblp.estimators.likelihood.dynamic import Bellman, Layout, domain
 from mpecblp.spec import checks
 from mpecblp.spec.dynamics import Dynamics
+from mpecblp.spec.kinds import Params
 
 _BURN_IN = 100  # periods of the price process before the first one kept
 # The design of Dubé, Fox and Su (2012)
+_TRUTH = (4, 3, -1, -2, 0.7, 0.2, 0.2, 0.8, 0, 0, 0.8, 1, 0.5, 1)
 PUBLISHED: Mapping[str, float] = MappingProxyType(
-    dict(
-        zip(
-            Layout(2, 2).labels(["1", "2"]),
-            (4, 3, -1, -2, 0.7, 0.2, 0.2, 0.8, 0, 0, 0.8, 1, 0.5, 1),
-            strict=True,
-        )
-    )
+    dict(zip(Layout(2, 2).labels(["1", "2"]), _TRUTH, strict=True))
 )
 
 
@@ -35,10 +33,8 @@ def with_values(
     values = values.copy()
     for label, value in checks.table_of(checks.number)(name, given).items():
         values[locate(label, labels, f"`{name}`")] = value
-    if np.isnan(values).any():
-        raise InputError(
-            f"`{name}` has no value for {listed(np.array(labels)[np.isnan(values)], 20)}."
-        )
+    if (missing := np.isnan(values)).any():
+        raise InputError(f"`{name}` has no value for {listed(np.array(labels)[missing], 20)}.")
     _, _, masses, _, _, (a, b, c) = layout.split(values)
     if (masses <= 0).any() or masses.sum() >= 1 or a <= 0 or a * c <= b * b:
         raise InputError(
@@ -50,7 +46,7 @@ def with_values(
 
 @one_blas_thread()
 def simulate_dynamic(
-    params: Mapping[str, float],
+    params: Params,
     *,
     discount: float,
     markets: int = 5,
@@ -60,10 +56,28 @@ def simulate_dynamic(
     nodes: int = 3,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """A panel with the columns market, period, product, price, share and xi.
+    """Sales of durable goods: a panel of market, period, product, price, share and xi.
 
-    `params` has the labels of a dynamic fit; its `beta[...]` name the products, and its
-    `alpha[...]` count the types. Prices start from their stationary distribution.
+    Parameters
+    ----------
+    params
+        By the labels of a dynamic fit: `beta[...]` name the products, `alpha[...]` count the types.
+    discount
+        The consumers' discount factor, at least 0 and below 1.
+    markets, periods
+        The size of the panel. Prices start from their stationary distribution.
+    order, grid
+        For the value of waiting, the Chebyshev polynomial's order and its points in each price.
+    nodes
+        The Gauss–Hermite nodes in each error, for the expectation.
+    seed
+        Draws the prices and ξ.
+
+    Examples
+    --------
+    >>> truth = {"beta[tv]": 2, "alpha[1]": -1, "price_intercept[tv]": 0.4, "price_lag[tv,tv]": 0.7,
+    ...          "var[psi]": 1, "cov[xi,psi]": 0.3, "var[xi]": 0.5}
+    >>> panel = blp.simulate_dynamic(truth, discount=0.9, periods=40)
     """
     given = checks.table_of(checks.number)("params", params)
     names = [str(label)[5:-1] for label in given if str(label).startswith("beta[")]
@@ -83,23 +97,17 @@ def simulate_dynamic(
         raise InputError(
             "The price process is not stationary: `price_lag` has an eigenvalue of 1 or more."
         )
-    shape = (
-        _BURN_IN + checks.whole(2)("periods", periods),
-        checks.whole(1)("markets", markets),
-        len(names),
-    )
-    first, second = np.random.default_rng(checks.whole(0)("seed", seed)).standard_normal(
-        (2, *shape)
-    )
+    periods, markets = checks.whole(2)("periods", periods), checks.whole(1)("markets", markets)
+    rng = np.random.default_rng(checks.whole(0)("seed", seed))
+    first, second = rng.standard_normal((2, _BURN_IN + periods, markets, len(names)))
     prices = np.exp(log_first) * first + intercepts
     for t in range(1, len(prices)):
         prices[t] += prices[t - 1] @ lags.T
     prices, xi = prices[_BURN_IN:], (cross * first + np.exp(log_second) * second)[_BURN_IN:]
     approximation = domain(prices.reshape(-1, len(names)), order)
     bellman = Bellman(layout, dynamics, approximation, types * approximation.size)
-    if (
-        x := bellman.solve(np.r_[np.zeros(types * approximation.size), true], 1e-13, False)
-    ) is None:
+    x = bellman.solve(np.r_[np.zeros(types * approximation.size), true], 1e-13, False)
+    if x is None:
         raise ConvergenceError("The Bellman equation cannot be solved at these parameters.")
     shares, odds = np.empty(prices.shape), np.tile(odds[:, None], markets)
     for t, today in enumerate(prices):
@@ -112,6 +120,5 @@ def simulate_dynamic(
         [range(markets), range(periods), names], names=["market", "period", "product"]
     )
     columns = {"price": prices, "share": shares, "xi": xi}
-    return pd.DataFrame(
-        {name: v.swapaxes(0, 1).ravel() for name, v in columns.items()}, index
-    ).reset_index()
+    by_market = {name: values.swapaxes(0, 1).ravel() for name, values in columns.items()}
+    return pd.DataFrame(by_market, index).reset_index()

@@ -21,11 +21,24 @@ Tables = dict[str, pd.DataFrame]
 
 @dataclass(frozen=True)
 class CounterfactualSummary:
-    """Changes in all, by firm and by market. Percentages are of the observed values.
+    """What `Counterfactual.summary` returns. Percentages are of the observed values.
 
-    `totals` is empty unless market sizes are known. Its changes are also rows of `overall`, such as
-    "total_surplus_change".
-    `notes` say which markets are covered and how they are weighted.
+    Parameters
+    ----------
+    overall
+        The mean of `by_market`, and the changes in `totals`, such as "total_surplus_change".
+    by_firm
+        Means over markets. A product counts for the firm that owned it before.
+    by_market
+        Shares, profits, taxes and surplus per potential buyer, and the mean price change.
+    totals
+        Money summed over all buyers, and weighted means; empty unless market sizes are known.
+    notes
+        Which markets are covered, and how they are weighted.
+
+    Examples
+    --------
+    >>> loss = after.summary().by_market["surplus_change"]
     """
 
     overall: pd.DataFrame
@@ -110,11 +123,8 @@ class Tally:
 
     def _firms(self, firm: str) -> pd.Series:
         """A product counts for the firm that owned it before, spelled as it was then."""
-        old, new, origin = (
-            self._old.table.ids(firm),
-            self._scenario.table.ids(firm),
-            self._scenario.origin,
-        )
+        old, new = self._old.table.ids(firm), self._scenario.table.ids(firm)
+        origin = self._scenario.origin
         was, known = old.by_row().to_numpy(object), old.find(new)
         now = np.where(known >= 0, old.labels.to_numpy(object)[known], new.labels.to_numpy(object))
         owners = np.where(origin >= 0, was[origin], now[new.codes])
@@ -148,9 +158,13 @@ class Tally:
                 totals = _grouped(self._sized(rows, self._markets), firms, 1)
                 for name in totals.filter(like="_change"):
                     by_firm[f"total_{name.replace('share', 'quantity')}"] = totals[name]
-        by_market.index = self._old.by_market(np.zeros(len(self._old)), "").index[counted]
+        names = self._old.by_market(np.zeros(len(self._old)), "").index[counted]
         overall_table = pd.DataFrame(overall, index=by_market.columns).T
-        return {"overall": overall_table, "by_firm": by_firm, "by_market": by_market}
+        return {
+            "overall": overall_table,
+            "by_firm": by_firm,
+            "by_market": by_market.set_axis(names),
+        }
 
     def _totals(self, rows: pd.DataFrame, by_market: pd.DataFrame) -> pd.Series:
         counted = self._coverage.counted
@@ -211,12 +225,13 @@ def _grouped(rows: pd.DataFrame, by: pd.Series, markets: int) -> pd.DataFrame:
 
 
 def changes_in(tables: Tables) -> Array:
-    """Every change in the tables, in the order that `insert_limits` expects."""
+    """Every change in the tables, in the order that `with_limits` expects."""
     return np.concatenate([t.filter(like="change").to_numpy().ravel() for t in tables.values()])
 
 
-def insert_limits(tables: Tables, limits: Array) -> None:
-    """Put each change's lower and upper limit in the columns after it."""
+def with_limits(tables: Tables, limits: Array) -> Tables:
+    """The tables with each change's lower and upper limit in the columns after it."""
+    tables = {name: table.copy() for name, table in tables.items()}
     for table in tables.values():
         names = table.filter(like="change").columns
         own, limits = np.split(limits, [len(table) * len(names)])
@@ -224,3 +239,4 @@ def insert_limits(tables: Tables, limits: Array) -> None:
             for j, side in enumerate(("lower", "upper")):
                 place = table.columns.get_loc(name) + 1 + j
                 table.insert(place, f"{name}_{side}", own[k :: len(names), j])
+    return tables
