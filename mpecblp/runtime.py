@@ -1,7 +1,5 @@
 """What one computation runs on: its threads, its progress line and its clock."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import os

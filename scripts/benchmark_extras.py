@@ -40,10 +40,10 @@ def interpreter_ratio() -> float:
             "delta": shard.cold,
             "multiplier0": shard.cold,
         }
-        keys = (("residual", 0), ("jacobian", 0, 0), ("jacobian_theta", 0))
-        keys += (("hessian", 0, 0), ("hessian_theta", 0), ("hessian_corner",))
+        keys = [form.residual(0), form.own_jacobian(0), form.jacobian_theta(0)]
+        keys += [form.hessian(0, 0), form.hessian_theta(0), form.hessian_corner()]
         form.run(dict(values), *keys)
-        outputs = form.at_size(values).expressions(keys)
+        outputs = form.at_size(values, keys)
         symbols = ca.symvar(ca.veccat(*outputs))
         function = ca.Function("market", symbols, outputs, {"cse": True})
         buffer, call = function.buffer()

@@ -142,3 +142,26 @@ def pyblp_solve(problem, **options):
         "delta_behavior": "last",
     }
     return problem.solve(**settings | options)
+
+
+def check_derivatives(program, x, rng):
+    """A program's Jacobian and Hessian near x, against differences of its own values."""
+    x = x + 0.02 * rng.normal(size=len(x))
+    multipliers, step = rng.normal(size=len(program.floor)), 1e-6 * rng.normal(size=len(x))
+    above, below = program.at(x + step), program.at(x - step)
+
+    def jacobian(at):
+        return program.jacobian_pattern.matrix(at.jacobian, (len(multipliers), len(x)))
+
+    def gradient(at):
+        return 0.7 * at.gradient + jacobian(at).T @ multipliers
+
+    half = program.hessian_pattern.matrix(program.at(x).hessian(0.7, multipliers), (len(x),) * 2)
+    rows, columns = program.hessian_pattern.indices()
+    assert (rows >= columns).all()
+    for found, change, atol in (
+        (program.at(x).gradient @ step, above.objective - below.objective, 1e-12),
+        (jacobian(program.at(x)) @ step, above.constraints - below.constraints, 1e-12),
+        ((half + half.T) @ step - half.diagonal() * step, gradient(above) - gradient(below), 1e-11),
+    ):
+        np.testing.assert_allclose(found, change / 2, atol=atol, rtol=1e-6)

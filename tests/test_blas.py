@@ -15,7 +15,7 @@ FRESH = """
 import ctypes, json
 from support import World
 import mpecblp as blp
-from mpecblp.estimators.mpec import GMMProgram
+from mpecblp.estimators.mpec import GMMIterate
 
 def libraries():
     paths = {line.split()[-1] for line in open("/proc/self/maps") if "openblas" in line}
@@ -30,8 +30,8 @@ def libraries():
 def counts():
     return {path: get() for path, get, _ in libraries()}
 
-model, hessian, during = World(markets=6).model(), GMMProgram.hessian, []
-GMMProgram.hessian = lambda *arguments: during.append(counts()) or hessian(*arguments)
+model, hessian, during = World(markets=6).model(), GMMIterate.hessian, []
+GMMIterate.hessian = lambda *arguments: during.append(counts()) or hessian(*arguments)
 model.fit(steps=1, starts=1)
 for _, _, put in libraries():
     put(3)

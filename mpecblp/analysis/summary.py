@@ -1,7 +1,5 @@
 """The tables that set a counterfactual beside the observed outcome, and how they weight."""
 
-from __future__ import annotations
-
 import html
 from dataclasses import dataclass, field
 

@@ -27,7 +27,7 @@ from mpecblp.estimators.estimator import Estimator
 from mpecblp.estimators.system import System
 from mpecblp.inference import effects, hypotheses, profile
 from mpecblp.inference.bootstrap import Bootstrap, flattened, parameter_draws
-from mpecblp.inference.corrections import moment_inflation
+from mpecblp.inference.covariance import moment_inflation
 from mpecblp.inference.first_stage import first_stage
 from mpecblp.inference.hypotheses import ChiSquaredTest
 from mpecblp.inference.tastes import in_logs, taste_covariance

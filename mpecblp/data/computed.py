@@ -3,14 +3,12 @@
 A missing value makes a result missing, unless the other side of `and` or `or` decides it.
 """
 
-from __future__ import annotations
-
 import ast
 import contextlib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -22,11 +20,25 @@ from mpecblp.data.stata_time import stored_number
 from mpecblp.errors import InputError
 from mpecblp.spec.expressions import Expression, parse
 
-if TYPE_CHECKING:
-    from mpecblp.data.table import Table
-
 PRICE = "price"  # what terms may call a computed price, if no column has the name
 _DAY = re.compile(r"\d{4}-\d\d-\d\d")
+
+
+class Columns(Protocol):
+    """What an expression reads of a table."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def source(self) -> Source: ...
+    def __len__(self) -> int: ...
+    def position(self, name: str, /) -> int: ...
+    def numbers_with_gaps(self, name: str, /) -> Array: ...
+    def ids_with_gaps(self, name: str, /) -> Ids: ...
+    def is_categorical(self, name: str, /) -> bool: ...
+    def is_single(self, name: str, /) -> bool: ...
+    def where(self, rows: Mask, /) -> str: ...
+    def refuse_missing(self, name: str, missing: Mask, /) -> None: ...
 
 
 def squeezed(label: object) -> str:
@@ -69,7 +81,7 @@ def part_of_ids(expression: Expression) -> tuple[str, slice] | None:
     return None
 
 
-def computed_ids(expression: Expression, table: Table) -> Ids:
+def computed_ids(expression: Expression, table: Columns) -> Ids:
     if (part := part_of_ids(expression)) is None:
         return Ids.of(pd.Series(Computed(expression, table).values))
     whole = table.ids_with_gaps(part[0])
@@ -79,7 +91,9 @@ def computed_ids(expression: Expression, table: Table) -> Ids:
 class Computed:
     """The `values` of an expression, or of one node of it, with NaN where they are missing."""
 
-    def __init__(self, expression: Expression, table: Table, node: ast.expr | None = None) -> None:
+    def __init__(
+        self, expression: Expression, table: Columns, node: ast.expr | None = None
+    ) -> None:
         self._expression, self._table = expression, table
         self._gaps: dict[str, Mask] = {}
         self.unmatched: list[tuple[str, str]] = []  # each column, and text that it never holds

@@ -1,7 +1,5 @@
 """A declaration resolved against the data's columns: its terms and its labelled parameters."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import cast

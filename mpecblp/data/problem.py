@@ -1,7 +1,5 @@
 """A declaration and its data, checked and frozen into arrays."""
 
-from __future__ import annotations
-
 import dataclasses
 import warnings
 from dataclasses import dataclass

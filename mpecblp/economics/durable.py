@@ -13,7 +13,6 @@ import casadi as ca
 import numpy as np
 
 from mpecblp.arrays import Array
-from mpecblp.data.integration import quadrature
 from mpecblp.economics.densities import log_determinant
 from mpecblp.economics.logit import logit
 from mpecblp.graphs.block import Block
@@ -101,9 +100,11 @@ class Outlook:
     coefficients: Any  # of the value of waiting
 
 
-def expected_value(outlook: Outlook, prices: Array, approximation: Chebyshev, nodes: int) -> Any:
-    """E log(exp v(p′) + Σ exp utility′) at each row of `prices`, by Gauss–Hermite quadrature."""
-    z, weights = quadrature("gauss_hermite", nodes, prices.shape[1])
+def expected_value(
+    outlook: Outlook, prices: Array, approximation: Chebyshev, rule: tuple[Array, Array]
+) -> Any:
+    """E log(exp v(p′) + Σ exp utility′) at each row of `prices`, by a rule's nodes and weights."""
+    z, weights = rule
     points, factor = len(prices) * len(z), outlook.factor
     today, shocks = np.tile(prices, (len(z), 1)), ca.DM(np.repeat(z, len(prices), axis=0))
 

@@ -3,8 +3,6 @@
 g = Σ_markets z′·outcome − linear · parameters        m = F(g)
 """
 
-from __future__ import annotations
-
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """Turn the user's restrictions into CasADi expressions in parameters and economic quantities."""
 
-from __future__ import annotations
-
 import ast
 import re
 from collections.abc import Callable, Sequence

@@ -10,8 +10,7 @@ from mpecblp.data.terms import matrix
 from mpecblp.economics.moments import Scores
 from mpecblp.errors import InputError, nearest, warn
 from mpecblp.estimators.weighting import score_covariance
-from mpecblp.inference.corrections import variance_factors
-from mpecblp.inference.covariance import influence
+from mpecblp.inference.covariance import influence, variance_factors
 from mpecblp.inference.estimate import Estimate
 from mpecblp.solvers.linalg import block_diagonal, whitening
 from mpecblp.spec.methods import FitOptions

@@ -13,7 +13,6 @@ from mpecblp.estimators.continuation import Restricted
 from mpecblp.estimators.diagnostics import Diagnostics
 from mpecblp.estimators.gmm import Run
 from mpecblp.inference import covariance
-from mpecblp.inference.corrections import moment_inflation
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,7 @@ def conclude(run: Run) -> Estimate:
         return covariance.open_directions(estimator.space, normals)
 
     directions = left_open(ZeroColumns())
-    inflation = moment_inflation(problem, options, directions)
+    inflation = covariance.moment_inflation(problem, options, directions)
     corrected = moment_cov * np.outer(inflation, inflation)
     cov = covariance.sandwich(jacobian, weight, corrected, directions)
     in_variances = zero_sigmas(design, estimator.space, params, cov)

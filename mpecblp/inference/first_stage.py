@@ -12,7 +12,7 @@ from mpecblp.data.problem import Problem
 from mpecblp.data.terms import Term, matrix
 from mpecblp.economics.moments import Scores
 from mpecblp.estimators.weighting import score_covariance
-from mpecblp.inference.corrections import charged_effects
+from mpecblp.inference.covariance import charged_effects
 from mpecblp.solvers.linalg import whitening
 
 

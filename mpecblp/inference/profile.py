@@ -1,7 +1,5 @@
 """Confidence intervals by inverting the distance test."""
 
-from __future__ import annotations
-
 import dataclasses
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """A hypothesis about one estimate, and the restricted fit that tests it."""
 
-from __future__ import annotations
-
 import dataclasses
 from functools import cached_property
 from typing import Any
@@ -17,7 +15,7 @@ from mpecblp.estimators.continuation import Continuation, Standing
 from mpecblp.estimators.estimator import Estimator
 from mpecblp.estimators.gmm import Run, Step
 from mpecblp.inference import hypotheses
-from mpecblp.inference.corrections import moment_inflation
+from mpecblp.inference.covariance import moment_inflation
 from mpecblp.inference.estimate import Estimate, conclude
 from mpecblp.inference.hypotheses import ChiSquaredTest
 from mpecblp.runtime import Runtime
@@ -43,7 +41,8 @@ class Trial:
             estimate, weight=estimate.weight / size, objective=estimate.objective / size
         )
         inflation = moment_inflation(problem, options, estimate.directions)
-        self.moment_cov = estimate.moment_cov * np.outer(inflation, inflation)
+        corrections = 1.0 if estimate.is_version_1 else np.outer(inflation, inflation)
+        self.moment_cov = estimate.moment_cov * corrections
 
     def _imposing(self, *extra: Any) -> Estimator:
         """An estimator with more restrictions, and a method that can impose them."""

@@ -1,7 +1,5 @@
 """Solve the share equations of a batch of markets at given θ."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -10,8 +10,6 @@ counted in the diagnostics:
 - Restarts. If a solve goes astray all the same, the equations are solved at the best θ so far.
 """
 
-from __future__ import annotations
-
 import time
 
 import numpy as np

@@ -7,8 +7,6 @@ descent stops as soon as it heads for a minimum that is already known.
 Work is counted and not timed, so the outcome depends on neither the machine nor its threads.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

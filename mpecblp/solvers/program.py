@@ -1,7 +1,5 @@
 """A sparse nonlinear program, as every solver takes it."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass

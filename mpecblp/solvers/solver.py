@@ -1,7 +1,5 @@
 """What every solver has in common: one solve's callbacks, in natural units, and their failures."""
 
-from __future__ import annotations
-
 import contextlib
 import signal
 import threading

@@ -3,12 +3,12 @@
 import dataclasses
 
 import numpy as np
-import pandas as pd
 import pytest
 from support import METHODS, TRUTH, World, products, quietly
 
 import mpecblp as blp
-from mpecblp.estimators import gmm, scouting, weighting
+from mpecblp.estimators import gmm, weighting
+from mpecblp.search import scouting
 
 Z = ["sum_own_firm(1, hpwt, space)", "sum_rivals(hpwt, space)"]
 
@@ -47,10 +47,11 @@ def test_a_later_step_is_searched_too(cars, monkeypatch):
     """After a first step that is held at the inferior minimum, and under the same weight."""
     search = gmm._search
 
-    def blind_at_first(estimator, point, earlier, plan, step, origin):
-        origin.work = estimator.system.work * (step > 1)  # as the first step's scouts record it
-        single = dataclasses.replace(plan, starts=1)
-        return search(estimator, point, earlier, single if step == 1 else plan, step, origin)
+    def blind_at_first(estimator, point, plan, number, *rest):
+        if number > 1:
+            return search(estimator, point, plan, number, *rest)
+        step = search(estimator, point, dataclasses.replace(plan, starts=1), number, *rest)
+        return dataclasses.replace(step, unit=estimator.system.work)  # as its scouts record it
 
     monkeypatch.setattr(gmm, "_search", blind_at_first)
     monkeypatch.setattr(weighting, "efficient_weight", lambda p, *_: weighting.two_stage_weight(p))
@@ -88,7 +89,8 @@ def test_large_problems_get_fewer_scouts(monkeypatch):
 def test_a_start_or_a_comparison_means_one_search():
     model = World(markets=12).model()
     assert "scout_starts" not in model.fit(start={"sigma[x]": 1}).diagnostics
-    assert not any("scout_starts" in f.diagnostics for f in model.compare(steps=1).fits.values())
+    compared = model.compare(steps=1).fits.values()
+    assert ["scout_starts" in fit.diagnostics for fit in compared] == [False] * 4
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -170,5 +172,5 @@ def test_the_likelihood_recovers_from_far_starts(likelihood, method):
             likelihood.fit_likelihood(method=method, start={"sigma[x]": s}) for s in (0, 60, 1e4)
         ]
     assert best.diagnostics["scout_starts"] > 3
-    assert pd.Series([fit.objective for fit in far]).sub(best.objective).abs().max() < 1e-6
+    assert [fit.objective for fit in far] == pytest.approx([best.objective] * len(far), abs=1e-6)
     assert far[1].diagnostics["start_scaled_by"] < 1

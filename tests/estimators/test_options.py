@@ -235,15 +235,15 @@ def test_bad_options(world, options, message):
 def test_an_interrupt_inside_the_solver_reaches_the_caller(world, solver, monkeypatch):
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals reach the main thread only")
-    from mpecblp.estimators.mpec import GMMProgram
+    from mpecblp.estimators.mpec import GMMIterate
 
-    calls, hessian = [], GMMProgram.hessian
+    calls, hessian = [], GMMIterate.hessian
 
     def interrupting(*arguments):
         calls.append(os.kill(os.getpid(), signal.SIGINT))
         return hessian(*arguments)
 
-    monkeypatch.setattr(GMMProgram, "hessian", interrupting)
+    monkeypatch.setattr(GMMIterate, "hessian", interrupting)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import TRUTH, World
+from support import TRUTH, World, check_derivatives
 
 import mpecblp as blp
 from mpecblp.estimators import weighting
@@ -36,26 +36,6 @@ def test_jacobian_and_hessian(declared, options):
     world = World(markets=6, **declared)
     model = world.model()
     estimator = Estimator(model._prepared.problem, FitOptions(**options), Runtime())
-    program, rng = estimator.program, np.random.default_rng(0)
-    params = np.array([world.truth[label] for label in model.labels])
-    x = program.start_from(
-        estimator.first_point(params, weighting.two_stage_weight(estimator.problem))
-    )[0]
-    x += 0.02 * rng.normal(size=len(x))
-    multipliers, direction = rng.normal(size=len(program.floor)), 1e-6 * rng.normal(size=len(x))
-
-    def jacobian(at):
-        return program.jacobian_pattern.matrix(program.jacobian(at), (len(multipliers), len(x)))
-
-    def gradient(at):
-        return 0.7 * program.gradient(at) + jacobian(at).T @ multipliers
-
-    change = (program.constraints(x + direction) - program.constraints(x - direction)) / 2
-    np.testing.assert_allclose(jacobian(x) @ direction, change, atol=1e-12, rtol=1e-6)
-    rows, columns = program.hessian_pattern.indices()
-    assert (rows >= columns).all()
-    half = program.hessian_pattern.matrix(program.hessian(x, 0.7, multipliers), (len(x),) * 2)
-    product = half @ direction + half.T @ direction - half.diagonal() * direction
-    np.testing.assert_allclose(
-        product, (gradient(x + direction) - gradient(x - direction)) / 2, atol=1e-11, rtol=1e-6
-    )
+    weight, rng = weighting.two_stage_weight(estimator.problem), np.random.default_rng(0)
+    point = estimator.first_point(np.array([world.truth[k] for k in model.labels]), weight)
+    check_derivatives(point.criterion.program(), point.criterion.lifted(point)[0], rng)

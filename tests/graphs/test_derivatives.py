@@ -1,32 +1,63 @@
 """The matrix-form derivatives against CasADi's automatic differentiation and interpreter."""
 
+from dataclasses import dataclass
+
 import casadi as ca
 import numpy as np
 import pytest
 
-from mpecblp.economics.economy import Structure
+from mpecblp.economics.bertrand import Bertrand
+from mpecblp.economics.economy import Direct, Economy, Integral, Level
+from mpecblp.economics.logit import Logit
+from mpecblp.economics.moments import Cost
+from mpecblp.economics.nested_logit import NestedLogit
+from mpecblp.graphs import lowering
+from mpecblp.graphs.cells import Cell
 from mpecblp.markets.agent_form import AgentForm
 from mpecblp.markets.logit_form import LogitForm
 from mpecblp.markets.product_form import ProductForm
 
 T, J, I, F, M = 2, 6, 9, 3, 4
-PLAIN = Structure((0, 1, 1, 2), ("normal",) * 3, (False, True, False))
-SINGLE = Structure((0,), ("normal",), (False,))
-LOGNORMAL = Structure((0, 1, 1, 1), ("normal", "-lognormal"), (False, True))
-NESTED = Structure((0, 1, 2, 3), ("normal", "lognormal", "rho", "rho"), (False,) * 4, nests=2)
+
+
+@dataclass(frozen=True)
+class Earnings(Integral):
+    """Curved in every leaf."""
+
+    def integrand(self, market):
+        return market.choice.probabilities * market.markup * Cell(market.input("income", "1I"))
+
+
+def economy(direction, kinds, priced, unknowns=("delta",), outcomes=()):
+    own = tuple(k for k, kind in enumerate(kinds) if kind == "rho")
+    choice = NestedLogit((Level(("h",), "rho"),)) if own else Logit()
+    nests = ((2, own),) if own else ()
+    return Economy(
+        direction, kinds, priced, choice, Bertrand(), nests, unknowns, (Direct(), *outcomes)
+    )
+
+
+PLAIN = economy((0, 1, 1, 2), ("normal",) * 3, (False, True, False))
+SINGLE = economy((0,), ("normal",), (False,))
+LOGNORMAL = economy((0, 1, 1, 1), ("normal", "-lognormal"), (False, True))
+NESTED = economy((0, 1, 2, 3), ("normal", "lognormal", "rho", "rho"), (False,) * 4)
 EVERYTHING = ("delta", "markup", "elasticity")
-SUPPLY = Structure(
-    (0, 1, 2, 2), ("slope", "normal", "-lognormal"), (True, False, True), 0, EVERYTHING, "log"
+SUPPLY = economy(
+    (0, 1, 2, 2), ("slope", "normal", "-lognormal"), (True, False, True), EVERYTHING, [Cost(True)]
 )
-NESTED_SUPPLY = Structure(
-    (0, 1, 2), ("slope", "normal", "rho"), (True, True, False), 2, EVERYTHING, "linear"
+NESTED_SUPPLY = economy(
+    (0, 1, 2),
+    ("slope", "normal", "rho"),
+    (True, True, False),
+    EVERYTHING,
+    [Cost(False), Earnings()],
 )
 CASES = [(form, s) for form in (LogitForm, AgentForm) for s in (PLAIN, SINGLE, LOGNORMAL)]
 CASES += [(ProductForm, s) for s in (PLAIN, NESTED, SUPPLY, NESTED_SUPPLY)]
 
 
 def random_values(form):
-    s, rng = form.structure, np.random.default_rng(0)
+    s, rng = form.economy, np.random.default_rng(0)
     kinds, P, K = np.array(s.kinds), len(s.direction), len(s.kinds)
     n = J if form.axis == "J" else I
     varies = ~np.isin(kinds, ["rho", "slope"])
@@ -40,8 +71,9 @@ def random_values(form):
         "weights": rng.uniform(0.05, 0.2, (T, 1, I)),
         "x": rng.normal(size=(T, J, K)) * varies,
         "x_slope": rng.normal(size=(T, J, K)) * s.priced,
-        "x_rho": x_rho,
-        "nests": nests,
+        "x_rho0": x_rho,
+        "nests0": nests,
+        "income": rng.normal(size=(T, 1, I)),
         "firms": firms,
         "profit_weights": firms @ np.where(np.eye(F), 1, rng.uniform(size=(F, F))),
         "share": rng.uniform(0.02, 0.1, (T, J, 1)),
@@ -60,8 +92,8 @@ def random_values(form):
 
 def automatic(form, values):
     """Jacobians of the equations and outcomes, and the Lagrangian's Hessian, in market 0."""
-    graph = type(form)(form.structure, {"J": J, "I": I, "F": F})
-    blocks, outcomes = range(len(form.unknowns)), range(2 if form.structure.costs else 1)
+    graph = form.resized({"J": J, "I": I, "F": F})
+    blocks, outcomes = range(len(form.unknowns)), range(len(form.economy.outcomes))
     c = ca.vertcat(*(graph.residual(a).mx for a in blocks))
     r = ca.vertcat(*(graph.outcome(e).mx for e in outcomes))
     lagrangian = ca.dot(c, ca.vertcat(*(graph.multiplier(a).mx for a in blocks)))
@@ -82,58 +114,59 @@ def test_derivatives_agree_with_automatic_differentiation(kind, structure):
     spans = [slice(a * n, a * n + n) for a in range(len(form.unknowns))]
     theta = slice(spans[-1].stop, None)
 
-    def check(key, expected):
-        found = 0.0 if form.node(key) is None else form.run(values, key)[0][0]
-        if key[0] in ("jacobian", "hessian") and np.shape(found) == (n, 1):
+    def check(matrix, expected, square=False):
+        found = 0.0 if matrix is None else form.run(values, matrix)[0][0]
+        if square and np.shape(found) == (n, 1):
             found = np.diag(found[:, 0])
-        np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-10, err_msg=str(key))
+        np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-10)
 
     for a, rows in enumerate(spans):
-        check(("jacobian_theta", a), jacobian[rows, theta])
-        check(("hessian_theta", a), hessian[rows, theta])
+        check(form.jacobian_theta(a), jacobian[rows, theta])
+        check(form.hessian_theta(a), hessian[rows, theta])
         for b, columns in enumerate(spans):
-            check(("jacobian", a, b), jacobian[rows, columns])
+            block = form.own_jacobian(a) if a == b else form.jacobian(a, b) if b < a else None
+            check(block, jacobian[rows, columns], square=True)
             if b <= a:
-                check(("hessian", a, b), hessian[rows, columns])
-    check(("hessian_corner",), hessian[theta, theta])
+                check(form.hessian(a, b), hessian[rows, columns], square=True)
+    check(form.hessian_corner(), hessian[theta, theta])
     P = len(structure.direction)
     tangent = np.vstack([*(values[f"tangent{a}"][0] for a in range(len(spans))), np.eye(P)])
     log_term = 0  # zero along true solutions, but these tangents are random
-    form.logs = lambda i, k: form.logarithms()[i][k]
-    for i in range(len(form.logarithms())):
-        weights, by_y, by_theta = (
-            m[0] for m in form.run(values, *(("logs", i, k) for k in range(3)))
-        )
+    for logarithm in form.logarithms():
+        weights, by_y, by_theta = (m[0] for m in form.run(values, *logarithm))
         along = by_y @ tangent[:n] + by_theta
         log_term += along.T @ (weights * along)
-    check(("reduced_hessian",), tangent.T @ hessian @ tangent + log_term)
+    check(form.reduced_hessian(), tangent.T @ hessian @ tangent + log_term)
     for e, rows in enumerate(np.split(outcome, len(outcome) // J)):
-        check(("moment_jacobian", e), values[f"z{e}"][0].T @ rows[:, spans[e]])
-        check(("moment_jacobian_theta", e), values[f"z{e}"][0].T @ rows[:, theta])
-        check(("outcome_tangent", e), rows @ tangent)
+        for b, columns in enumerate(spans):
+            check(form.sum_jacobian(e, b), values[f"z{e}"][0].T @ rows[:, columns])
+        check(form.sum_jacobian_theta(e), values[f"z{e}"][0].T @ rows[:, theta])
+        check(form.outcome_tangent(e), rows @ tangent)
 
 
 @pytest.mark.parametrize(("kind", "structure"), CASES)
 def test_lowered_graphs_agree_with_the_interpreter(kind, structure, monkeypatch):
     form = kind(structure)
     values = random_values(form)
-    keys = (("residual", 0), ("damping",), ("jacobian", 0, 0), ("hessian", 0, 0))
-    keys += (("hessian_theta", 0), ("reduced_hessian",), ("outcome_gradient", 0))
-    expected = form.interpret(values, keys)
+    nodes = [form.residual(0), form.damping(), form.own_jacobian(0), form.hessian(0, 0)]
+    nodes += [form.hessian_theta(0), form.reduced_hessian(), form.outcome_gradient(0)]
+    expected = form.interpret(values, nodes)
     before = {name: value.copy() for name, value in values.items()}
     monkeypatch.setattr(form, "interpret", None)  # every node must have been lowered
-    for key, reference in zip(keys, expected, strict=True):
-        found = np.broadcast_to(form.run(values, key)[0], reference.shape)
+    for matrix, reference in zip(nodes, expected, strict=True):
+        found = np.broadcast_to(form.run(values, matrix)[0], reference.shape)
         np.testing.assert_allclose(found, reference, rtol=1e-11, atol=1e-11)
     for name, value in before.items():
         np.testing.assert_array_equal(values[name], value)
 
 
 def test_a_node_without_a_kernel_falls_back_to_the_interpreter(monkeypatch):
-    values = random_values(LogitForm(PLAIN))
-    expected = LogitForm(PLAIN).run(dict(values), "shares")[0]
-    monkeypatch.delitem(__import__("mpecblp").graphs.lowering._ELEMENTWISE, ca.OP_EXP)
-    np.testing.assert_allclose(LogitForm(PLAIN).run(values, "shares")[0], expected, rtol=1e-13)
+    lowered, other = LogitForm(PLAIN), LogitForm(PLAIN)
+    values = random_values(lowered)
+    expected = lowered.run(dict(values), lowered.shares())[0]
+    monkeypatch.delitem(lowering._ELEMENTWISE, ca.OP_EXP)
+    np.testing.assert_allclose(other.run(values, other.shares())[0], expected, rtol=1e-13)
+    assert "probabilities" not in values  # which only a lowered plan keeps
 
 
 @pytest.mark.parametrize(("kind", "structure"), [(LogitForm, PLAIN), (ProductForm, NESTED)])
@@ -141,5 +174,5 @@ def test_huge_utilities_do_not_overflow(kind, structure):
     form = kind(structure)
     values = random_values(form)
     values["delta"] += 5000
-    inside = form.run(values, "shares")[0].sum(axis=(1, 2))
+    inside = form.run(values, form.shares())[0].sum(axis=(1, 2))
     np.testing.assert_allclose(inside, values["weights"].sum(axis=(1, 2)), rtol=1e-10)

@@ -30,10 +30,10 @@ def expected(name):
     """The release's answers, except where a formula has since been changed for every fit."""
     found = copy.deepcopy(RELEASED[name])
     if name == "absorbed-and-clustered":
-        # Tests now take `dof_correction`. Of 55 rows it charges 2 for β and 6 for the effects that
-        # cross the clusters.
-        for test in ("hansen_test", "distance_test", "lm_test"):
-            found[test] = chi_squared(found[test]["statistic"] * 47 / 55, found[test]["df"])
+        # Hansen's test now takes `dof_correction`. Of 55 rows it charges 2 for β and 6 for the
+        # effects that cross the clusters.
+        hansen = found["hansen_test"]
+        found["hansen_test"] = chi_squared(hansen["statistic"] * 47 / 55, hansen["df"])
         # The clustered F has the factor for 10 clusters, and is charged those 6 of the 16 effects.
         (row,) = found["first_stage"]["rows"]
         row[0] *= 55 / (55 - 8 - 16) / (54 / (55 - 8 - 6) * 10 / 9)

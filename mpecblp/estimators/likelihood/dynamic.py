@@ -1,7 +1,5 @@
 """The likelihood of the durable-goods model, with its share, mass and Bellman equations."""
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from mpecblp.arrays import Array, Indices
+from mpecblp.data.integration import quadrature
 from mpecblp.data.panel import Panel
 from mpecblp.economics import densities as terms
 from mpecblp.economics.durable import Chebyshev, Outlook, expected_value, period
@@ -158,9 +157,8 @@ class Bellman:
             terms.cholesky_factor(errors, 2),
             coefficients,
         )
-        return self.dynamics.discount * expected_value(
-            outlook, prices, self.approximation, self.dynamics.nodes
-        )
+        rule = quadrature("gauss_hermite", self.dynamics.nodes, j)
+        return self.dynamics.discount * expected_value(outlook, prices, self.approximation, rule)
 
     def solve(self, x: Array, tolerance: float, warm: bool) -> Array | None:
         if warm and (found := newton(self.piece, x, tolerance)) is not None:

@@ -5,8 +5,6 @@ along in proportion to the residuals' sum of squares. Neither changes the poster
 chain from creeping along the ridges between Σ and those parameters.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
