@@ -181,6 +181,15 @@ class Standing:
                 involved = rest
         return involved
 
+    def repeated(self, limits: Limits) -> Mask:
+        """The equalities whose slopes are combinations of earlier ones'. Solvers fail on those."""
+        found, basis = np.zeros(len(self.values), dtype=bool), np.zeros((0, self.slopes.shape[1]))
+        for k in np.flatnonzero((limits[0] == limits[1]) & self.slopes.any(axis=1)):
+            rest = self.slopes[k] - basis.T @ (basis @ self.slopes[k])
+            found[k] = np.linalg.norm(rest) < 1e-9 * np.linalg.norm(self.slopes[k])
+            basis = basis if found[k] else np.vstack([basis, rest / np.linalg.norm(rest)])
+        return found
+
     def violated(self, limits: Limits) -> list[str]:
         allowed = FEASIBLE * self.units
         holds = (self.values > limits[0] - allowed) & (self.values < limits[1] + allowed)
@@ -234,6 +243,13 @@ class Continuation:
         return here, True
 
     def _attempt(self, here: Standing, limits: Limits) -> Standing | None:
+        if (repeated := here.repeated(limits)).any():
+            fewer = np.where(repeated, -np.inf, limits[0]), np.where(repeated, np.inf, limits[1])
+            if (there := self._solved(here, fewer)) is not None and not there.violated(limits):
+                return there
+        return self._solved(here, limits)
+
+    def _solved(self, here: Standing, limits: Limits) -> Standing | None:
         leash = _Leash(here.objective.program(limits), here.objective.progress)
         outcome = self._solver.solve(leash.program, here.x, here.multipliers, leash)
         self.work += Work(iterations=outcome.iterations, continuation_steps=1)

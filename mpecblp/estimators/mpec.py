@@ -54,6 +54,7 @@ class GMMIterate(Iterate):
     def hessian(self, weight: float, multipliers: Array, steer: Steer | None = None) -> Array:
         """Far from a solution, `steer` adds to the θθ corner to keep the step short."""
         layout, pull = self.layout, multipliers[self.layout.sum_rows]
+        steer = steer if self.weighted.searched[layout.system.theta].any() else None
         entries, corner, along = self.markets.hessian(multipliers, pull, steer is not None)
         if steer is not None:
             g = self.g + self.constraints[layout.sum_rows]

@@ -63,7 +63,7 @@ class Search(Generic[P]):
         criterion, best = start.criterion, minima[0]
         assert best.approach is not None
         optimum = self.local(criterion.at(best.approach) or start)
-        gap = optimum.point.x - criterion.x(best.params)
+        gap = criterion.x(optimum.point.params - best.params)
         if optimum.verdict.converged:
             strayed = not gap @ criterion.metric @ gap < 1e-6
         else:  # unless it stopped at the limits that the user gave

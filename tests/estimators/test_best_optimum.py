@@ -8,7 +8,10 @@ from support import METHODS, TRUTH, World, products, quietly
 
 import mpecblp as blp
 from mpecblp.estimators import gmm, weighting
+from mpecblp.runtime import Progress
 from mpecblp.search import scouting
+from mpecblp.search.criterion import Criterion, Point
+from mpecblp.search.space import Space
 
 Z = ["sum_own_firm(1, hpwt, space)", "sum_rivals(hpwt, space)"]
 
@@ -105,43 +108,32 @@ def test_twins_are_one_optimum_with_the_signs_of_a_single_search(seed):
 def test_a_lower_twin_does_not_replace_the_first_minimum():
     """On a tilted double well, with scouts that may start on either side."""
 
-    class Well:
-        def __init__(self, x):
-            self.x, self.ceiling = x, np.full(1, np.inf)
+    class Well(Point):
+        gradient = hessian = None
+
+        def __init__(self, criterion, x):
+            self.criterion, self.params, self.error = criterion, x, 0.0
             self.value = float(5 + (x[0] ** 2 - 1) ** 2 + 0.1 * x[0])
-            self.gradient = 4 * x * (x**2 - 1) + 0.1
-            self.hessian = self.rough_hessian = np.diag(12 * x**2 - 4)
+            self.gradient, self.hessian = 4 * x * (x**2 - 1) + 0.1, np.diag(12 * x**2 - 4)
 
-    class Terrain:
-        bounds, metric = (np.full(1, -np.inf), np.full(1, np.inf)), np.eye(1)
-        mirror, spent = scouting.Mirror((np.array([0]),)), 0
+    class Wells(Criterion):
+        program = lifted = restored = None
+        count = 0
 
-        def at(self, x):
-            self.spent += 1
-            return Well(x)
+        def at(self, params, near=None, inner=None):
+            self.count += 1
+            return Well(self, params)
 
-        def moved(self, x, near):
-            return self.at(x)
+        def spent(self):
+            return self.count, self.count
 
-        def is_minimum(self, point):
-            return point.hessian[0, 0] > 0
-
-        def is_credible(self, point):
-            return True
-
-        def estimate(self, point):
-            return point.x
-
-        def work(self):
-            return self.spent
-
-        def show(self, text):
-            pass
-
+    open_ = np.full(1, np.inf)
+    space = Space(-open_, open_, open_, np.ones(1), np.eye(1))
+    wells = Wells(space, space.free, [np.array([0])], Progress(False))
     # Just right of zero the tilt leads into the left well.
-    survey = scouting.scout(Terrain(), Well(np.array([2.0])), [np.array([0.01])], iter(()), 20)
-    (minimum,) = survey.minima
-    assert minimum.x > 0 > minimum.twins[0].x
+    outing = scouting.Outing((), 20, known=[np.array([0.01])])
+    (minimum,) = scouting.scout(wells.at(np.array([2.0])), outing).minima
+    assert minimum.params > 0 > minimum.twins[0].params
     assert minimum.twins[0].value < minimum.value
 
 
