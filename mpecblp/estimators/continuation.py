@@ -18,7 +18,7 @@ from mpecblp.runtime import Progress
 from mpecblp.search.optimum import Optimum, Trace, Work
 from mpecblp.search.safeguard import search_mpec
 from mpecblp.search.verification import Binding, verify
-from mpecblp.solvers.solver import Solver
+from mpecblp.solvers.solver import Guide, Solver
 
 Limits = tuple[Array, Array]
 """A floor and a ceiling for each row of the restrictions."""
@@ -93,7 +93,7 @@ class Standing:
         )
         for solved, part in zip(solution.parts, layout.markets.parts, strict=True):
             for block, change in zip(part.blocks, solved.tangents, strict=True):
-                tangent[block, system.theta] = change
+                tangent[block, system.theta] = change.reshape(-1, change.shape[2])
         tangent = (tangent / layout.space.scale)[:, self.objective.searched]
         jacobian = layout.restrictions.matrix(self.x)
         for k, column in enumerate(layout.restrictions.mean_columns):
@@ -197,7 +197,7 @@ class Standing:
 
 
 @dataclass(frozen=True)
-class _Leash:
+class _Leash(Guide):
     """Stops one step of the continuation that goes astray or takes long."""
 
     program: GMMProgram
@@ -209,15 +209,13 @@ class _Leash:
         self.progress.show(f"restricted, objective {value:.8g}")
         return self.trace[-1][2] < 8 and len(self.trace) < _ITERATIONS
 
-    def steering(self) -> None:
-        return None
-
 
 class Continuation:
     """Moves solutions to other limits on the restrictions, and counts the work."""
 
     def __init__(self, solver: Solver) -> None:
         self._solver, self.work, self.trace = solver, Work(), Trace()
+        self.linear_solver: str | None = None  # of the last step
 
     def moved(self, here: Standing, limits: Limits) -> tuple[Standing, bool]:
         """How far a path towards these limits got, and whether it reached them."""
@@ -254,6 +252,7 @@ class Continuation:
         outcome = self._solver.solve(leash.program, here.x, here.multipliers, leash)
         self.work += Work(iterations=outcome.iterations, continuation_steps=1)
         self.trace += leash.trace
+        self.linear_solver = outcome.linear_solver
         point = here.objective.restored(outcome.x) if outcome.success else None
         return Standing(point, outcome.multipliers, (True, outcome.status)) if point else None
 
@@ -283,4 +282,5 @@ def search_restricted(start: GMMPoint, solver: Solver) -> Restricted:
             "the data, `fixed` and `bounds`. The restrictions look infeasible: relax or drop one."
         )
     optimum = here.verified(limits, free.work + path.work, free.trace + path.trace)
-    return replace(optimum, scaled_by=free.scaled_by)
+    linear_solver = path.linear_solver or free.linear_solver
+    return replace(optimum, scaled_by=free.scaled_by, linear_solver=linear_solver)

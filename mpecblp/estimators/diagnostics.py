@@ -46,6 +46,7 @@ class Diagnostics:
     projected_gradient: float
     hessian_eigenvalues: list[float]
     status: str | None = None
+    linear_solver: str | None = None
     solver_converged: bool | None = None
     solver_objective: float | None = None
     exhausted: bool | None = None
@@ -81,6 +82,7 @@ class Diagnostics:
             projected_gradient=verdict.projected_gradient,
             hessian_eigenvalues=verdict.eigenvalues.tolist(),
             status=optimum.status,
+            linear_solver=optimum.linear_solver,
             solver_converged=optimum.claimed,
             solver_objective=optimum.solver_value,
             exhausted=optimum.exhausted or None,

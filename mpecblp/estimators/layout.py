@@ -13,7 +13,7 @@ from mpecblp.estimators.restriction_rows import RestrictionRows
 from mpecblp.estimators.restrictions import Restrictions
 from mpecblp.estimators.system import Solution, System
 from mpecblp.search.space import Space
-from mpecblp.solvers.program import Pattern
+from mpecblp.solvers.program import Pattern, lower_triangle
 
 
 @dataclass(frozen=True)
@@ -34,23 +34,30 @@ class Layout:
 
     def __init__(self, system: System, space: Space, restrictions: Restrictions | None) -> None:
         self.system, self.space = system, space
-        self.jacobian_pattern, self.hessian_pattern = first, second = Pattern(), Pattern()
-        self.markets = markets = MarketRows(system, space.scale, first, second)
+        self.markets = markets = MarketRows(system, space.scale)
         self.params, self.sum_rows = markets.params, markets.sum_rows
         self.g = len(self.params) + self.sum_rows
         self.metric = space.metric[np.ix_(system.theta, system.theta)]
-
-        self.sums_by_params = first.add(self.sum_rows[:, None], self.params)
-        self.sums_by_g = first.add(self.sum_rows, self.g)
-        pairs = markets.theta[np.array(np.tril_indices(len(markets.theta)))]
-        self.corner = second.add(pairs.max(axis=0), pairs.min(axis=0))
-        self.g_by_g = second.add(*self.g[np.array(np.tril_indices(len(self.g)))])
-        self.restrictions = RestrictionRows(restrictions, markets, space, first, second)
+        self.restrictions = RestrictionRows(restrictions, markets, space)
 
         size = markets.size + len(self.params) + len(self.g) + self.restrictions.means
         self.lower, self.upper = np.full(size, -np.inf), np.full(size, np.inf)
         self.lower[self.params] = space.lower * space.scale
         self.upper[self.params] = space.upper * space.scale
+
+    @cached_property
+    def jacobian_pattern(self) -> Pattern:
+        sums = (self.sum_rows[:, None], self.params), (self.sum_rows, self.g)
+        return Pattern(
+            [*self.markets.jacobian_entries(), *sums, self.restrictions.jacobian_entries]
+        )
+
+    @cached_property
+    def hessian_pattern(self) -> Pattern:
+        corners = map(lower_triangle, (self.markets.theta, self.g))
+        return Pattern(
+            [*self.markets.hessian_entries(), *corners, self.restrictions.hessian_entries]
+        )
 
     def parameters(self, x: Array) -> Array:
         return x[self.params] / self.space.scale

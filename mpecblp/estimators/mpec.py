@@ -14,15 +14,17 @@ from functools import cached_property
 import numpy as np
 
 from mpecblp.arrays import Array
+from mpecblp.estimators.elimination import Eliminated
 from mpecblp.estimators.layout import Layout
+from mpecblp.estimators.markets_at import MarketsAt
 from mpecblp.estimators.weighting import Weighted
-from mpecblp.solvers.program import Iterate, Steer
+from mpecblp.solvers.program import Iterate, LocalModel, Steer, joined, packed
 
 
 class GMMIterate(Iterate):
     def __init__(self, layout: Layout, weighted: Weighted, x: Array) -> None:
         self.layout, self.weighted, self.x = layout, weighted, x
-        self.moments, self.markets = layout.system.moments, layout.markets.at(x)
+        self.moments, self.markets = layout.system.moments, MarketsAt(layout.markets, x)
         self.g, self.params = x[layout.g], layout.parameters(x)
         self.m = self.moments.values(self.g)
 
@@ -43,25 +45,30 @@ class GMMIterate(Iterate):
         return np.concatenate([c, definitions, self.layout.restrictions.values(self.x)])
 
     @cached_property
+    def by_params(self) -> Array:
+        """The sums' Jacobian in the scaled parameters, at fixed y."""
+        by_params = -self.layout.system.linear / self.layout.space.scale
+        by_params[:, self.layout.system.theta] += self.markets.by_theta
+        return by_params
+
+    @cached_property
     def jacobian(self) -> Array:
-        layout, (entries, by_theta) = self.layout, self.markets.jacobian
-        by_params = -layout.system.linear / layout.space.scale
-        by_params[:, layout.system.theta] += by_theta
-        entries[layout.sums_by_params], entries[layout.sums_by_g] = by_params.ravel(), -1.0
-        layout.restrictions.jacobian(self.x, entries)
-        return entries
+        sums, restricted = (self.by_params, -np.ones(len(self.g))), self.layout.restrictions
+        return joined([*self.markets.jacobian_blocks(), *sums, restricted.jacobian(self.x)])
 
     def hessian(self, weight: float, multipliers: Array, steer: Steer | None = None) -> Array:
         """Far from a solution, `steer` adds to the θθ corner to keep the step short."""
-        layout, pull = self.layout, multipliers[self.layout.sum_rows]
-        steer = steer if self.weighted.searched[layout.system.theta].any() else None
-        entries, corner, along = self.markets.hessian(multipliers, pull, steer is not None)
-        if steer is not None:
-            g = self.g + self.constraints[layout.sum_rows]
-            model = self.weighted.local_model(self.params, g, self.markets.restoring, along)
-            corner += weight * steer(model) * layout.metric
-        entries[layout.corner] = corner[np.tril_indices(len(corner))]
-        by_g = self.weighted.hessian(self.g)
-        entries[layout.g_by_g] = weight * by_g[np.tril_indices(len(by_g))]
-        layout.restrictions.hessian(self.x, multipliers, entries)
-        return entries
+        steer = steer if self.weighted.searched[self.layout.system.theta].any() else None
+        blocks, bend = self.markets.hessian(multipliers, whole=True, along=steer is not None)
+        corner = bend.corner + (weight * self.elimination.damping(bend, steer) if steer else 0.0)
+        corners = packed(corner), packed(weight * self.weighted.hessian(self.g))
+        return joined([*blocks, *corners, self.layout.restrictions.hessian(self.x, multipliers)])
+
+    @cached_property
+    def outlook(self) -> LocalModel:
+        return self.elimination.outlook
+
+    @cached_property
+    def elimination(self) -> Eliminated:
+        """The same derivatives with y eliminated, which is how IPOPT takes them by default."""
+        return Eliminated(self.layout, self.weighted, self.markets, self.x)

@@ -12,7 +12,7 @@ from mpecblp.estimators.mpec import GMMIterate
 from mpecblp.estimators.system import Solution
 from mpecblp.estimators.weighting import Weighted
 from mpecblp.search.criterion import TIGHT, Criterion, Point
-from mpecblp.solvers.program import Program
+from mpecblp.solvers.program import Pattern, Program
 from mpecblp.spec.methods import NFXP
 
 
@@ -24,13 +24,18 @@ class GMMProgram(Program):
     ) -> None:
         self.layout, self.weighted = layout, weighted
         self.lower, self.upper = layout.lower, layout.upper
-        self.jacobian_pattern, self.hessian_pattern = (
-            layout.jacobian_pattern,
-            layout.hessian_pattern,
-        )
+        self.eliminated = layout.markets.size
         self.floor, self.ceiling = np.zeros((2, layout.restrictions.rows.stop))
         rows = layout.restrictions.rows
         self.floor[rows], self.ceiling[rows] = limits or (-np.inf, np.inf)
+
+    @cached_property
+    def jacobian_pattern(self) -> Pattern:
+        return self.layout.jacobian_pattern
+
+    @cached_property
+    def hessian_pattern(self) -> Pattern:
+        return self.layout.hessian_pattern
 
     def at(self, x: Array) -> GMMIterate:
         return GMMIterate(self.layout, self.weighted, x)

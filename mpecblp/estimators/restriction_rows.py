@@ -9,19 +9,13 @@ from mpecblp.arrays import Array
 from mpecblp.estimators.market_rows import MarketRows
 from mpecblp.estimators.restrictions import Restrictions
 from mpecblp.search.space import Space
-from mpecblp.solvers.program import Pattern
 
 
 class RestrictionRows:
     """The last rows of the program: the definition of each mean, then each restriction."""
 
     def __init__(
-        self,
-        restrictions: Restrictions | None,
-        markets: MarketRows,
-        space: Space,
-        jacobian: Pattern,
-        hessian: Pattern,
+        self, restrictions: Restrictions | None, markets: MarketRows, space: Space
     ) -> None:
         self.items = restrictions.items if restrictions else []
         self.means = len(restrictions.means) if restrictions else 0
@@ -32,6 +26,7 @@ class RestrictionRows:
         self.first, params = markets.size + len(markets.sum_rows), markets.params
         self.rows = slice(self.first + self.means, self.first + self.means + sum(sizes))
         self.mean_columns = len(params) + self.first + np.arange(self.means)
+        self.jacobian_entries = self.hessian_entries = np.arange(0), np.arange(0)
         if restrictions is None:
             return
         order = markets.system.problem.markets.input_order  # restrictions see the user's rows
@@ -45,17 +40,13 @@ class RestrictionRows:
         rows, columns = (
             np.array(x, dtype=int) for x in self._jacobian.sparsity_out(0).get_triplet()
         )
-        self._entries = rows, self._columns[columns]
+        self.jacobian_entries = self.first + rows, self._columns[columns]
         # Which restrictions involve more than the parameters.
         self.economic = np.isin(self.means + np.arange(sum(sizes)), rows[columns >= len(params)])
         self.linear = not restrictions.quantities and not self._hessian.nnz_out(0)
-        self._first = (
-            jacobian.add(self.first + rows, self._columns[columns]),
-            self._unscale[columns],
-        )
         pairs = np.array(self._hessian.sparsity_out(0).get_triplet(), dtype=int).reshape(2, -1)
-        place = hessian.add(*np.sort(self._columns[pairs], axis=0)[::-1])
-        self._second = place, self._unscale[pairs].prod(axis=0)
+        self.hessian_entries = self._columns[pairs].max(axis=0), self._columns[pairs].min(axis=0)
+        self._first, self._second = self._unscale[columns], self._unscale[pairs].prod(axis=0)
 
     def _differentiate(self, v: Any, pieces: list[Any]) -> None:
         values = ca.vertcat(*pieces)
@@ -80,16 +71,15 @@ class RestrictionRows:
     def values(self, x: Array) -> Array:
         return self._call(self._values, x) if self.items else np.zeros(0)
 
-    def jacobian(self, x: Array, out: Array) -> None:
-        if self.items:
-            out[self._first[0]] = self._call(self._jacobian, x) * self._first[1]
+    def jacobian(self, x: Array) -> Array:
+        return self._call(self._jacobian, x) * self._first if self.items else np.zeros(0)
 
     def matrix(self, x: Array) -> Any:
         """These rows of the Jacobian, as a sparse matrix."""
         from scipy import sparse
 
-        entries = self._call(self._jacobian, x) * self._first[1]
-        return sparse.csr_array((entries, self._entries), (self.rows.stop - self.first, len(x)))
+        (rows, columns), shape = self.jacobian_entries, (self.rows.stop - self.first, len(x))
+        return sparse.csr_array((self.jacobian(x), (rows - self.first, columns)), shape)
 
     def units(self, x: Array, variables: Array) -> tuple[Array, Array]:
         """The variables' units with the means', and these rows': what unit steps move them by."""
@@ -102,8 +92,15 @@ class RestrictionRows:
         found = sizes @ variables
         return variables, np.where(np.isfinite(found) & (found > 0), found, 1.0)
 
-    def hessian(self, x: Array, multipliers: Array, out: Array) -> None:
-        if self.items:
-            out[self._second[0]] = (
-                self._call(self._hessian, x, multipliers[self.first :]) * self._second[1]
-            )
+    def hessian(self, x: Array, multipliers: Array) -> Array:
+        if not self.items:
+            return np.zeros(0)
+        return self._call(self._hessian, x, multipliers[self.first :]) * self._second
+
+    def hessian_matrix(self, x: Array, multipliers: Array) -> Any:
+        """Both triangles, as a sparse matrix."""
+        from scipy import sparse
+
+        (i, j), entries = self.hessian_entries, self.hessian(x, multipliers)
+        both = np.tile(entries / (1 + (i == j)), 2), (np.append(i, j), np.append(j, i))
+        return sparse.csr_array(both, (len(x), len(x)))

@@ -50,17 +50,20 @@ class Weighted:
         return moments.pulled(g, moments.pulled(g, twice).T) + bend
 
     def local_model(
-        self, params: Array, g: Array, restoring: tuple[Array, Array], curvature: Array
+        self, params: Array, g: Array, by_theta: Array, curvature: Array, drift: Array
     ) -> LocalModel:
-        """In θ, from the sums' change to feasibility, slope and curvature along the solutions."""
-        theta, moments, g = self._system.theta, self._moments, g + restoring[0]
+        """In θ, from the sums as they would be at feasibility, and their derivatives there.
+
+        `drift` is what restoring feasibility adds to the gradient.
+        """
+        theta, moments = self._system.theta, self._moments
         chosen = self.searched[theta]
-        change = (restoring[1] - (self._system.linear / self._scale)[:, theta])[:, chosen]
+        change = (by_theta - (self._system.linear / self._scale)[:, theta])[:, chosen]
         residual = self.unexplained(moments.values(g))
         slope = self.unexplained(moments.pushed(g, change))
         hessian = 2 * slope.T @ slope + curvature[np.ix_(chosen, chosen)]
         hessian += moments.curvature(g, 2 * self.root.T @ residual, change)
-        value, gradient = float(residual @ residual), 2 * slope.T @ residual
+        value, gradient = float(residual @ residual), 2 * slope.T @ residual + drift[chosen]
         return LocalModel(params, theta[chosen], value, gradient, hessian)
 
 

@@ -58,6 +58,7 @@ class Optimum(Generic[P]):
     scaled_by: float | None = 1.0  # the factor by which the start was drawn in
     exhausted: bool = False  # whether the solver ran into a limit that the user gave
     solver_value: float | None = None  # under a loose inner tolerance, it is not the point's
+    linear_solver: str | None = None  # IPOPT's
 
 
 class Listed(TypedDict):

@@ -13,6 +13,7 @@ from mpecblp.search.nfxp import search_nfxp
 from mpecblp.search.optimum import Minimum, Optimum, Work
 from mpecblp.search.safeguard import search_mpec
 from mpecblp.search.scouting import Outing, Survey, scout
+from mpecblp.solvers.block_solver import BlockSolver
 from mpecblp.solvers.casadi_solver import CasadiSolver
 from mpecblp.solvers.cyipopt_solver import CyipoptSolver
 from mpecblp.solvers.solver import Solver
@@ -36,6 +37,8 @@ class Search(Generic[P]):
     def solver(self) -> Solver:
         assert isinstance(self.method, MPEC)
         name, options = self.method.solver, self.method.options
+        if name == "ipopt":
+            return BlockSolver(options)
         return CyipoptSolver(options) if name == "cyipopt" else CasadiSolver(name, options)
 
     def local(self, start: P) -> Optimum[P]:

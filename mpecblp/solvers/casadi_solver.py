@@ -10,7 +10,8 @@ import numpy as np
 from mpecblp.arrays import Array
 from mpecblp.blas import hold_new_libraries
 from mpecblp.errors import InputError
-from mpecblp.solvers.ipopt_options import IPOPT_OPTIONS, REFUSED, checked_options
+from mpecblp.solvers.ipopt_library import leaving_hsl_alone
+from mpecblp.solvers.ipopt_options import IPOPT_OPTIONS, REFUSED, checked_options, linear_solver
 from mpecblp.solvers.program import Program
 from mpecblp.solvers.solver import Outcome, Session, Solver
 
@@ -73,7 +74,7 @@ class CasadiSolver(Solver):
     _session: Session  # the solve that is running
 
     def __init__(self, name: str, options: Mapping[str, Any]) -> None:
-        super().__init__()
+        super().__init__(options if name == "ipopt" else None)
         if not re.fullmatch(r"\w+", name) or not ca.has_nlpsol(name):
             raise InputError(
                 f'The solver {name!r} is not available. Use "ipopt", "cyipopt" or "pyomo", or '
@@ -161,8 +162,10 @@ class CasadiSolver(Solver):
         self._session = session
         limits = {"lbx": session.lower, "ubx": session.upper}
         limits |= {"lbg": session.floor, "ubg": session.ceiling}
+        linear = linear_solver(self._options, "mumps") if self._name == "ipopt" else None
         try:
-            found = self._solver(x0=x, lam_g0=multipliers, **limits)
+            with leaving_hsl_alone(linear):
+                found = self._solver(x0=x, lam_g0=multipliers, **limits)
         except RuntimeError as error:
             refusal = InputError(f"{self._name} cannot run: {cause(error)}")
             raise session.failure or refusal from None
@@ -174,7 +177,7 @@ class CasadiSolver(Solver):
             raise InputError(REFUSED)
         x, multipliers = found["x"].full().ravel(), found["lam_g"].full().ravel()
         iterations = max(session.calls["watch"] - 1, 0)
-        return Outcome(x, multipliers, bool(stats["success"]), status, iterations)
+        return Outcome(x, multipliers, bool(stats["success"]), status, iterations, linear)
 
 
 def cause(error: Exception) -> str:

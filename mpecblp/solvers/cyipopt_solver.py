@@ -9,7 +9,7 @@ import numpy as np
 from mpecblp.arrays import Array
 from mpecblp.blas import hold_new_libraries
 from mpecblp.errors import InputError, require
-from mpecblp.solvers.ipopt_options import IPOPT_OPTIONS, REFUSED, checked_options
+from mpecblp.solvers.ipopt_options import IPOPT_OPTIONS, REFUSED, checked_options, linear_solver
 from mpecblp.solvers.solver import Outcome, Session, Solver
 
 _INVALID_OPTION, _OUT_OF_TIME = -12, -5
@@ -17,7 +17,7 @@ _INVALID_OPTION, _OUT_OF_TIME = -12, -5
 
 class CyipoptSolver(Solver):
     def __init__(self, options: Mapping[str, Any]) -> None:
-        super().__init__()
+        super().__init__(options)
         self._cyipopt = require("cyipopt", "cyipopt")
         self._options = checked_options(options, None)
         hold_new_libraries()
@@ -60,4 +60,5 @@ class CyipoptSolver(Solver):
         status = info["status_msg"].decode()
         if info["status"] == _OUT_OF_TIME:  # unknown to cyipopt, and no restart may get round it
             status = "Maximum wall time exceeded."
-        return Outcome(x, info["mult_g"], info["status"] in (0, 1), status, iterations)
+        linear = linear_solver(self._options, None)
+        return Outcome(x, info["mult_g"], info["status"] in (0, 1), status, iterations, linear)

@@ -38,19 +38,25 @@ IPOPT_OPTIONS = MappingProxyType(
 )
 
 
-def checked_options(options: Mapping[str, Any], linear_solver: str | None) -> dict[str, Any]:
+def linear_solver(options: Mapping[str, Any], default: str | None) -> str | None:
+    """The one that IPOPT will use. None if that is not known, as when a file may choose it."""
+    chosen = None if options.get("option_file_name") else options.get("linear_solver", default)
+    return None if chosen is None else str(chosen).lower()
+
+
+def checked_options(options: Mapping[str, Any], default: str | None) -> dict[str, Any]:
     """The user's options in the types that IPOPT wants, with none that it would skip in silence.
 
-    `linear_solver` is the build's default, if that is known.
+    `default` is the build's linear solver, if that is known.
     """
     found = {name: _typed(name, value) for name, value in options.items()}
     if file := found.get("option_file_name"):
         found["option_file_name"] = file = os.path.expanduser(str(file))
         if not os.path.isfile(file) or not os.access(file, os.R_OK):
             raise InputError(f"`option_file_name` is {file}, and no such file can be read.")
-    elif chosen := found.get("linear_solver", linear_solver):
+    elif chosen := linear_solver(found, default):
         owners = {name: _LINEAR_SOLVER.match(name) for name in found}
-        idle = [name for name, owner in owners.items() if owner and owner[1] != str(chosen).lower()]
+        idle = [name for name, owner in owners.items() if owner and owner[1] != chosen]
         if idle:
             warn(f"IPOPT ignores {listed(idle)}, since its `linear_solver` is {chosen}.")
     return found

@@ -8,6 +8,8 @@ import numpy as np
 
 from mpecblp.arrays import Array
 
+_SMALL = 64  # the most rows of a block that is better inverted than factored
+
 
 def whitening(cov: Array, singular: float = 1e-13) -> Array | None:
     """A matrix R with R′R = cov⁻¹, or None if that is singular, whatever the units of its rows."""
@@ -76,6 +78,44 @@ class Once:
             return np.linalg.solve(self.blocks.swapaxes(-1, -2) if transposed else self.blocks, x)
         except np.linalg.LinAlgError:
             return np.full(x.shape, np.nan)
+
+
+class LU:
+    """Of a stack of large blocks. Solutions are not finite where a block is singular."""
+
+    def __init__(self, blocks: Array) -> None:
+        from scipy.linalg import lapack
+
+        # LAPACK reads by columns, so these are the factors of the transposes.
+        self._factors = [lapack.dgetrf(block.T)[:2] for block in blocks]
+        self._solve = lapack.dgetrs
+
+    def solve(self, x: Array, transposed: bool = False) -> Array:
+        found = np.empty(x.shape)
+        for out, factors, side in zip(found, self._factors, x, strict=True):
+            out[...] = self._solve(*factors, side, trans=int(not transposed))[0]
+        return found
+
+
+def factored(blocks: Array) -> Factor:
+    """A stack of blocks, ready for several solves."""
+    return Inverse(inverses(blocks)) if blocks.shape[-1] <= _SMALL else LU(blocks)
+
+
+class Indefinite:
+    """The LDL′ factors of a symmetric matrix, given by its lower triangle, and its inertia."""
+
+    def __init__(self, lower: Array) -> None:
+        from scipy.linalg import lapack
+
+        factors, pivots, zero = lapack.dsytrf(lower, lower=1, lwork=32 * len(lower))
+        self._factors, self._solve = (factors, pivots), lapack.dsytrs
+        self.singular = bool(zero) or not np.isfinite(factors).all()
+        single = pivots > 0  # each 2 × 2 pivot has one eigenvalue of either sign
+        self.negatives = int((np.diag(factors)[single] < 0).sum() + (~single).sum() // 2)
+
+    def solve(self, x: Array) -> Array:
+        return np.asarray(self._solve(*self._factors, x, lower=1)[0])
 
 
 class SparseFactor:

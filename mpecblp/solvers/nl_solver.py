@@ -12,7 +12,8 @@ import numpy as np
 from mpecblp.errors import InputError, require
 from mpecblp.files import writing
 from mpecblp.solvers.casadi_solver import cause
-from mpecblp.solvers.ipopt_options import IPOPT_OPTIONS, REFUSED, checked_options
+from mpecblp.solvers.ipopt_library import leaving_hsl_alone
+from mpecblp.solvers.ipopt_options import IPOPT_OPTIONS, REFUSED, checked_options, linear_solver
 from mpecblp.solvers.pyomo_limits import check_smooth
 from mpecblp.solvers.solver import Outcome
 
@@ -80,13 +81,13 @@ def solve_pyomo(model: Any, options: Mapping[str, Any]) -> Outcome:
             f"IPOPT cannot take this Pyomo model or its options: {cause(error)}"
         ) from None
     floor, ceiling = np.array([nlp.g_lb, nlp.g_ub])[:, order]
-    found = solver(x0=nlp.x_init, lbx=nlp.x_lb, ubx=nlp.x_ub, lbg=floor, ubg=ceiling)
+    with leaving_hsl_alone(linear := linear_solver(options, "mumps")):
+        found = solver(x0=nlp.x_init, lbx=nlp.x_lb, ubx=nlp.x_ub, lbg=floor, ubg=ceiling)
     values, stats = found["x"].full().ravel(), solver.stats()
     if stats["return_status"] == "Invalid_Option":
         raise InputError(REFUSED)
     for variable, value in zip(info.variables, values.tolist(), strict=True):
         variable.set_value(value, skip_validation=True)
     multipliers = np.array(found["lam_g"].nonzeros())
-    return Outcome(
-        values, multipliers, stats["success"], stats["return_status"], stats.get("iter_count", 0)
-    )
+    claim = stats["success"], stats["return_status"]
+    return Outcome(values, multipliers, *claim, stats.get("iter_count", 0), linear)

@@ -98,12 +98,17 @@ class PieceProgram(Program):
             np.r_[np.full(states, np.inf), upper],
         )
         self.floor = self.ceiling = np.zeros(states)
-        self.jacobian_pattern, self.hessian_pattern = Pattern(), Pattern()
-        for piece in pieces:
-            self.jacobian_pattern.add(*piece.jacobian_entries())
-            self.hessian_pattern.add(*piece.hessian_entries())
-        self.diagonal = self.hessian_pattern.add(*[np.arange(states, len(self.lower))] * 2)
         self.free = np.flatnonzero(lower < upper)
+
+    @cached_property
+    def jacobian_pattern(self) -> Pattern:
+        return Pattern(piece.jacobian_entries() for piece in self.pieces)
+
+    @cached_property
+    def hessian_pattern(self) -> Pattern:
+        """It ends with the parameters' diagonal, for the damping."""
+        params = np.arange(self.states, len(self.lower))
+        return Pattern([*(piece.hessian_entries() for piece in self.pieces), (params, params)])
 
     def at(self, x: Array) -> PiecesAt:
         return PiecesAt(self, x)
@@ -160,5 +165,5 @@ class PiecesAt(Iterate):
             tangent, exact = self.along_solutions
             value = self.objective + float(exact @ self.constraints)
             slopes = tangent.T @ self.gradient, program.hessian_pattern.between(entries, tangent)
-            entries[program.diagonal] = steer(LocalModel(params, program.free, value, *slopes))
+            entries[-len(params) :] = steer(LocalModel(params, program.free, value, *slopes))
         return entries

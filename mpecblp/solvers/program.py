@@ -1,30 +1,41 @@
 """A sparse nonlinear program, as every solver takes it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpecblp.arrays import Array, Indices
 
+Entries = tuple[Any, Any]
+"""Rows and columns, which broadcast to the positions of a block's entries."""
+
+
+def lower_triangle(variables: Indices) -> Entries:
+    """Of the Hessian in these variables, in the order of `packed`."""
+    i, j = (variables[..., side] for side in np.tril_indices(variables.shape[-1]))
+    return np.maximum(i, j), np.minimum(i, j)
+
+
+def packed(symmetric: Array) -> Array:
+    return symmetric[..., np.tri(symmetric.shape[-1], dtype=bool)]
+
+
+def joined(blocks: Iterable[Array]) -> Array:
+    """The blocks' entries, end to end."""
+    return np.concatenate([np.zeros(0), *blocks], axis=None)
+
 
 class Pattern:
-    """The positions of a sparse matrix's entries, gathered block by block. Repeats are summed."""
+    """The positions of a sparse matrix's entries, block by block. Repeats are summed."""
 
-    def __init__(self) -> None:
-        self._blocks: list[tuple[Any, Any]] = []
-        self.size = 0
-
-    def add(self, rows: Any, columns: Any) -> slice:
-        """Add the entries that `rows` and `columns` broadcast to; return their values' place."""
-        rows, columns = np.broadcast_arrays(rows, columns)
-        self._blocks.append((rows, columns))
-        self.size += rows.size
-        return slice(self.size - rows.size, self.size)
+    def __init__(self, blocks: Iterable[Entries]) -> None:
+        self._blocks = [np.broadcast_arrays(*block) for block in blocks]
+        self.size = sum(rows.size for rows, _ in self._blocks)
 
     def indices(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
         found, start = np.empty((2, self.size), dtype=np.int32), 0
@@ -61,8 +72,42 @@ Steer = Callable[[LocalModel], float]
 """Returns the multiple of the parameters' metric to add to the Hessian."""
 
 
+class Curvature(Protocol):
+    """With Z as in `Elimination`, and H the Hessian of the Lagrangian."""
+
+    @property
+    def hessian(self) -> Array:
+        """Z′HZ."""
+
+    def restoring(self, errors: Array) -> tuple[Array, Array, Array]:
+        """The u that changes the equations by `errors`; Z′Hu; and the other rows' change."""
+
+    def following(self, step: Array) -> Array:
+        """The states' part of Z·step."""
+
+
+class Elimination(Protocol):
+    """An iterate's derivatives in the border: all variables and rows but the `eliminated`.
+
+    Z is the change in x for each variable of the border, when the states follow it so that their
+    linearised equations stay as they are.
+    """
+
+    @property
+    def jacobian(self) -> Array:
+        """The border rows' Jacobian times Z."""
+
+    def multipliers(self, border: Array) -> Array:
+        """All of them, of which the equations' make the Lagrangian stationary in the states."""
+
+    def curvature(self, weight: float, border: Array, steer: Steer | None = None) -> Curvature:
+        """At those multipliers."""
+
+
 class Iterate(ABC):
     """A program's functions at one x. They share their work, in whatever order they are asked."""
+
+    x: Array
 
     @cached_property
     @abstractmethod
@@ -84,6 +129,16 @@ class Iterate(ABC):
     def hessian(self, weight: float, multipliers: Array, steer: Steer | None = None) -> Array:
         """The entries of the Hessian of weight·f + multipliers′c."""
 
+    @cached_property
+    def outlook(self) -> LocalModel | None:
+        """What first derivatives alone foresee, where they cost little."""
+        return None
+
+    @cached_property
+    def elimination(self) -> Elimination:
+        """Only of a program that has `eliminated` states."""
+        raise NotImplementedError
+
 
 class Program(ABC):
     """Minimise f(x) subject to `lower` ≤ x ≤ `upper` and `floor` ≤ c(x) ≤ `ceiling`."""
@@ -92,8 +147,18 @@ class Program(ABC):
     upper: Array
     floor: Array
     ceiling: Array
-    jacobian_pattern: Pattern
-    hessian_pattern: Pattern  # the lower triangle
+    # So many leading variables are unbounded states. The objective does not use them, as many
+    # leading equations determine them, and the scaled parameters come next.
+    eliminated = 0
+
+    @cached_property
+    @abstractmethod
+    def jacobian_pattern(self) -> Pattern: ...
+
+    @cached_property
+    @abstractmethod
+    def hessian_pattern(self) -> Pattern:
+        """Of the lower triangle."""
 
     @abstractmethod
     def at(self, x: Array) -> Iterate: ...

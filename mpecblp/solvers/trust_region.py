@@ -14,7 +14,8 @@ from mpecblp.arrays import Array, Mask
 
 MAX_ITERATIONS = 500
 FIRST_RADIUS = 2.0
-_SETTLED = 1e-14  # the gain left to a Newton step, relative to the objective
+SETTLED = 1e-14  # the gain left to a Newton step, relative to the objective
+FAST = 0.2  # while a step cuts the objective by this part, the rough Hessian serves
 _NOISE = 1e-10  # a relative change in the objective that rounding could hide
 
 
@@ -160,7 +161,7 @@ def minimize(
         length = float(np.sqrt(step @ metric @ step))
         saddle = step @ hessian @ step < -_NOISE * scale
         # A long step that gains nothing is along a ridge, where the data do not identify x.
-        settled = (gain < _SETTLED * scale and length < 0.9 * radius) or (
+        settled = (gain < SETTLED * scale and length < 0.9 * radius) or (
             gain < _NOISE * scale and length > 0.1
         )
         if (flat and not saddle) or (exact and settled):
@@ -180,9 +181,9 @@ def minimize(
         elif ratio > 0.75:
             radius = max(radius, 3 * length)
         if trial is not None and ratio > 1e-4:
-            exact, point = point.value - trial.value < 0.2 * abs(point.value), trial
+            exact, point = point.value - trial.value < FAST * abs(point.value), trial
         else:
-            exact = exact or gain < 0.2 * abs(point.value) or gain < _NOISE * scale
+            exact = exact or gain < FAST * abs(point.value) or gain < _NOISE * scale
         if radius < 1e-11:
             return Descent(point, False, "no step lowers the objective", iteration + 1)
     return Descent(point, False, "the iteration limit was reached", MAX_ITERATIONS)

@@ -1,0 +1,108 @@
+"""The derivatives of the GMM program once each market's unknowns are eliminated.
+
+What remains is the border: the variables (parameters, g, means) and the rows (sums, restrictions).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mpecblp.arrays import Array
+from mpecblp.estimators.layout import Layout
+from mpecblp.estimators.markets_at import Bend, Linearised, MarketsAt
+from mpecblp.estimators.weighting import Weighted
+from mpecblp.solvers.program import LocalModel, Steer
+
+
+@dataclass(frozen=True)
+class _Curvature:
+    """The last two are sparse, and None without restrictions: their Z′H and Jacobian, in y."""
+
+    hessian: Array
+    layout: Layout
+    linear: Linearised
+    side: Array
+    restricted_side: Any
+    restricted_rows: Any
+
+    def restoring(self, errors: Array) -> tuple[Array, Array, Array]:
+        change, rows = self.linear.restored(errors)
+        gradient = np.zeros(len(self.hessian))
+        gradient[self.layout.system.theta] = change @ self.side
+        if self.restricted_rows is not None:
+            gradient += self.restricted_side @ change
+            rows = np.append(rows, self.restricted_rows @ change)
+        return -change, -gradient, -rows
+
+    def following(self, step: Array) -> Array:
+        return self.linear.tangent @ (step[self.layout.system.theta] / self.layout.markets.scale)
+
+
+class Eliminated:
+    """An `Elimination`. It shares the markets' factors with the safeguard."""
+
+    def __init__(self, layout: Layout, weighted: Weighted, markets: MarketsAt, x: Array) -> None:
+        self._layout, self._weighted, self._markets, self._x = layout, weighted, markets, x
+        self._states, self._linear = layout.markets.size, markets.linearised
+        self._restricted = layout.restrictions.matrix(x) if layout.restrictions.items else None
+
+    @cached_property
+    def _z(self) -> Any:
+        from scipy import sparse
+
+        n, theta, size = self._states, self._layout.system.theta, len(self._x) - self._states
+        values = np.append(self._linear.tangent / self._layout.markets.scale, np.ones(size))
+        columns = np.append(np.tile(theta, n), np.arange(size))
+        starts = np.append(np.arange(n) * len(theta), n * len(theta) + np.arange(size + 1))
+        return sparse.csr_array((values, columns, starts), (len(self._x), size))
+
+    @cached_property
+    def jacobian(self) -> Array:
+        layout, count = self._layout, len(self._layout.params)
+        sums = -np.eye(len(layout.g), len(self._x) - self._states, count)
+        sums[:, :count] = -layout.system.linear / layout.space.scale
+        sums[:, layout.system.theta] += self._linear.slope
+        if self._restricted is None:
+            return sums
+        return np.vstack([sums, (self._restricted @ self._z).toarray()])
+
+    def multipliers(self, border: Array) -> Array:
+        pull, prices = np.split(border, [len(self._layout.g)])
+        gradient = np.zeros(len(self._x)) if self._restricted is None else prices @ self._restricted
+        return np.append(self._linear.multipliers(pull, gradient[: self._states]), border)
+
+    def _model(self, curvature: Array, drift: Array) -> LocalModel:
+        layout, linear, params = self._layout, self._linear, self._layout.parameters(self._x)
+        g = self._markets.values[1] + linear.restored_sums - layout.system.linear @ params
+        return self._weighted.local_model(params, g, linear.slope, curvature, drift)
+
+    @cached_property
+    def outlook(self) -> LocalModel:
+        metric = self._layout.metric
+        return self._model(np.zeros(metric.shape), np.zeros(len(metric)))
+
+    def damping(self, bend: Bend, steer: Steer) -> Array:
+        """What `steer` adds to the θθ corner, once it has seen the reduced model."""
+        return (
+            steer(self._model(bend.along, self._linear.restoring @ bend.side)) * self._layout.metric
+        )
+
+    def curvature(self, weight: float, border: Array, steer: Steer | None = None) -> _Curvature:
+        layout, n, multipliers = self._layout, self._states, self.multipliers(border)
+        bend = self._markets.hessian(multipliers, whole=False, along=True)[1]
+        hessian, theta, g = np.zeros((len(self._x) - n,) * 2), layout.system.theta, layout.g - n
+        damping = (
+            self.damping(bend, steer) if steer and self._weighted.searched[theta].any() else 0.0
+        )
+        hessian[np.ix_(theta, theta)] = bend.along + weight * damping
+        hessian[np.ix_(g, g)] = weight * self._weighted.hessian(self._x[layout.g])
+        if self._restricted is None:
+            return _Curvature(hessian, layout, self._linear, bend.side, None, None)
+        side = self._z.T @ layout.restrictions.hessian_matrix(self._x, multipliers)
+        hessian += (side @ self._z).toarray()
+        in_y = side[:, :n], self._restricted[:, :n]
+        return _Curvature(hessian, layout, self._linear, bend.side, *in_y)

@@ -1,0 +1,242 @@
+"""The market rows at one iterate of MPEC, and their derivatives. All are in scaled θ."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from mpecblp.arrays import Array
+from mpecblp.estimators.market_rows import MarketRows, Part
+from mpecblp.graphs.graph import Values, node
+from mpecblp.graphs.matrix import Matrix, total
+from mpecblp.markets.form import Form
+from mpecblp.markets.shard import pulls, summed
+from mpecblp.solvers.linalg import Implicit, factored
+from mpecblp.solvers.program import packed
+
+_R = TypeVar("_R")
+_Blocks = dict[tuple[int, int], Array]
+
+
+@node
+def hessian_along(form: Form, a: int) -> Matrix:
+    """Block a of H·(dy/dθ, 1), which needs no block of H to be written out."""
+    parts = [form.bend_theta(a)]
+    for b in range(len(form.unknowns)):
+        if (block := form.bend(max(a, b), min(a, b))) is not None:
+            parts.append((block if a >= b else block.transposed()).times(form.tangent(b)))
+    for weights, by_y, by_theta in form.logarithms() if a == 0 else ():
+        parts.append(-(by_y.T @ ((by_y @ form.tangent(0) + by_theta) * weights)))
+    return total(parts)
+
+
+def _each(rows: MarketRows, function: Callable[..., _R], *columns: Sequence[object]) -> list[_R]:
+    def call(*arguments: object) -> _R:
+        with np.errstate(all="ignore"):  # which each thread has for itself
+            return function(*arguments)
+
+    return rows.system.runtime.map(call, rows.parts, *columns)
+
+
+@dataclass(frozen=True)
+class _Jacobian:
+    """One shard's, in unscaled θ."""
+
+    by_unknowns: _Blocks
+    by_theta: list[Array]
+    sums: _Blocks  # T × n × M: transposed
+    sums_by_theta: Array
+
+
+class Linearised:
+    """The equations' Jacobian, factored once for the safeguard and for every step of the solver.
+
+    To first order, `restoring` is the change in y that makes c zero, and `restored_sums` that in
+    z′·outcome. Their slopes along the solutions are `tangent`, in unscaled θ, and `slope`.
+    """
+
+    def __init__(self, rows: MarketRows, jacobians: list[_Jacobian], c: Array) -> None:
+        self._rows, self._sums, self._c = rows, [each.sums for each in jacobians], c
+        self.restoring, self.tangent = np.empty(rows.size), np.empty((rows.size, len(rows.theta)))
+
+        def one(part: Part, jacobian: _Jacobian) -> tuple[Implicit, Array]:
+            blocks = jacobian.by_unknowns
+            own = [factored(blocks[a, a]) for a in range(len(part.blocks))]
+            implicit = Implicit(own, {(a, b): x for (a, b), x in blocks.items() if a > b})
+            sides = zip(part.split(c), jacobian.by_theta, strict=True)
+            changes = implicit.tangents([np.concatenate(side, axis=2) for side in sides])
+            targets = part.split(self.restoring), part.split(self.tangent)
+            for change, restoring, tangent in zip(changes, *targets, strict=True):
+                restoring[...], tangent[...] = change[..., :1], change[..., 1:]
+            moved = self._moved(part, jacobian.sums, changes)
+            moved[:, 1:] += jacobian.sums_by_theta
+            return implicit, moved
+
+        found = _each(rows, one, jacobians)
+        self._implicit, moved = [x for x, _ in found], np.sum([x for _, x in found], axis=0)
+        self.restored_sums, self.slope = moved[:, 0], moved[:, 1:] / rows.scale
+
+    def _moved(self, part: Part, sums: _Blocks, changes: list[Array]) -> Array:
+        moved = np.zeros((len(self._rows.sum_rows), changes[0].shape[2]))
+        for (e, b), block in sums.items():
+            moved[part.shard.spans[e]] += summed(block, changes[b])
+        return moved
+
+    def restored(self, errors: Array) -> tuple[Array, Array]:
+        """`restoring` and `restored_sums`, were c these errors."""
+        if np.array_equal(errors, self._c):
+            return self.restoring, self.restored_sums
+        found = np.zeros(len(errors))
+
+        def one(part: Part, implicit: Implicit, blocks: _Blocks) -> Array:
+            changes = implicit.tangents(part.split(errors))
+            for target, change in zip(part.split(found), changes, strict=True):
+                target[...] = change
+            return self._moved(part, blocks, changes)[:, 0]
+
+        if not errors.any():
+            return found, np.zeros(len(self.restored_sums))
+        return found, np.sum(_each(self._rows, one, self._implicit, self._sums), axis=0)
+
+    def multipliers(self, pull: Array, gradient: Array) -> Array:
+        """Those that make pull′·sums + gradient′y stationary in y."""
+        found = gradient.copy()
+
+        def one(part: Part, implicit: Implicit, sums: _Blocks) -> None:
+            targets = part.split(found)
+            for (e, b), block in sums.items():
+                found[part.blocks[b]] += (
+                    block.reshape(targets[b].size, -1) @ pull[part.shard.spans[e]]
+                )
+            for target, block in zip(targets, implicit.multipliers(targets), strict=True):
+                target[...] = block
+
+        if pull.any() or gradient.any():
+            _each(self._rows, one, self._implicit, self._sums)
+        return found
+
+
+@dataclass(frozen=True)
+class Bend:
+    """Of the markets' Hessian H, with Z = (dy/dθ, 1): its θθ corner, Z′HZ, and HZ's rows for y."""
+
+    corner: Array
+    along: Array
+    side: Array
+
+
+class MarketsAt:
+    """The rows at one x, which costs one `exp`."""
+
+    def __init__(self, rows: MarketRows, x: Array) -> None:
+        self._rows, theta = rows, (x[rows.theta] / rows.scale)[:, None]
+        self._values = [
+            {**part.shard.data, "theta": theta}
+            | dict(zip(part.shard.form.unknowns, part.split(x), strict=True))
+            for part in rows.parts
+        ]
+
+    def _each(self, function: Callable[[Part, Values], _R]) -> list[_R]:
+        def call(part: Part, values: Values) -> _R:
+            return function(part, values if part.shard.keep else dict(values))
+
+        return _each(self._rows, call, self._values)
+
+    @cached_property
+    def values(self) -> tuple[Array, Array]:
+        """c, and z′·outcome."""
+        c = np.empty(self._rows.size)
+
+        def one(part: Part, values: Values) -> Array:
+            form, count, sums = part.shard.form, len(part.blocks), range(len(part.shard.spans))
+            found = form.run(values, *map(form.residual, range(count)), *map(form.outcome, sums))
+            for target, residual in zip(part.split(c), found, strict=False):
+                target[...] = residual
+            return np.vstack([summed(values[form.z(e).name], found[count + e]) for e in sums])[:, 0]
+
+        return c, sum(self._each(one), self._rows.system.offset)
+
+    @cached_property
+    def _jacobians(self) -> list[_Jacobian]:
+        def one(part: Part, values: Values) -> _Jacobian:
+            form, spans = part.shard.form, enumerate(part.shard.spans)
+            direct = {n: span for e, span in spans if (n := form.sum_jacobian_theta(e))}
+            nodes = [*part.by_unknowns.values(), *part.by_theta, *part.sums.values(), *direct]
+            found = dict(zip(nodes, form.run(values, *nodes), strict=True))
+            sums_by_theta = np.zeros((len(self._rows.sum_rows), len(self._rows.theta)))
+            for n, span in direct.items():
+                sums_by_theta[span] = found[n].sum(axis=0)
+            return _Jacobian(
+                {pair: found[n] for pair, n in part.by_unknowns.items()},
+                [found[n] for n in part.by_theta],
+                {pair: np.ascontiguousarray(found[n].mT) for pair, n in part.sums.items()},
+                sums_by_theta,
+            )
+
+        return self._each(one)
+
+    @property
+    def by_theta(self) -> Array:
+        """∂(z′·outcome)/∂θ at fixed y."""
+        zero = np.zeros((len(self._rows.sum_rows), len(self._rows.theta)))
+        return sum((each.sums_by_theta for each in self._jacobians), zero) / self._rows.scale
+
+    def jacobian_blocks(self) -> Iterator[Array]:
+        """In the order of `MarketRows.jacobian_entries`."""
+        for each in self._jacobians:
+            yield from each.by_unknowns.values()
+            yield from (block / self._rows.scale for block in each.by_theta)
+            yield from each.sums.values()
+
+    @cached_property
+    def linearised(self) -> Linearised:
+        c = self.values[0]  # first, since it keeps the probabilities
+        return Linearised(self._rows, self._jacobians, c)
+
+    def hessian(self, multipliers: Array, *, whole: bool, along: bool) -> tuple[list[Array], Bend]:
+        """The entries' blocks if `whole`, and the bend: just its corner, unless `along`."""
+        rows, scale = self._rows, self._rows.scale
+        side = np.zeros((rows.size, len(scale)))
+        corners: Array = np.zeros((2, len(scale), len(scale)))
+        tangent = self.linearised.tangent if along else side
+
+        def one(part: Part, values: Values) -> tuple[list[Array], Array]:
+            form, blocks, tangents = part.shard.form, range(len(part.blocks)), part.split(tangent)
+            values = values | pulls(part.shard, multipliers[rows.sum_rows])
+            for a, block in enumerate(part.split(multipliers)):
+                values |= {form.multiplier(a).name: block, form.tangent(a).name: tangents[a]}
+            square = part.hessian if whole else {}
+            sides = [hessian_along(form, a) for a in blocks if along]
+            nodes = [
+                form.hessian_corner(),
+                *map(form.hessian_theta, blocks),
+                *square.values(),
+                *sides,
+            ]
+            found = dict(zip(nodes, form.run(values, *nodes), strict=True))
+            reduced = corner = found[form.hessian_corner()].sum(axis=0)
+            for a, (n, target) in enumerate(zip(sides, part.split(side), strict=False)):
+                np.divide(found[n], scale, out=target)
+                reduced = (
+                    reduced
+                    + summed(tangents[a], found[n])
+                    + summed(found[form.hessian_theta(a)], tangents[a])
+                )
+            entries = [
+                packed(found[n]) if a == b and n.shape[1] > 1 else found[n]
+                for (a, b), n in square.items()
+            ]
+            entries += [found[form.hessian_theta(a)] / scale for a in blocks if whole]
+            return entries, np.stack([corner, (reduced + reduced.T) / 2])
+
+        if not whole and not multipliers.any():  # as in a first iteration
+            return [], Bend(corners[0], corners[1], side)
+        found = self._each(one)
+        corners = sum((each for _, each in found), corners) / np.outer(scale, scale)
+        return [block for blocks, _ in found for block in blocks], Bend(
+            corners[0], corners[1], side
+        )
