@@ -55,7 +55,7 @@ def measure(name: str, who: str) -> dict[str, Any]:
     tiny, case = benchmark_cases.make("12x16x30"), benchmark_cases.make(name)
     if who in METHODS:
         tiny.ours().fit(method=who, steps=1, start=tiny.options["start"], fixed={"sigma[1]": 0.5})
-        Market.of.cache_clear()
+        Market.built.cache_clear()
         before, began = _peak(), time.perf_counter()
         try:
             fit = case.ours().fit(method=who, **case.options)

@@ -1,6 +1,7 @@
 import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run side by side
+os.environ.setdefault("MPECBLP_KERNELS", "numpy")  # tests/kernels asks for the others
 
 import pytest
 from support import nevo_model

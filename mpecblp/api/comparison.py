@@ -66,7 +66,7 @@ def compare(prepared: Prepared, options: FitOptions, mpec: MPEC, nfxp: NFXP) -> 
     load_libraries()
     fits = {}
     for name, method in methods.items():
-        Market.of.cache_clear()  # so that each method builds, and pays for, its own graphs
+        Market.built.cache_clear()  # so that each method builds, and pays for, its own graphs
         fits[name] = Fit(fitting.fit(prepared, dataclasses.replace(options, method=method)))
     best = min(fits.values(), key=lambda fit: (not fit.converged, fit.objective))
     rows = {}

@@ -15,6 +15,7 @@ from mpecblp.economics.tastes import Kind, Tastes
 from mpecblp.graphs.cells import ONE, Cell, Derivative, Nests, Pool, derivatives
 from mpecblp.graphs.graph import Graph
 from mpecblp.graphs.matrix import Matrix
+from mpecblp.kernels.choice import resolved
 
 
 @dataclass(frozen=True)
@@ -162,23 +163,31 @@ class Economy:
 class Market(Graph):
     """What choice models, conducts and outcomes build on: one market's utilities and choices."""
 
-    def __init__(self, economy: Economy, sizes: Mapping[str, int] | None = None) -> None:
+    def __init__(
+        self, economy: Economy, sizes: Mapping[str, int] | None = None, kernels: str = "numpy"
+    ) -> None:
         exact = {"P": len(economy.direction), "K": len(economy.kinds)}
         exact |= {f"H{level}": count for level, (count, _) in enumerate(economy.nests)}
-        super().__init__({**(sizes or {}), **exact})
+        super().__init__({**(sizes or {}), **exact}, kernels)
         self.economy, self.shape = economy, (self.size("J"), self.size("I"))
         self.x = self.input("x", "JK")  # the characteristics that tastes multiply
         self.w = self.input("weights", "1I")
         self.everything = Pool(self.shape)
+        for axis in ("F", *(f"M{e}" for e in range(len(economy.outcomes)))):
+            self.size(axis)  # now, so that a tape does not depend on what was built before it
 
     def __reduce__(self) -> tuple[object, ...]:
-        return type(self).of, (self.economy,)
+        return type(self).of, (self.economy, self.kernels)
+
+    @classmethod
+    def of(cls, economy: Economy, kernels: str = "auto") -> Self:
+        """The graph for an economy, built once however many fits use it."""
+        return cls.built(economy, resolved(kernels))
 
     @classmethod
     @lru_cache(maxsize=64)
-    def of(cls, economy: Economy) -> Self:
-        """The graph for an economy, built once however many fits use it."""
-        return cls(economy)
+    def built(cls, economy: Economy, kernels: str) -> Self:
+        return cls(economy, None, kernels)
 
     def resized(self, sizes: Mapping[str, int]) -> Self:
         return type(self)(self.economy, sizes)

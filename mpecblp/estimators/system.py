@@ -75,11 +75,11 @@ class System:
         self.inversions = self.steps = self.jacobians = self.curvatures = self.failures = 0
 
     @staticmethod
-    def by_product(problem: Problem, runtime: Runtime) -> System:
+    def by_product(problem: Problem, runtime: Runtime, kernels: str = "auto") -> System:
         """The system that a likelihood needs: one with ∂s/∂δ for every market."""
-        return System(problem, runtime, MPEC(form="products"), inverted=True)
+        return System(problem, runtime, MPEC(form="products", kernels=kernels), inverted=True)
 
-    def _form(self, batch: Batch, choice: str) -> Form:
+    def _form(self, batch: Batch, choice: str, kernels: str) -> Form:
         economy = self.view.economy
         if not economy.is_plain:
             if choice == "agents":
@@ -87,9 +87,9 @@ class System:
                     'form="agents" cannot have nests, supply or restrictions on elasticities, '
                     'markups or costs. Use form="auto".'
                 )
-            return ProductForm.of(economy)
+            return ProductForm.of(economy, kernels)
         by_agent = choice == "agents" or (choice == "auto" and batch.products > 1.25 * batch.agents)
-        return (AgentForm if by_agent else LogitForm).of(economy)
+        return (AgentForm if by_agent else LogitForm).of(economy, kernels)
 
     def _shards(self, method: MPEC | NFXP) -> list[Shard]:
         choice, program = (method.form, True) if isinstance(method, MPEC) else ("auto", False)
@@ -101,7 +101,7 @@ class System:
             columns["cost_floor"] = COST_FLOOR * np.abs(columns["price"])
             columns["x_slope"] = markets.slopes(self.view, price)
         owners = problem.ownership("A markup or cost") if "markup" in self.unknowns else None
-        forms = [self._form(batch, choice) for batch in markets.batches]
+        forms = [self._form(batch, choice, method.kernels) for batch in markets.batches]
         for e, each in enumerate(self.moments.sums):
             columns |= {forms[0].z(e).name: each.z, **each.by_product}
         by_agent = {name: v for each in self.moments.sums for name, v in each.by_agent.items()}

@@ -12,8 +12,9 @@ import casadi as ca
 import numpy as np
 
 from mpecblp.arrays import Array, Mask
-from mpecblp.graphs.lowering import Node, Plan
+from mpecblp.graphs.lowering import Lowering, Node
 from mpecblp.graphs.matrix import Matrix
+from mpecblp.kernels.choice import runner
 
 Values = dict[str, Array]
 """The inputs at one point, each of shape (markets, rows, columns), and the nodes kept there.
@@ -62,8 +63,8 @@ class Graph:
     in `sizes` takes a small stand-in value, and `run` then serves markets of any size.
     """
 
-    def __init__(self, sizes: Mapping[str, int]) -> None:
-        self._exact = {"1": 1, **sizes}
+    def __init__(self, sizes: Mapping[str, int], kernels: str) -> None:
+        self._exact, self.kernels = {"1": 1, **sizes}, kernels
         self._standins: dict[str, int] = {}
         self.inputs: dict[str, Input] = {}
         self._kept: dict[str, Matrix] = {}
@@ -108,9 +109,7 @@ class Graph:
                 if signature not in self._plans:
                     self._plans[signature] = self._compile(nodes, dict(signature[1]))
         evaluate, kept = self._plans[signature]
-        with np.errstate(all="ignore"):  # callers look for values that are not finite
-            results = evaluate(values)
-        markets = len(values["x"])
+        results, markets = evaluate(values), len(values["x"])
         results = [r if r.ndim == 3 else np.broadcast_to(r, (markets, *r.shape)) for r in results]
         values.update(zip(kept, results[len(nodes) :], strict=True))
         return results[: len(nodes)]
@@ -121,12 +120,19 @@ class Graph:
         named = {hash(item.mx): name for name, item in (self._kept | self.inputs).items()}
         stacked = {name: dimensions == 3 for name, dimensions in given.items()}
         try:
-            plan = Plan([item.mx for item in nodes], named, stacked, self._parsed)
+            lowered = Lowering([item.mx for item in nodes], named, stacked, self._parsed)
         except NotImplementedError:  # another CasADi release may build nodes that lowering lacks
             return functools.partial(self.interpret, nodes=nodes), []
         places = self._places(given)
         where = {n: places[axis] for axis, n in self._standins.items() if axis in places}
-        return lambda v: plan(v, {n: v[name].shape[i] for n, (name, i) in where.items()}), plan.kept
+        tape, names = lowered.tape(list(where), self.size("I")), list(lowered.inputs)
+        run, free = runner(tape, self.kernels), [where[n] for n in tape.free]
+
+        def evaluate(values: Values) -> list[Array]:
+            sizes = [values[name].shape[i] for name, i in free]
+            return run([values[name] for name in names], len(values["x"]), sizes)
+
+        return evaluate, lowered.kept
 
     def _places(self, given: Mapping[str, object]) -> dict[str, tuple[str, int]]:
         """For each dimension, a given input and the axis of its array that has it."""

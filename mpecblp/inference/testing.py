@@ -48,7 +48,9 @@ class Trial:
         """An estimator with more restrictions, and a method that can impose them."""
         method, restrictions = self._options.method, (*self._options.restrictions, *extra)
         usable = isinstance(method, MPEC) and method.solver != "pyomo"
-        method = dataclasses.replace(method, form="auto") if usable else MPEC()
+        method = (
+            dataclasses.replace(method, form="auto") if usable else MPEC(kernels=method.kernels)
+        )
         options = dataclasses.replace(self._options, method=method, restrictions=restrictions)
         return Estimator(self._problem, options, self._runtime)
 

@@ -2,10 +2,13 @@
 
 from abc import ABC, abstractmethod
 
+from mpecblp.arrays import Array
 from mpecblp.economics.economy import Market
 from mpecblp.graphs.block import Block
 from mpecblp.graphs.graph import Input, node
 from mpecblp.graphs.matrix import Matrix, total
+from mpecblp.kernels.choice import runtime
+from mpecblp.solvers.linalg import inverses
 
 
 class Form(Market, ABC):
@@ -85,6 +88,11 @@ class Form(Market, ABC):
 
     @abstractmethod
     def bend_corner(self) -> Matrix: ...
+
+    def inverses(self, blocks: Array) -> Array:
+        """Of a stack of Jacobians, natively where this graph runs so."""
+        native = runtime(self.kernels) if blocks.shape[-1] > 1 else None
+        return inverses(blocks) if native is None else native.inverses(blocks)
 
     def multiplier(self, a: int) -> Input:
         return self.input(f"multiplier{a}", (self.axis, "1"))

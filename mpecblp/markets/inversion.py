@@ -8,7 +8,6 @@ import numpy as np
 from mpecblp.arrays import Array, Mask
 from mpecblp.graphs.graph import Values, select
 from mpecblp.markets.form import Form
-from mpecblp.solvers.linalg import inverses
 
 MAX_NEWTON_STEPS = 400
 MAX_WARM_STEPS = 80  # from a nearby solution; a shorter step in θ is then the better remedy
@@ -127,7 +126,7 @@ def newton(equations: ShareEquations, start: Start, tolerance: float) -> Array |
             mu = np.broadcast_to((cautious * norm / radius + 1e-15) * relative, y.shape)
             jacobian = equations.jacobian(y, chosen)
             np.einsum("tii->ti", jacobian)[...] += mu[chosen, :, 0]
-            inverse[chosen] = inverses(jacobian)
+            inverse[chosen] = equations.form.inverses(jacobian)
         step = inverse @ c
         length = sup_norm(step)
         usable = active & np.isfinite(length)

@@ -13,7 +13,7 @@ from mpecblp.arrays import Array
 from mpecblp.graphs.graph import Values
 from mpecblp.markets.form import Form
 from mpecblp.markets.inversion import METHODS, ShareEquations, Start
-from mpecblp.solvers.linalg import Implicit, Inverse, inverses
+from mpecblp.solvers.linalg import Implicit, Inverse
 from mpecblp.spec.methods import NFXP
 
 
@@ -92,7 +92,7 @@ def _differentiate(shard: Shard, values: Values, equations: ShareEquations) -> S
         if a:
             values[name] = np.zeros(shard.cold.shape)
         residual, jacobian = form.run(values, form.residual(a), form.own_jacobian(a))
-        own.append(Inverse(inverses(jacobian)))
+        own.append(Inverse(form.inverses(jacobian)))
         if a:
             values[name] = -own[a].solve(residual)
         else:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from mpecblp.spec import checks
 from mpecblp.spec.checks import Check, Checked
 
+KERNELS = ("auto", "numpy", "native")
 _COVARIANCES = checks.one_of(("unadjusted", "robust", "clustered"))
 
 
@@ -29,6 +30,8 @@ class MPEC(Checked):
         model allows it and products outnumber them by more than a quarter.
     options
         The solver's own options, which go to it unchanged.
+    kernels
+        "numpy"; "native" for compiled code; or "auto" to compile in the background what repays.
 
     Examples
     --------
@@ -38,8 +41,10 @@ class MPEC(Checked):
     solver: str = "ipopt"
     form: str = "auto"
     options: Mapping[str, str | float] = field(default_factory=dict)
+    kernels: str = "auto"
 
     _checks: ClassVar[Mapping[str, Check]] = {
+        "kernels": checks.one_of(KERNELS),
         "solver": checks.text,
         "form": checks.one_of(("auto", "products", "agents")),
         "options": checks.table_of(_solver_option),
@@ -60,6 +65,8 @@ class NFXP(Checked):
         The search: "trust-region", "bfgs", "bfgs-numerical" or "nelder-mead".
     outer_tol
         The scaled gradient at which the search stops; for Nelder–Mead, the objective's change.
+    kernels
+        "numpy"; "native" for compiled code; or "auto" to compile in the background what repays.
 
     Examples
     --------
@@ -70,12 +77,14 @@ class NFXP(Checked):
     inner_tol: float = 1e-13
     outer: str = "trust-region"
     outer_tol: float = 1e-8
+    kernels: str = "auto"
 
     _checks: ClassVar[Mapping[str, Check]] = {
         "inner": checks.one_of(("newton", "squarem", "contraction")),
         "inner_tol": checks.positive,
         "outer": checks.one_of(("trust-region", "bfgs", "bfgs-numerical", "nelder-mead")),
         "outer_tol": checks.positive,
+        "kernels": checks.one_of(KERNELS),
     }
 
 

@@ -1,0 +1,1 @@
+"""Native code for lowered graphs: its generation, its cache, and when it is used."""

@@ -1,0 +1,105 @@
+"""Run a tape with one NumPy call a step, reusing the memory of operands that are dead."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mpecblp.arrays import Array
+from mpecblp.kernels.tape import Step, Tape
+
+
+def _transpose(x: Array) -> Array:
+    return x.swapaxes(-1, -2)
+
+
+def _row_sums(x: Array) -> Array:
+    return x @ np.ones((x.shape[-1], 1))  # BLAS beats a reduction over a short axis
+
+
+def _row_maxima(x: Array) -> Array:
+    return np.maximum.reduce(x, axis=-1, keepdims=True)
+
+
+def _plus_diagonal(x: Array, diagonal: Array, out: Array | None = None) -> Array:
+    result = x.copy() if out is None else x
+    np.einsum("...ii->...i", result)[...] += diagonal[..., 0]
+    return result
+
+
+def _gram(x: Array, weights: Array) -> Array:
+    if x.shape[-2] < 64 or weights.min() < 0:
+        return (x * weights) @ _transpose(x)
+    root = x * np.sqrt(weights)
+    return root @ _transpose(root)  # NumPy sees the symmetry, and does half the work
+
+
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in ("add", "subtract", "multiply", "divide", "negative")},
+    **{name: getattr(np, name) for name in ("exp", "log", "square", "reciprocal", "maximum")},
+    "twice": partial(np.multiply, 2.0),
+}
+_OTHERS: dict[str, Callable[..., Any]] = {
+    "transpose": _transpose,
+    "matmul": np.matmul,
+    "row_sums": _row_sums,
+    "row_maxima": _row_maxima,
+    "plus_diagonal": _plus_diagonal,
+    "gram": _gram,
+}
+
+
+class ByNumPy:
+    def __init__(self, tape: Tape) -> None:
+        self._tape = tape
+        self._constants = {
+            v.register: np.reshape(numbers, v.extent) for v, numbers in tape.constants
+        }
+        owners: dict[int, int] = {}  # of the memory that a transpose looks at
+        for operation, (first, *_), result in tape.steps:
+            if operation == "transpose":
+                owners[result.register] = owners.get(first.register, first.register)
+        temporary = {step.result.register for step in tape.steps} - owners.keys()
+        needed = {value.register for value in tape.outputs}
+        alive = {owners.get(register, register) for register in needed}
+        self._calls: list[tuple[Step, Any, list[int], int | None, set[int]]] = []
+        for step in reversed(tape.steps):
+            registers = [value.register for value in step.arguments]
+            writable = (
+                len(registers)
+                if step.operation in _ELEMENTWISE
+                else step.operation == "plus_diagonal"
+            )
+            taken = alive | {owners[register] for register in registers if register in owners}
+            fitting = (v.register for v in step.arguments[:writable] if v[1:] == step.result[1:])
+            reuse = next((r for r in fitting if r in temporary and r not in taken), None)
+            function = (_ELEMENTWISE | _OTHERS).get(step.operation)
+            self._calls.append((step, function, registers, reuse, set(registers) - needed))
+            needed.update(registers)
+            alive.update(owners.get(register, register) for register in registers)
+        self._calls.reverse()
+
+    def __call__(self, inputs: Sequence[Array], markets: int, sizes: Sequence[int]) -> list[Array]:
+        held = self._constants | {
+            v.register: x for v, x in zip(self._tape.inputs, inputs, strict=True)
+        }
+        real = dict(zip(self._tape.free, sizes, strict=True))
+        with np.errstate(all="ignore"):  # callers look for values that are not finite
+            for step, function, registers, reuse, release in self._calls:
+                operands = [held[register] for register in registers]
+                if function is None:  # a stretch
+                    shape = operands[0].shape[:-2] + tuple(
+                        real.get(n, n) for n in step.result.extent
+                    )
+                    found = np.broadcast_to(operands[0], shape).copy()
+                else:
+                    found = (
+                        function(*operands)
+                        if reuse is None
+                        else function(*operands, out=held[reuse])
+                    )
+                held[step.result.register] = found
+                for register in release:
+                    del held[register]
+        return [held[value.register] for value in self._tape.outputs]

@@ -1,0 +1,163 @@
+"""Group a tape's operations into as few loops and matrix products as their order allows."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpecblp.kernels.tape import Shape, Step, Tape
+
+GIVEN = ("input", "constant")
+PRODUCTS = ("product", "gram")
+REDUCTIONS = ("row_sums", "column_sums", "row_maxima", "column_maxima")
+
+
+@dataclass(eq=False)
+class Node:
+    """An array stored by rows. Agents run along its rows, and a vector is one row."""
+
+    operation: str
+    shape: Shape
+    operands: tuple[View, ...] = ()
+    stacked: bool = False
+    numbers: tuple[float, ...] = ()  # of a constant
+
+    @property
+    def is_elementwise(self) -> bool:
+        return self.operation not in (*GIVEN, *PRODUCTS, *REDUCTIONS)
+
+    @property
+    def loop(self) -> tuple[Shape, bool]:
+        """The shape of the loop that computes it, and whether that runs for each market."""
+        return self.operands[0].shape if self.operation in REDUCTIONS else self.shape, self.stacked
+
+    def streams(self, operand: View) -> bool:
+        """Whether it can use each of an operand's numbers in the loop that computes them."""
+        in_step = not operand.flipped and operand.node.loop == self.loop
+        return in_step and operand.node.is_elementwise and self.operation not in PRODUCTS
+
+
+class View(NamedTuple):
+    node: Node
+    flipped: bool = False
+
+    @property
+    def shape(self) -> Shape:
+        return self.node.shape[::-1] if self.flipped else self.node.shape
+
+    @property
+    def T(self) -> View:  # noqa: N802
+        return View(self.node, not self.flipped)
+
+
+class Fused:
+    """`tasks` are in order. Each is one product, or the nodes of one loop."""
+
+    def __init__(self, tape: Tape) -> None:
+        self._agents, self._nodes = tape.agents, list[Node]()
+        self.inputs = [Node("input", value.extent, (), value.stacked) for value in tape.inputs]
+        views = {value.register: View(n) for value, n in zip(tape.inputs, self.inputs, strict=True)}
+        for value, numbers in tape.constants:
+            views[value.register] = View(Node("constant", value.extent, numbers=numbers))
+        for step in tape.steps:
+            views[step.result.register] = self._lowered(
+                step, [views[a.register] for a in step.arguments]
+            )
+        self.outputs: list[Node] = []
+        for value in tape.outputs:
+            node, flipped = view = views[value.register]
+            if node.operation in GIVEN or node in self.outputs or (flipped and 1 not in node.shape):
+                node = self._new("stretch", view.shape, view).node
+            self.outputs.append(node)
+        self.tasks = self._scheduled()
+
+    def _new(self, operation: str, shape: Shape, *operands: View) -> View:
+        self._nodes.append(Node(operation, shape, operands, any(x.node.stacked for x in operands)))
+        return View(self._nodes[-1])
+
+    def _is_upright(self, shape: Shape) -> bool:
+        """Whether an array of this shape is better stored as its transpose."""
+        return shape[0] != shape[1] and (shape[1] == 1 or shape[0] == self._agents)
+
+    def _elementwise(self, operation: str, shape: Shape, *operands: View) -> View:
+        if self._is_upright(shape):
+            return self._new(operation, shape[::-1], *(x.T for x in operands)).T
+        return self._new(operation, shape, *operands)
+
+    def _reduced(self, kind: str, x: View) -> View:
+        """Along the rows of a view."""
+        stored, (rows, _) = View(x.node), x.shape
+        return self._new(("column_" if x.flipped else "row_") + kind, (1, rows), stored).T
+
+    def _lowered(self, step: Step, operands: list[View]) -> View:
+        shape, first, last = step.result.extent, operands[0], operands[-1]
+        match step.operation:
+            case "transpose":
+                return first.T
+            case "row_sums" | "row_maxima":
+                return self._reduced(step.operation.removeprefix("row_"), first)
+            case "gram":
+                return self._new(
+                    "gram", shape, self._elementwise("multiply", first.shape, *operands), first.T
+                )
+            case "matmul" if first.shape[1] == 1:
+                return self._elementwise("multiply", shape, *operands)
+            case "matmul" if shape[1] == 1 and first.node.is_elementwise:
+                return self._reduced(
+                    "sums", self._elementwise("multiply", first.shape, first, last.T)
+                )
+            case "matmul" if shape[0] == 1 and last.node.is_elementwise:
+                return self._reduced(
+                    "sums", self._elementwise("multiply", last.T.shape, last.T, first)
+                ).T
+            case "matmul" if self._is_upright(shape) and shape[1] != 1:
+                return self._new("product", shape[::-1], last.T, first.T).T
+            case "matmul":
+                return self._new("product", shape, *operands)
+        return self._elementwise(step.operation, shape, *operands)
+
+    def _scheduled(self) -> list[list[Node]]:
+        """Small arrays go first, so that each loop over a large one has the most to do.
+
+        A node that no other kind of task needs waits for the first loop that uses it.
+        """
+        users, stored = defaultdict(list), set(self.outputs)
+        for node in self._nodes:
+            for operand in node.operands:
+                users[operand.node].append(node)
+                stored |= set() if node.streams(operand) else {operand.node}
+        waiting, tasks = dict.fromkeys(self._nodes), list[list[Node]]()
+        while waiting:
+            loops: dict[tuple[Shape, bool], dict[Node, None]] = defaultdict(dict)
+            candidates = []
+            for node in waiting:
+                loop = {} if node.operation in PRODUCTS else loops[node.loop]
+                if all(
+                    x.node not in waiting or (x.node in loop and node.streams(x))
+                    for x in node.operands
+                ):
+                    loop[node] = None
+                    candidates += [[node]] if node.operation in PRODUCTS else []
+            for loop in loops.values():
+                for node in reversed(list(loop)):
+                    if (
+                        node.is_elementwise
+                        and node not in stored
+                        and not any(u in loop for u in users[node])
+                    ):
+                        del loop[node]
+                candidates += [list(loop)] if loop else []
+            tasks.append(min(candidates, key=self._urgency))
+            for node in tasks[-1]:
+                del waiting[node]
+        return tasks
+
+    def _urgency(self, task: list[Node]) -> tuple[bool, int]:
+        shape, stacked = task[0].loop
+        size = (
+            0
+            if task[0].operation in PRODUCTS
+            else sum(1 + (n == self._agents) for n in shape if n > 1)
+        )
+        return stacked, size

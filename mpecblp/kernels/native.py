@@ -1,0 +1,78 @@
+"""Call the compiled kernels. `ctypes` lets go of the interpreter lock meanwhile."""
+
+import ctypes
+import math
+import struct
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpecblp.arrays import Array
+from mpecblp.kernels.tape import Tape, Value
+
+_SIZE, _ADDRESS = ctypes.c_longlong, ctypes.c_void_p
+
+
+def address(array: Array) -> int:
+    return int(array.__array_interface__["data"][0])
+
+
+class Runtime:
+    """The functions of `runtime.c`."""
+
+    def __init__(self, library: ctypes.CDLL) -> None:
+        self._invert = ctypes.CFUNCTYPE(ctypes.c_int, _SIZE, _SIZE, _ADDRESS, _ADDRESS)(
+            ("invert", library)
+        )
+        self.product = ctypes.cast(library.product, _ADDRESS).value
+
+    def inverses(self, blocks: Array) -> Array:
+        """NaN for a stack with a singular block."""
+        found, n = np.array(blocks, dtype=float, order="C"), blocks.shape[-1]
+        spare = np.empty(65 * n)
+        regular = self._invert(found.size // n**2, n, address(found), address(spare))
+        return found if regular else np.full(blocks.shape, np.nan)
+
+
+class Kernel:
+    """One tape's library. See `source` for its table."""
+
+    def __init__(self, tape: Tape, library: ctypes.CDLL, runtime: Runtime) -> None:
+        self._tape, self._runtime = tape, runtime
+        self._run = ctypes.CFUNCTYPE(None, ctypes.c_char_p, _SIZE, _SIZE)(("run", library))
+        self._room = ctypes.CFUNCTYPE(_SIZE, ctypes.c_char_p)(("room", library))
+        count = len(tape.free) + 2 * (len(tape.inputs) + len(tape.outputs) + 1)
+        self._pack = struct.Struct(f"{count}q").pack
+        self._layouts: dict[tuple[int, ...], tuple[list[tuple[int, ...]], list[int], int]] = {}
+
+    def _layout(
+        self, markets: int, sizes: Sequence[int]
+    ) -> tuple[list[tuple[int, ...]], list[int], int]:
+        """The shape and market stride of each input and output, and the scratch memory's size."""
+        real, values = (
+            dict(zip(self._tape.free, sizes, strict=True)),
+            self._tape.inputs + self._tape.outputs,
+        )
+
+        def shape(value: Value) -> tuple[int, ...]:
+            return (markets,) * value.stacked + tuple(real.get(n, n) for n in value.extent)
+
+        strides = [math.prod(shape(value)[-2:]) * value.stacked for value in values]
+        return list(map(shape, values)), strides, self._room(struct.pack(f"{len(sizes)}q", *sizes))
+
+    def __call__(self, inputs: Sequence[Array], markets: int, sizes: Sequence[int]) -> list[Array]:
+        if (key := (markets, *sizes)) not in self._layouts:
+            self._layouts[key] = self._layout(markets, sizes)
+        shapes, strides, room = self._layouts[key]
+        arrays = [
+            # Broadcasting refuses a wrong shape, which C would read out of bounds.
+            np.ascontiguousarray(x if x.shape == shape else np.broadcast_to(x, shape), float)
+            for x, shape in zip(inputs, shapes, strict=False)
+        ]
+        outputs: list[Array] = [np.empty(shape) for shape in shapes[len(inputs) :]]
+        scratch = np.empty(room)
+        places = [
+            n for pair in zip(map(address, arrays + outputs), strides, strict=True) for n in pair
+        ]
+        self._run(self._pack(*sizes, *places, address(scratch), self._runtime.product), 0, markets)
+        return outputs

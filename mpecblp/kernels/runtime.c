@@ -1,0 +1,214 @@
+/* What generated kernels call: products and inverses of matrices that fit in cache.
+   BLAS spends most of its time on such sizes in packing and dispatch. */
+
+#if defined(__AVX512F__)
+#define LANES 8
+#elif defined(__AVX__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+#if defined(__AVX512F__) || defined(__aarch64__)
+#define ACROSS 4 /* vectors of a block's row; four such rows must fit in the registers */
+#else
+#define ACROSS 3
+#endif
+#define WIDTH (ACROSS * LANES)
+#define DEPTH 128
+#define PANEL 32
+
+typedef long long size;
+typedef double vector __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+typedef size mask __attribute__((vector_size(8 * LANES)));
+typedef struct { const double *at; size down, across; } view;
+
+#define AT(p) (*(vector *)(p))
+#define LEAST(a, b) ((a) < (b) ? (a) : (b))
+#define UNROLLED(i, n) _Pragma("GCC unroll 8") for (int i = 0; i < (n); i++)
+#define INLINE static inline __attribute__((always_inline))
+
+INLINE double total(vector v) {
+    UNROLLED(i, LANES / 2) v[i] += v[i + LANES / 2];
+    UNROLLED(i, LANES / 4) v[i] += v[i + LANES / 4];
+    UNROLLED(i, LANES / 8) v[i] += v[i + LANES / 8];
+    return v[0];
+}
+
+/* Up to four rows of a, each times `columns` columns of b, where both run along k >= LANES. */
+INLINE void dots(size rows, int columns, size k, view a, view b, double *c, size step) {
+    vector sums[4][ACROSS] = {0}, left[4];
+    const double *row[4];
+    UNROLLED(i, 4) row[i] = a.at + LEAST(i, rows - 1) * a.down;
+    size p = 0;
+    for (; p + LANES <= k; p += LANES) {
+        UNROLLED(i, 4) left[i] = AT(row[i] + p);
+        UNROLLED(j, columns) UNROLLED(i, 4) sums[i][j] += left[i] * AT(b.at + j * b.across + p);
+    }
+    if (p < k) { /* the last vector overlaps the one before, whose lanes are blanked */
+        mask fresh;
+        UNROLLED(i, LANES) fresh[i] = k - LANES + i < p ? 0 : -1;
+        p = k - LANES;
+        UNROLLED(i, 4) left[i] = (vector)((mask)AT(row[i] + p) & fresh);
+        UNROLLED(j, columns) UNROLLED(i, 4) sums[i][j] += left[i] * AT(b.at + j * b.across + p);
+    }
+    UNROLLED(i, 4) UNROLLED(j, columns) c[LEAST(i, rows - 1) * step + j] = total(sums[i][j]);
+}
+
+static void by_dots(size m, size n, size k, view a, view b, double *c, int symmetric) {
+    size block = ACROSS * (1 + 32768 / ACROSS / k); /* columns of b that stay in cache */
+    for (size first = 0; first < n; first += block)
+        for (size i = symmetric ? first : 0; i < m; i += 4) {
+            size last = LEAST(first + block, symmetric ? LEAST(i + 4, n) : n);
+            for (size j = first; j < last; j += ACROSS) {
+                view left = {a.at + i * a.down, a.down, 1};
+                view right = {b.at + j * b.across, 1, b.across};
+                double *out = c + i * n + j;
+                switch (LEAST(last - j, ACROSS)) {
+                case 1: dots(m - i, 1, k, left, right, out, n); break;
+                case 2: dots(m - i, 2, k, left, right, out, n); break;
+                case 3: dots(m - i, 3, k, left, right, out, n); break;
+                default: dots(m - i, ACROSS, k, left, right, out, n);
+                }
+            }
+        }
+    for (size first = 0; symmetric && first < n; first += 8)
+        for (size i = first; i < n; i++)
+            for (size j = first; j < LEAST(first + 8, i); j++) c[j * n + i] = c[i * n + j];
+}
+
+/* `rows` rows of c, `across` vectors wide, as sums of multiples of the rows of b. */
+INLINE void sweep(int rows, int across, size k, view a, view b, double *c, size step, int add) {
+    vector sums[4][ACROSS] = {0};
+    if (add) UNROLLED(i, rows) UNROLLED(j, across) sums[i][j] = AT(c + i * step + j * LANES);
+    for (size p = 0; p < k; p++)
+        UNROLLED(i, rows) UNROLLED(j, across)
+            sums[i][j] += a.at[i * a.down + p * a.across] * AT(b.at + p * b.down + j * LANES);
+    UNROLLED(i, rows) UNROLLED(j, across) AT(c + i * step + j * LANES) = sums[i][j];
+}
+
+static void strip(size m, size width, size k, view a, view b, double *c, size step, int add) {
+#define SWEEP(rows) \
+    for (; m >= rows; m -= rows, a.at += rows * a.down, c += rows * step) \
+        if (width == WIDTH) sweep(rows, ACROSS, k, a, b, c, step, add); \
+        else sweep(rows, 1, k, a, b, c, step, add);
+    SWEEP(4) SWEEP(2) SWEEP(1)
+}
+
+/* c = a b, or c += a b. A strip of b is copied where it is not made of whole vectors. */
+static void by_sweeps(size m, size n, size k, view a, view b, double *c, size step, int adding) {
+    double packed[DEPTH * WIDTH], edge[DEPTH * LANES];
+    for (size p = 0; p < k; p += DEPTH)
+        for (size j = 0, width; j < n; j += width) {
+            width = n - j >= WIDTH ? WIDTH : LANES;
+            size depth = LEAST(DEPTH, k - p), real = LEAST(width, n - j);
+            view left = {a.at + p * a.across, a.down, a.across};
+            view right = {b.at + p * b.down + j * b.across, b.down, 1};
+            int add = adding || p;
+            if (b.across != 1 || real < width) {
+                for (size q = 0; q < depth; q++)
+                    for (size l = 0; l < width; l++)
+                        packed[q * width + l] = l < real ? right.at[q * b.down + l * b.across] : 0;
+                right = (view){packed, width, 1};
+            }
+            if (real == width) strip(m, width, depth, left, right, c + j, step, add);
+            for (size i = 0; real < width && i < m; i += DEPTH, left.at += DEPTH * a.down) {
+                strip(LEAST(DEPTH, m - i), width, depth, left, right, edge, LANES, 0);
+                for (size r = i; r < LEAST(i + DEPTH, m); r++)
+                    for (size l = 0; l < real; l++)
+                        c[r * step + j + l] = edge[(r - i) * LANES + l] + (add ? c[r * step + j + l] : 0);
+            }
+        }
+}
+
+/* The same for an `a` of indicators, such as of nests or firms. Returns 0 if it is not one. */
+static int by_nonzeros(size m, size n, size k, view a, view b, double *c) {
+    size count = 0, most = LEAST(m, k) < 4 ? 0 : m + k;
+    for (size i = 0; i < m && count < most; i++)
+        for (size p = 0; p < k; p++) count += a.at[i * a.down + p * a.across] != 0;
+    if (count >= most) return 0;
+    for (size i = 0; i < m; i++) {
+        double *restrict out = c + i * n;
+        int written = 0;
+        for (size p = 0; p < k; p++) {
+            const double factor = a.at[i * a.down + p * a.across], *restrict in = b.at + p * b.down;
+            if (factor != 0 && written++) {
+#pragma omp simd
+                for (size j = 0; j < n; j++) out[j] += factor * in[j];
+            } else if (factor != 0) {
+#pragma omp simd
+                for (size j = 0; j < n; j++) out[j] = factor * in[j];
+            }
+        }
+        for (size j = 0; !written && j < n; j++) out[j] = 0;
+    }
+    return 1;
+}
+
+/* c (m by n, by rows) = a (m by k) times b (k by n). */
+void product(size m, size n, size k, view a, view b, double *c, int symmetric) {
+    if (k == 0)
+        for (size i = 0; i < m * n; i++) c[i] = 0;
+    else if (a.across == 1 && b.down == 1 && k >= LANES && (k >= 4 * LANES || n < WIDTH))
+        by_dots(m, n, k, a, b, c, symmetric);
+    else if (n == 1)
+        by_sweeps(1, m, k, (view){b.at, 0, b.down}, (view){a.at, a.across, a.down}, c, m, 0);
+    else if (b.across != 1 || n < 4 * LANES || LEAST(m, k) < 8 || !by_nonzeros(m, n, k, a, b, c))
+        by_sweeps(m, n, k, a, b, c, n, 0);
+}
+
+/* Gauss-Jordan elimination with row pivots on `width` columns of a, which `panel` holds. */
+static int eliminate(size n, size first, size width, double *a, double *panel, size *pivots) {
+    for (size j = 0; j < width; j++) {
+        size row = first + j, best = row;
+        for (size i = row + 1; i < n; i++)
+            if (__builtin_fabs(panel[i * PANEL + j]) > __builtin_fabs(panel[best * PANEL + j])) best = i;
+        double pivot = panel[best * PANEL + j];
+        if (!(__builtin_fabs(pivot) > 0)) return 0;
+        pivots[row] = best;
+        for (size l = 0; best != row && l < n + PANEL; l++) {
+            double *at = l < n ? a + l : panel + l - n;
+            size down = l < n ? n : PANEL;
+            double kept = at[row * down];
+            at[row * down] = at[best * down], at[best * down] = kept;
+        }
+        vector scaled[PANEL / LANES], others[PANEL / LANES] = {0};
+        panel[row * PANEL + j] = 1;
+        UNROLLED(v, PANEL / LANES) {
+            scaled[v] = AT(panel + row * PANEL + v * LANES) * (1 / pivot);
+            UNROLLED(l, LANES) others[v][l] = v * LANES + l != j;
+        }
+        for (size i = 0; i < n; i++) {
+            double *at = panel + i * PANEL, factor = at[j];
+            UNROLLED(v, PANEL / LANES)
+                AT(at + v * LANES) = AT(at + v * LANES) * others[v] - factor * scaled[v];
+        }
+        UNROLLED(v, PANEL / LANES) AT(panel + row * PANEL + v * LANES) = scaled[v];
+    }
+    return 1;
+}
+
+/* Invert `count` matrices in place, and return 0 if one is singular. `spare` has 65 n numbers. */
+int invert(size count, size n, double *a, double *spare) {
+    double *panel = spare, *rows = spare + PANEL * n;
+    size *pivots = (size *)(rows + PANEL * n);
+    for (; count--; a += n * n) {
+        for (size first = 0; first < n; first += PANEL) {
+            size width = LEAST(PANEL, n - first);
+            for (size i = 0; i < n; i++)
+                for (size l = 0; l < PANEL; l++) panel[i * PANEL + l] = l < width ? a[i * n + first + l] : 0;
+            if (!eliminate(n, first, width, a, panel, pivots)) return 0;
+            if (width < n) { /* the other columns take the same row operations, all at once */
+                for (size l = 0; l < width * n; l++) rows[l] = a[first * n + l], a[first * n + l] = 0;
+                by_sweeps(n, n, width, (view){panel, PANEL, 1}, (view){rows, n, 1}, a, n, 1);
+            }
+            for (size i = 0; i < n; i++)
+                for (size l = 0; l < width; l++) a[i * n + first + l] = panel[i * PANEL + l];
+        }
+        for (size j = n; j--;)
+            for (size i = 0; pivots[j] != j && i < n; i++) {
+                double kept = a[i * n + j];
+                a[i * n + j] = a[i * n + pivots[j]], a[i * n + pivots[j]] = kept;
+            }
+    }
+    return 1;
+}

@@ -1,0 +1,52 @@
+"""A lowered graph as plain data: what both NumPy and the C generator execute."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+from mpecblp.arrays import Array
+
+_SAMPLE = 101  # the most that a sample keeps of a free dimension
+Shape = tuple[int, int]
+Operation = Literal[
+    "add", "subtract", "multiply", "divide", "negative", "exp", "log", "square", "reciprocal",
+    "twice", "maximum", "transpose", "stretch", "matmul", "row_sums", "row_maxima",
+    "plus_diagonal", "gram",
+]  # fmt: skip
+
+
+class Value(NamedTuple):
+    register: int
+    extent: Shape  # the shape actually stored: 1 along an axis that is only broadcast
+    stacked: bool  # whether it has the leading axis over markets
+
+
+class Step(NamedTuple):
+    operation: Operation
+    arguments: tuple[Value, ...]
+    result: Value
+
+
+class Tape(NamedTuple):
+    """It holds numbers and operations, and no name or other text of a user's.
+
+    A length among `free` stands for a dimension that each run gives. That of the `agents` is the
+    one to vectorise along.
+    """
+
+    inputs: tuple[Value, ...]
+    constants: tuple[tuple[Value, tuple[float, ...]], ...]
+    steps: tuple[Step, ...]
+    outputs: tuple[Value, ...]
+    free: tuple[int, ...]
+    agents: int
+
+    def sample(
+        self, inputs: Sequence[Array], sizes: Sequence[int]
+    ) -> tuple[list[Array], list[int]]:
+        """A small copy of one market's inputs, and its dimensions."""
+        cut = {n: min(size, _SAMPLE) for n, size in zip(self.free, sizes, strict=True)}
+        corners = (
+            x[..., : cut.get(v.extent[0]), : cut.get(v.extent[1])]
+            for v, x in zip(self.inputs, inputs, strict=True)
+        )
+        return [(x[:1] if x.ndim == 3 else x).copy() for x in corners], list(cut.values())
