@@ -22,6 +22,13 @@ Nevo's cereals, which come with `pip install "mpecblp[examples]"`. The examples 
 >>> print(f"{fit.params['beta[prices]']:.1f}")
 -62.7
 >>> after = fit.counterfactual(merge=[1, 2])
+
+A small model of simulated data serves the slower methods.
+
+>>> small = blp.Model(
+...     blp.Products("example:vincent_products", market="market", share="s", price="p"),
+...     blp.Demand("x1 + p", instruments=["w*", "gh_quadratic(x1)"], random="x1"),
+...     blp.Agents(rule="gauss_hermite", size=5))
 """
 
 from mpecblp.analysis.durables import simulate_dynamic

@@ -26,9 +26,6 @@ from mpecblp.inference.profile import Profile
 from mpecblp.reporting.estimates import DerivedEstimates
 from mpecblp.reporting.sheet import Sheet
 
-# Members defined in these packages are not documented yet.
-PENDING = ("mpecblp.api.", "mpecblp.inference.", "mpecblp.estimators.")
-
 HELD = [getattr(blp, name) for name in blp.__all__]
 HELD += [Counterfactual, CounterfactualSummary, DerivedEstimates, Sheet, Comparison, Posterior]
 HELD += [DynamicFit, StaticLikelihoodFit, Bootstrap, Profile, ChiSquaredTest, Quantities]
@@ -56,8 +53,10 @@ def names():
 @pytest.mark.parametrize("module", WITH_EXAMPLES)
 def test_the_examples_run(module, names, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    made = {}  # a method's example may use the names that its class's example made
     for example in doctest.DocTestFinder().find(importlib.import_module(module), globs=names):
-        run(example)
+        example.globs |= made.get(example.name.rpartition(".")[0], {})
+        made[example.name] = run(example)
 
 
 def members(held):
@@ -97,8 +96,6 @@ def spelled_out(annotation, module):
 
 @pytest.mark.parametrize("member", DOCS, ids=lambda member: member.__qualname__)
 def test_help_teaches(member):
-    if member.__module__.startswith(PENDING):
-        pytest.skip("not documented yet")
     text, given = DOCS[member], arguments(member)
     assert text
     if dataclasses.is_dataclass(member):  # which otherwise has its signature as a docstring

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,21 +19,36 @@ from mpecblp.reporting.sheet import Sheet, cell
 from mpecblp.search.search import load_libraries
 from mpecblp.spec.methods import MPEC, NFXP, FitOptions
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """`fits` by method, with one row of `table` for each."""
+    """MPEC beside NFXP with each inner loop. `Model.compare` makes one.
+
+    Parameters
+    ----------
+    fits, table
+        By method, the `Fit`, and a row of its objective, accuracy, counts and time.
+
+    Examples
+    --------
+    >>> list(small.compare(steps=1).fits)
+    ['mpec', 'nfxp-newton', 'nfxp-squarem', 'nfxp-contraction']
+    """
 
     fits: dict[str, Fit]
     table: pd.DataFrame
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """A figure of each search's progress over time."""
         return plots.convergence(
             {name: fit.diagnostics["trace"] for name, fit in self.fits.items()}, True
         )
 
     def summary(self) -> Sheet:
+        """`table` with a column for each method. It prints, and has `to_latex` and the like."""
         patterns = {"objective": "{:.8g}", "lipschitz": "{:.5f}", "seconds": "{:.3f}"}
         rows = []
         for name, column in self.table.items():

@@ -1,11 +1,12 @@
 """The dynamic durable-goods model."""
 
+from __future__ import annotations
+
 import itertools
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,7 +31,8 @@ from mpecblp.search.search import Search
 from mpecblp.spec import checks
 from mpecblp.spec.declarations import Products
 from mpecblp.spec.dynamics import Dynamics
-from mpecblp.spec.methods import MPEC, NFXP, FitOptions
+from mpecblp.spec.kinds import Executor, Method, Params
+from mpecblp.spec.methods import NFXP, FitOptions
 
 _BELLMAN_ERROR = 0.1
 _SEARCHES = 3.0  # the scouts' budget, in single searches, which take seconds here
@@ -38,7 +40,19 @@ _SAME = 1e-4
 
 
 class DynamicFit(LikelihoodFit):
-    """Types are numbered from the least averse to price. The last type has the remaining mass."""
+    """Types are numbered from the least averse to price. The last type has the remaining mass.
+
+    Parameters
+    ----------
+    found, xi
+        The maximum, and unobserved quality by row. `DynamicModel.fit` supplies them.
+
+    Examples
+    --------
+    >>> tv = blp.Products("example:durable_products", market="market", share="share",
+    ...                   price="price", product="product", where="product == 1")
+    >>> xi = blp.DynamicModel(tv, discount=0.96, types=1).fit(starts=1).xi
+    """
 
     def __init__(self, found: Maximised, xi: pd.Series) -> None:
         super().__init__(found)
@@ -118,10 +132,28 @@ def _one_start(
 class DynamicModel:
     """Durable goods, bought once by a few types of consumer who may wait for lower prices.
 
-    `products` needs `price` and `product`; shares are of those who have not yet bought, and
-    `period` is a column of consecutive whole numbers. `discount` is the known discount factor.
-    The value of waiting is a Chebyshev polynomial of `order` in each price, fitted on `grid`
-    points a price, with `nodes` Gauss–Hermite nodes for each error.
+    Parameters
+    ----------
+    products
+        Needs `price`, and each `product` in every period. Shares are of those yet to buy.
+    discount
+        The consumers' known discount factor, at least 0 and below 1.
+    period
+        A column of consecutive whole numbers.
+    types
+        The number of consumer types, from 1 to 6. They differ in their price coefficient.
+    order, grid
+        For the value of waiting, the Chebyshev polynomial's order and its points in each price.
+    nodes
+        The Gauss–Hermite nodes in each error, for the expectation.
+
+    Examples
+    --------
+    The example of `fit` uses this `dynamic`.
+
+    >>> tv = blp.Products("example:durable_products", market="market", share="share",
+    ...                   price="price", product="product", where="product == 1")
+    >>> dynamic = blp.DynamicModel(tv, discount=0.96, types=1)
     """
 
     def __init__(
@@ -149,18 +181,38 @@ class DynamicModel:
 
     @property
     def labels(self) -> list[str]:
+        """The parameters' labels, in order."""
         return Layout(len(self._panel.names), self._dynamics.types).labels(self._panel.names)
 
     def fit(
         self,
         *,
-        method: str | MPEC | NFXP = "mpec",
-        start: Mapping[str, float] | None = None,
+        method: Method = "mpec",
+        start: Params | None = None,
         starts: int | str = "auto",
         seed: int = 0,
-        executor: Any = None,
+        executor: Executor | None = None,
     ) -> DynamicFit:
-        """Estimate by maximum likelihood. The options are those of `Model.fit`."""
+        """Estimate by maximum likelihood. A search that is not verified raises `ConvergenceError`.
+
+        Parameters
+        ----------
+        method
+            As in `Model.fit_likelihood`, except that NFXP's `inner` must be "newton".
+        start
+            Starting values by label, in place of the automatic ones.
+        starts, seed
+            "auto" looks for the best maximum, unless `start` is given. A number searches from that
+            many starts; 1 is a single local search. `seed` draws the starts.
+        executor
+            Shares out the `starts`: a Dask client, a scheduler's address or a number of local
+            workers.
+
+        Examples
+        --------
+        >>> print(dynamic.fit(starts=1).params["alpha[1]"].round(1))
+        -1.1
+        """
         options = FitOptions(method=method, start=start or {}, starts=starts, seed=seed)
         if isinstance(options.method, NFXP) and options.method.inner != "newton":
             raise InputError('Both inner loops of the dynamic model use inner="newton".')

@@ -30,10 +30,22 @@ from mpecblp.reporting.report import report_page
 from mpecblp.reporting.sheet import Cell, Number, Sheet
 from mpecblp.runtime import running
 from mpecblp.spec import checks
+from mpecblp.spec.kinds import Data, Label, Merge, PerRow, ProfitWeights
 
 
 class Fit(Inference, Measures, Estimates):
-    """Estimates, and all that follows from them. `Model.fit` and `load` make one."""
+    """Estimates, and all that follows from them.
+
+    Parameters
+    ----------
+    fitted
+        The model and its estimate. `Model.fit`, `Model.evaluate` and `load` supply it.
+
+    Examples
+    --------
+    >>> print(f"{fit.objective:.2f}", fit.converged)
+    4.56 True
+    """
 
     @property
     def params(self) -> pd.Series:
@@ -70,6 +82,7 @@ class Fit(Inference, Measures, Estimates):
 
     @property
     def diagnostics(self) -> dict[str, Any]:
+        """The sizes and the record of the search, such as "iterations", "seconds" and "trace"."""
         markets = self._problem.markets
         sizes = {"rows": len(markets.table), "markets": len(markets)}
         sizes |= {
@@ -130,13 +143,33 @@ class Fit(Inference, Measures, Estimates):
         )
 
     @one_blas_thread()
-    def pass_through(self, market: Any = None) -> pd.DataFrame:
-        """Row j, column k: the change in j's price for a unit rise in k's marginal cost."""
+    def pass_through(self, market: Label | None = None) -> pd.DataFrame:
+        """Row j, column k: the change in j's price for a unit rise in k's marginal cost.
+
+        Parameters
+        ----------
+        market
+            The market's id, or a tuple of ids. It may be left out if there is only one market.
+
+        Examples
+        --------
+        >>> own_rates = np.diag(fit.pass_through("C01Q1"))
+        """
         return self._square(self._problem.markets.find(market), pass_through(self._state, market))
 
     @one_blas_thread()
-    def upward_pricing_pressure(self, merge: Any) -> pd.Series:
-        """The margin that each product's lost sale would recover at its firm's merger partners."""
+    def upward_pricing_pressure(self, merge: Merge) -> pd.Series:
+        """The margin that each product's lost sale would recover at its firm's merger partners.
+
+        Parameters
+        ----------
+        merge
+            A list of the firms that become one, or several such lists.
+
+        Examples
+        --------
+        >>> relative = fit.upward_pricing_pressure([1, 2]) / fit.data["prices"]
+        """
         state, markets = self._state, self._problem.markets
         joined = merged(markets.firms("A merger"), Changes(merge=merge).merge).codes
         self._warn_of_omissions()
@@ -156,22 +189,42 @@ class Fit(Inference, Measures, Estimates):
     @one_blas_thread()
     def counterfactual(
         self,
-        data: Any = None,
+        data: Data | None = None,
         *,
-        merge: Any = (),
-        ownership: Any = None,
-        costs: Any = None,
-        cost_factor: Any = 1.0,
-        unit_tax: Any = 0.0,
-        ad_valorem_tax: Any = 0.0,
-        fixed_prices: Any = False,
-        xi: Any = None,
+        merge: Merge = (),
+        ownership: ProfitWeights | None = None,
+        costs: PerRow | None = None,
+        cost_factor: PerRow = 1.0,
+        unit_tax: PerRow = 0.0,
+        ad_valorem_tax: PerRow = 0.0,
+        fixed_prices: PerRow = False,
+        xi: PerRow | None = None,
     ) -> Counterfactual:
         """Equilibrium after a change, with ξ, the absorbed effects and the agents kept.
 
-        `data` is a changed copy of the product data: other owners, characteristics or rows.
-        `merge` lists firms that become one. The options from `costs` on take a number, a column
-        of the data, or a value for each row.
+        The options from `costs` on take a number, a column of the data, or a value for each row.
+
+        Parameters
+        ----------
+        data
+            A changed copy of the product data: other owners, characteristics or rows.
+        merge
+            A list of the firms that become one, or several such lists.
+        ownership
+            New profit weights: `ownership[f][g]` is the weight that firm f puts on firm g's profit.
+        costs, cost_factor
+            Marginal costs in place of the fit's, and a factor that multiplies the costs.
+        unit_tax, ad_valorem_tax
+            Buyers pay p, and the seller keeps p/(1 + ad_valorem_tax) − unit_tax.
+        fixed_prices
+            True for the rows that take their price from the data, and not from the equilibrium.
+        xi
+            Unobserved quality in place of the fit's, or of an entrant's zero.
+
+        Examples
+        --------
+        >>> taxed = fit.counterfactual(unit_tax=0.01)
+        >>> without_firm_6 = fit.counterfactual(fit.data.query("firm_ids != 6"))
         """
         changes = Changes(
             merge=merge,
@@ -188,7 +241,17 @@ class Fit(Inference, Measures, Estimates):
         return Counterfactual(self._state, Scenario(self._problem, table, changes), self.bootstrap)
 
     def summary(self, level: float = 0.95) -> Sheet:
-        """The table of estimates. It prints, and has `to_latex`, `to_markdown` and `to_csv`."""
+        """The table of estimates. It prints, and has `to_latex`, `to_markdown` and `to_csv`.
+
+        Parameters
+        ----------
+        level
+            The probability with which an interval covers the true value.
+
+        Examples
+        --------
+        >>> latex = fit.summary(0.9).to_latex()
+        """
         design, notes = self._problem.design, self.diagnostics
         name = "random-coefficients " * design.is_random + design.choice.name
         how = (
@@ -249,18 +312,49 @@ class Fit(Inference, Measures, Estimates):
 
     @one_blas_thread()
     def report(self, path: PathLike) -> None:
-        """Write one self-contained HTML page of estimates, diagnostics and plots."""
+        """Write one self-contained HTML page of estimates, diagnostics and plots.
+
+        Parameters
+        ----------
+        path
+            The file to write, or to replace.
+
+        Examples
+        --------
+        >>> small.fit().report("report.html")
+        """
         write_atomically(path, report_page(self, self._state))
 
     def save(self, path: PathLike, *, columns: Sequence[str] = ()) -> None:
         """Write one file, from which `load` gives back this fit without the original data.
 
-        It holds the columns that the fit used. `columns` names more, for later calls; "*" is all.
+        Parameters
+        ----------
+        path
+            The file to write, or to replace. It holds the columns of your data that the fit used.
+        columns
+            More columns to keep, for later calls; "*" is all.
+
+        Examples
+        --------
+        >>> fit.save("cereal.blp", columns=["city_ids"])
         """
         storage.save(self._fitted, path, checks.texts("columns", columns))
 
 
 @one_blas_thread()
 def load(path: PathLike) -> Fit:
-    """Read a fit that `Fit.save` wrote, in this release or any earlier one."""
+    """Read a fit that `Fit.save` wrote, in this release or any earlier one.
+
+    Parameters
+    ----------
+    path
+        The saved file. The original data are not needed.
+
+    Examples
+    --------
+    >>> fit.save("cereal.blp")
+    >>> blp.load("cereal.blp").params.equals(fit.params)
+    True
+    """
     return Fit(storage.load(path))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, Self
 
@@ -38,9 +38,8 @@ from mpecblp.runtime import Progress, running
 from mpecblp.search.space import Space
 from mpecblp.spec import checks
 from mpecblp.spec.declarations import Agents
+from mpecblp.spec.kinds import Executor, Hypothesis, Statistic
 from mpecblp.spec.methods import restriction_list
-
-Hypothesis = str | Callable[..., Any] | Sequence[str | Callable[..., Any]]
 
 
 def _one_draw(
@@ -62,7 +61,7 @@ def _one_draw(
 
 
 class Inference:
-    """A hypothesis is one or more equalities, written like `restrictions`."""
+    """The part of `Fit` that measures its uncertainty."""
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
@@ -96,17 +95,49 @@ class Inference:
             yield Trial(self._problem, self._options, self._estimate, given, runtime)
 
     def wald_test(self, hypothesis: Hypothesis) -> ChiSquaredTest:
-        """How many standard errors the estimate lies from the hypothesis, squared."""
+        """How many standard errors the estimate lies from the hypothesis, squared.
+
+        Parameters
+        ----------
+        hypothesis
+            One equality or a list of them, written like the `restrictions` of `Model.fit`.
+
+        Examples
+        --------
+        >>> print(fit.wald_test("sigma[sugar] == 0"))
+        Wald = 0.1834, df = 1, p = 0.6685
+        """
         with self._trial(hypothesis) as trial:
             return trial.wald()
 
     def distance_test(self, hypothesis: Hypothesis) -> ChiSquaredTest:
-        """The rise in the objective when the hypothesis is imposed, scaled to be χ²."""
+        """The rise in the objective when the hypothesis is imposed, scaled to be χ².
+
+        Parameters
+        ----------
+        hypothesis
+            One equality or a list of them, written like the `restrictions` of `Model.fit`.
+
+        Examples
+        --------
+        >>> small.fit().distance_test(["beta[p] == -2", "beta[1] == beta[x1]"]).df
+        2
+        """
         with self._trial(hypothesis) as trial:
             return trial.distance()
 
     def lm_test(self, hypothesis: Hypothesis) -> ChiSquaredTest:
-        """The score test: how far the objective's slope at the restricted estimate is from zero."""
+        """The score test: how far the objective's slope at the restricted estimate is from zero.
+
+        Parameters
+        ----------
+        hypothesis
+            One equality or a list of them, written like the `restrictions` of `Model.fit`.
+
+        Examples
+        --------
+        >>> pvalue = small.fit().lm_test("sigma[x1] == 0").pvalue
+        """
         with self._trial(hypothesis) as trial:
             return trial.score()
 
@@ -116,7 +147,19 @@ class Inference:
             return first_stage(self._fitted.prepared.problem, self._options.covariance)
 
     def profile_interval(self, quantity: str, *, level: float = 0.95) -> profile.Profile:
-        """An interval for a parameter, or a quantity such as "mean(own_elasticity)"."""
+        """The values that the distance test does not reject, for where Wald's interval misleads.
+
+        Parameters
+        ----------
+        quantity
+            A parameter's label, or an expression with one value, such as "mean(own_elasticity)".
+        level
+            The probability with which an interval covers the true value.
+
+        Examples
+        --------
+        >>> profile = small.fit().profile_interval("sigma[x1]", level=0.9)
+        """
         quantity, level = checks.text("quantity", quantity), checks.fraction("level", level)
         with self._trial(f"{quantity} == 0") as trial:
             return profile.profile(trial, quantity, level)
@@ -133,7 +176,20 @@ class Inference:
         return effects.absorbed_effects(self._problem, self._estimate)
 
     def minimum_distance(self, formula: str, *, effect: str | None = None) -> DerivedEstimates:
-        """Mean tastes for characteristics that an absorbed effect swallows, by GLS."""
+        """Mean tastes for characteristics that an absorbed effect swallows, by GLS.
+
+        Parameters
+        ----------
+        formula
+            Terms that are constant within each level of the effect. "0 +" drops the constant.
+        effect
+            Which of demand's absorbed effects to regress on them; by default the first.
+
+        Examples
+        --------
+        >>> fit.minimum_distance("sugar + mushy").params.round(2).tolist()
+        [-2.01, 0.12, 0.5]
+        """
         problem, design = self._problem, self._problem.design
         with running(self._options.threads) as runtime:
             slopes = self._zero.error_slopes(System(problem, runtime), self._estimate.params)[0]
@@ -144,15 +200,28 @@ class Inference:
     @one_blas_thread()
     def bootstrap(
         self,
-        function: Callable[[Self], Any],
+        function: Callable[[Self], Statistic],
         *,
         draws: int = 200,
         seed: int = 0,
-        executor: Any = None,
+        executor: Executor | None = None,
     ) -> Bootstrap:
         """The distribution of `function(fit)` over parameters drawn from N(estimate, covariance).
 
         At each draw the shares are inverted again, so the fit passed in reproduces the data.
+
+        Parameters
+        ----------
+        function
+            Takes a `Fit` and returns a number, an array, a Series or a frame.
+        draws, seed
+            How many parameter vectors are drawn, and from which seed.
+        executor
+            Shares out the draws: a Dask client, a scheduler's address or a number of local workers.
+
+        Examples
+        --------
+        >>> interval = fit.bootstrap(lambda f: f.own_elasticities().mean(), draws=10).conf_int()
         """
         count, seed = checks.whole(2, 1_000_000)("draws", draws), checks.whole(0)("seed", seed)
         at_estimate, progress = flattened(function(self)), Progress()
@@ -175,7 +244,19 @@ class Inference:
 
     @one_blas_thread()
     def check_integration(self, agents: Agents | None = None, *, factor: int = 4) -> pd.DataFrame:
-        """How far each estimate moves with `factor` times as many draws, or with other `agents`."""
+        """How far each estimate moves when the model is fitted again with finer integration.
+
+        Parameters
+        ----------
+        agents
+            Other agents to integrate over. They are needed if the nodes came with the agent data.
+        factor
+            Without `agents`, how many times as many draws to take. Quadrature takes `size` + 2.
+
+        Examples
+        --------
+        >>> moves = small.fit().check_integration()["change_in_std_errors"]
+        """
         prepared, estimate = self._fitted.prepared, self._estimate
         markets = prepared.problem.markets
         design, table = markets.design, prepared.agents

@@ -1,5 +1,7 @@
 """Fits by maximum likelihood."""
 
+from __future__ import annotations
+
 import copy
 import time
 from dataclasses import dataclass, replace
@@ -62,6 +64,7 @@ class LikelihoodFit(DerivedEstimates):
 
     @property
     def log_likelihood(self) -> float:
+        """The log likelihood at the estimate, summed over the sample."""
         return self._found.log_likelihood
 
     @property
@@ -71,10 +74,12 @@ class LikelihoodFit(DerivedEstimates):
 
     @property
     def converged(self) -> bool:
+        """Whether the model's equations and the conditions for a local maximum were verified."""
         return not self._found.diagnostics.faults
 
     @property
     def diagnostics(self) -> dict[str, Any]:
+        """The record of the search, such as "iterations", "seconds" and "faults"."""
         return copy.deepcopy(self._found.diagnostics.as_dict())
 
     @property
@@ -126,9 +131,19 @@ def verified(fit: _F) -> _F:
 
 
 class StaticLikelihoodFit(LikelihoodFit, Measures):
-    """Has the elasticities, markups and other measures of a GMM fit."""
+    """Estimates by maximum likelihood, with the elasticities and other measures of a GMM fit.
 
-    def __init__(self, found: Maximised, problem: Problem, delta: Array) -> None:
+    Parameters
+    ----------
+    found, problem, delta
+        The maximum, the data and the mean utilities. `Model.fit_likelihood` supplies them.
+
+    Examples
+    --------
+    >>> elasticities = small.fit_likelihood(method="nfxp", starts=1).own_elasticities()
+    """
+
+    def __init__(self, found: Maximised, problem: Problem, delta: np.ndarray) -> None:
         super().__init__(found)
         self._problem, self._delta = problem, delta
 
@@ -147,10 +162,12 @@ class StaticLikelihoodFit(LikelihoodFit, Measures):
 
     @property
     def delta(self) -> pd.Series:
+        """Mean utilities."""
         return self._problem.markets.by_row(self._delta, "delta")
 
     @property
     def xi(self) -> pd.Series:
+        """Unobserved quality."""
         return self._problem.markets.by_row(
             self._problem.equations[0].errors(self._delta, self._state.params), "xi"
         )

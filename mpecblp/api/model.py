@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, TypedDict, Unpack
 
 from mpecblp.analysis.designs import with_example
 from mpecblp.api import fitting
@@ -22,7 +22,18 @@ from mpecblp.estimators.space import by_position
 from mpecblp.runtime import running
 from mpecblp.spec import checks
 from mpecblp.spec.declarations import Agents, Declaration, Demand, Products, Supply
+from mpecblp.spec.kinds import Bounds, Executor, FitOption, Hypothesis, Method, Params, Weighting
 from mpecblp.spec.methods import MPEC, NFXP, FitOptions, fit_options
+
+if TYPE_CHECKING:
+    from pyomo.environ import ConcreteModel  # type: ignore[import-untyped]
+
+
+class EvaluateOptions(TypedDict, total=False):
+    covariance: str
+    center: bool
+    dof_correction: bool
+    threads: int | None
 
 
 def verified(fitted: Fitted) -> Fit:
@@ -41,7 +52,22 @@ def verified(fitted: Fitted) -> Fit:
 
 
 class Model:
-    """A random-coefficients logit model. Bad data raises `InputError` here, before any solving."""
+    """A random-coefficients logit model. Bad data raises `InputError` here, before any solving.
+
+    Parameters
+    ----------
+    products, demand
+        The product data with the roles of its columns, and the terms of utility.
+    agents
+        The consumers over whom random tastes are integrated; by default `Agents()`.
+    supply
+        A cost equation, to estimate jointly with demand under Bertrand pricing.
+
+    Examples
+    --------
+    >>> blp.Model(products, blp.Demand("prices + sugar", instruments="demand_instruments*")).labels
+    ['beta[1]', 'beta[prices]', 'beta[sugar]']
+    """
 
     def __init__(
         self,
@@ -75,52 +101,85 @@ class Model:
     def fit(
         self,
         *,
-        method: str | MPEC | NFXP = "mpec",
+        method: Method = "mpec",
         steps: int | str = 2,
-        weighting: Any = "robust",
+        weighting: Weighting = "robust",
         covariance: str = "robust",
         center: bool = True,
         initial_update: bool = False,
         dof_correction: bool = False,
-        start: Mapping[str, float] | None = None,
-        fixed: Mapping[str, float] | None = None,
-        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        start: Params | None = None,
+        fixed: Params | None = None,
+        bounds: Bounds | None = None,
         starts: int | str = "auto",
         seed: int = 0,
         optimal_instruments: bool | Sequence[str] = False,
         optimal_rounds: int | str | None = None,
         optimal_refresh: bool = False,
-        restrictions: Sequence[str | Callable[..., Any]] | None = None,
-        executor: Any = None,
+        restrictions: Hypothesis | None = None,
+        executor: Executor | None = None,
         threads: int | None = None,
     ) -> Fit:
         """Estimate by GMM. A search that cannot be verified raises `ConvergenceError`.
 
-        method: "mpec", "nfxp", `MPEC(...)` or `NFXP(...)`.
-        steps: the number of GMM steps, or "iterate".
-        weighting, covariance: "unadjusted", "robust" or "clustered". A matrix as `weighting` is
-            the first step's W.
-        center: subtract the mean moment before forming a covariance.
-        initial_update: build the first weight at the start, and not from 2SLS.
-        dof_correction: scale the covariance by N/(N − parameters).
-        start, fixed, bounds: by parameter label.
-        starts: "auto" looks for the best optimum, unless `start` is given. A number searches from
-            that many starts; 1 is a single local search.
-        seed: draws the starts.
-        optimal_instruments: True, or the terms that predict the endogenous variables.
-        optimal_rounds: how often they are rebuilt: 1, or "iterate" if `steps` is.
-        optimal_refresh: rebuild them once more for the standard errors, as Stata's blp does.
-        restrictions: such as "sigma[x1] == sigma[x2]" or "mean(own_elasticity) == -4".
-        executor: a Dask client or a number of local workers, for `starts` or for one NFXP search.
-        threads: by default every core, or OMP_NUM_THREADS.
+        Parameters
+        ----------
+        method
+            "mpec" or "nfxp", or `MPEC(...)` or `NFXP(...)` to change their settings.
+        steps
+            The number of GMM steps, or "iterate" to update the weight until the estimate settles.
+        weighting, covariance
+            "unadjusted", "robust" or "clustered", for the weight and for the standard errors. A
+            matrix as `weighting` is the first step's W; later steps then follow `covariance`.
+        center
+            Subtract the mean moment before forming either.
+        initial_update
+            Build the first weight at the starting values, and not from 2SLS.
+        dof_correction
+            Scale each equation's variance by N/(N − parameters), counting absorbed effects.
+        start, fixed, bounds
+            By label: starting values, values to hold, and (lower, upper) with None for no limit.
+        starts, seed
+            "auto" looks for the best optimum, unless `start` is given. A number searches from that
+            many starts; 1 is a single local search. `seed` draws the starts.
+        optimal_instruments
+            True to estimate again with Chamberlain's instruments, or the terms that predict the
+            endogenous variables for them.
+        optimal_rounds
+            How often they are rebuilt, or "iterate". By default once, or "iterate" if `steps` is.
+        optimal_refresh
+            Rebuild them once more for the standard errors, as Stata's blp does.
+        restrictions
+            For MPEC: texts such as "sigma[x1] == sigma[x2]", "mean(own_elasticity) == -4" or "cost
+            >= 0", or functions such as `lambda q: q.mean(q.markup) <= 0.3`.
+        executor
+            Shares out the `starts`, or the markets of a single NFXP search: a Dask client, a
+            scheduler's address or a number of local workers.
+        threads
+            The threads over markets; by default every core, or OMP_NUM_THREADS.
+
+        Examples
+        --------
+        >>> held = small.fit(covariance="clustered", fixed={"sigma[x1]": 1})
+        >>> print(held.params["beta[p]"].round(1))
+        -2.0
         """
         arguments = {name: value for name, value in locals().items() if name != "self"}
         return verified(fitting.fit(self._prepared, FitOptions(**arguments)))
 
-    def evaluate(self, params: Mapping[str, float], **options: Any) -> Fit:
-        """The model at given parameters, without a search. β and γ may be left to be estimated.
+    def evaluate(self, params: Params, **options: Unpack[EvaluateOptions]) -> Fit:
+        """The model at given parameters, under the 2SLS weight. Nothing is searched or `converged`.
 
-        `options` are `covariance`, `center`, `dof_correction` and `threads`, as in `fit`.
+        Parameters
+        ----------
+        params
+            The values by label. Any β or γ that is left out is estimated.
+        **options
+            `covariance`, `center`, `dof_correction` and `threads`, as in `fit`.
+
+        Examples
+        --------
+        >>> elasticities = small.evaluate({"sigma[x1]": 1}).own_elasticities()
         """
         checks.known_keys(
             "`evaluate`", options, ("covariance", "center", "dof_correction", "threads")
@@ -134,11 +193,22 @@ class Model:
         )
 
     def compare(
-        self, *, mpec: MPEC | None = None, nfxp: NFXP | None = None, **options: Any
+        self, *, mpec: MPEC | None = None, nfxp: NFXP | None = None, **options: FitOption
     ) -> Comparison:
         """Fit by MPEC, and by NFXP with each inner loop, from the same starts.
 
-        `options` are those of `fit`. A method that fails is marked in the table and raises nothing.
+        A method that fails is marked in the table and raises nothing.
+
+        Parameters
+        ----------
+        mpec, nfxp
+            The settings of each method. NFXP's `inner` is replaced by each of the three in turn.
+        **options
+            Those of `fit` but `method` and `restrictions`. Here starts="auto" is a single search.
+
+        Examples
+        --------
+        >>> seconds = small.compare(nfxp=blp.NFXP(inner_tol=1e-12), steps=1).table["seconds"]
         """
         settings = fit_options("`compare`", options, without=("method",))
         if settings.restrictions:
@@ -150,16 +220,31 @@ class Model:
     def fit_likelihood(
         self,
         *,
-        method: str | MPEC | NFXP = "mpec",
-        start: Mapping[str, float] | None = None,
-        fixed: Mapping[str, float] | None = None,
-        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        method: Method = "mpec",
+        start: Params | None = None,
+        fixed: Params | None = None,
+        bounds: Bounds | None = None,
         starts: int | str = "auto",
         seed: int = 0,
     ) -> StaticLikelihoodFit:
         """Estimate by maximum likelihood, with a linear price equation and normal errors.
 
-        The options are those of `fit`, except that `starts` is "auto" or 1.
+        The model may have no supply side and no absorbed effects.
+
+        Parameters
+        ----------
+        method
+            "mpec", "nfxp", or either's settings, save for Pyomo, form="agents" and another `outer`.
+        start, fixed, bounds
+            As in `fit`, by the model's `labels`, which leave out the price equation and variances.
+        starts, seed
+            "auto" looks for the best maximum from starts that `seed` draws, unless `start` is
+            given. 1 is a single local search.
+
+        Examples
+        --------
+        >>> print(small.fit_likelihood(starts=1).params["sigma[x1]"].round(1))
+        1.0
         """
         arguments = {name: value for name, value in locals().items() if name != "self"}
         return fit_static(self._prepared.problem, FitOptions(**arguments))
@@ -172,19 +257,51 @@ class Model:
         warmup: int | None = None,
         seed: int = 0,
         priors: Mapping[str, float] | None = None,
-        start: Mapping[str, float] | None = None,
-        executor: Any = None,
+        start: Params | None = None,
+        executor: Executor | None = None,
     ) -> Posterior:
-        """Draw from the posterior of Jiang, Manchanda and Rossi's model.
+        """Draw from the posterior of Jiang, Manchanda and Rossi's model. Unmixed chains warn.
 
-        Each chain keeps `draws` after a `warmup` of half as many, in which its proposal is tuned.
+        The likelihood, and its limits, are those of `fit_likelihood`.
+
+        Parameters
+        ----------
+        draws, chains
+            How many draws each chain keeps, and the number of chains.
+        warmup
+            The draws before those, which tune the proposal and are dropped; by default half as
+            many.
+        seed
+            Draws the chains, which do not depend on the workers.
+        priors
+            Changes to the priors: "beta_variance", "pi_variance" and "first_stage_variance" (100),
+            "log_diagonal_variance" (0.5) and "off_diagonal_variance" (1) of Σ, and the inverse
+            Wishart's "error_df" (the linear terms + 1) and "error_variance" (1).
+        start
+            Values of the nonlinear parameters, by label, around which the chains start.
+        executor
+            Shares out the chains: a Dask client, a scheduler's address or a number of local
+            workers.
+
+        Examples
+        --------
+        >>> posterior = small.sample(draws=800, chains=1, priors={"beta_variance": 25})
         """
         return sample(self._prepared, draws, chains, warmup, seed, priors, start, executor)
 
-    def to_pyomo(self, **options: Any) -> Any:
-        """The last GMM step's program as a Pyomo `ConcreteModel`, set near its solution.
+    def to_pyomo(self, **options: FitOption) -> ConcreteModel:
+        """The last GMM step's program as a Pyomo model, set near its solution.
 
-        `options` are those of `fit`, except that `steps` is 1 unless given.
+        Parameters
+        ----------
+        **options
+            Those of `fit` but `method`, `restrictions`, `optimal_instruments`, `optimal_rounds`,
+            `starts` and `executor`. `steps` is 1 unless given.
+
+        Examples
+        --------
+        >>> list(small.to_pyomo().theta)
+        ['beta[1]', 'beta[x1]', 'beta[p]', 'sigma[x1]']
         """
         unusable = (
             "method",
@@ -196,9 +313,20 @@ class Model:
         )
         return to_pyomo(self._prepared, fit_options("`to_pyomo`", {"steps": 1} | options, unusable))
 
-    def from_pyomo(self, program: Any, *, solve: bool = False) -> Fit:
-        """The fit at the solution held by a model from `to_pyomo`, under the constraints added.
+    def from_pyomo(self, program: ConcreteModel, *, solve: bool = False) -> Fit:
+        """The fit at the solution that a Pyomo model holds, under the constraints added to it.
 
-        With `solve`, it is first solved by the IPOPT inside CasADi.
+        Parameters
+        ----------
+        program
+            What this same model's `to_pyomo` returned, or a clone of it.
+        solve
+            Solve it first, by the IPOPT inside CasADi. Otherwise it must be solved already.
+
+        Examples
+        --------
+        >>> program = small.to_pyomo()
+        >>> program.theta["sigma[x1]"].setlb(0.5)
+        >>> bounded = small.from_pyomo(program, solve=True)
         """
         return verified(from_pyomo(self._prepared, program, solve))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,11 @@ from mpecblp.reporting.estimates import IN_LOGS, LOGNORMAL_NOTE, MEAN
 from mpecblp.reporting.sheet import Cell, Number, Sheet
 from mpecblp.runtime import Progress, running
 from mpecblp.spec import checks
+from mpecblp.spec.kinds import Label, Statistic
 from mpecblp.spec.methods import FitOptions
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MAX_R_HAT, MIN_EFFECTIVE = 1.05, 100
 _MEAN_DRAWS = 2000  # from which the mean of a lognormal coefficient is summarised
@@ -109,10 +113,27 @@ def sample(
 
 
 class Posterior:
-    """`draws` has a row for each chain and draw; `table` summarises each of its columns."""
+    """`draws` has a row for each chain and draw; `table` summarises each of its columns.
+
+    Parameters
+    ----------
+    prepared, draws, diagnostics
+        The model, the draws, and "acceptance", "warmup" and "seconds". `Model.sample` supplies
+        them.
+
+    Examples
+    --------
+    The methods' examples use this `posterior`.
+
+    >>> posterior = small.sample(draws=600, chains=2)
+    >>> print(posterior.params["beta[p]"].round(1))
+    -2.0
+    """
+
+    diagnostics: dict[str, Any]
 
     def __init__(
-        self, prepared: Prepared, draws: pd.DataFrame, diagnostics: dict[str, Any]
+        self, prepared: Prepared, draws: pd.DataFrame, diagnostics: dict[str, object]
     ) -> None:
         self._prepared, self.draws, self.diagnostics = prepared, draws, diagnostics
         self.table = _described(draws, 0.95)
@@ -141,9 +162,23 @@ class Posterior:
 
     @one_blas_thread()
     def derived(
-        self, function: Callable[[Fit], Any], *, draws: int = 200, level: float = 0.95
+        self, function: Callable[[Fit], Statistic], *, draws: int = 200, level: float = 0.95
     ) -> pd.DataFrame:
-        """The posterior of `function(fit)`, over evenly spaced draws."""
+        """The posterior of `function(fit)`, in the columns "mean", "sd", "lower" and "upper".
+
+        Parameters
+        ----------
+        function
+            Takes the `Fit` at one draw and returns a number, an array, a Series or a frame.
+        draws
+            How many of the chains' draws to use, evenly spaced.
+        level
+            The posterior probability of the interval, which has equal tails.
+
+        Examples
+        --------
+        >>> found = posterior.derived(lambda f: f.consumer_surplus().mean(), draws=10)
+        """
         problem, options = self._prepared.problem, FitOptions(threads=1)
         count = min(checks.whole(2)("draws", draws), len(self.draws))
         values = self.draws[problem.design.labels].to_numpy()
@@ -157,20 +192,57 @@ class Posterior:
         return _described(frame, checks.fraction("level", level))
 
     def own_elasticities(self, *, wrt: str | None = None, draws: int = 200) -> pd.DataFrame:
-        """By product row: the posterior mean, standard deviation and 95% interval."""
+        """By product row: the posterior mean, standard deviation and 95% interval.
+
+        Parameters
+        ----------
+        wrt
+            A column of demand to change in place of the price.
+        draws
+            How many of the chains' draws to use, evenly spaced.
+
+        Examples
+        --------
+        >>> widest = posterior.own_elasticities(draws=10)["sd"].max()
+        """
         return self.derived(lambda fit: fit.own_elasticities(wrt=wrt), draws=draws)
 
     def elasticities(
-        self, market: Any = None, *, wrt: str | None = None, draws: int = 200
+        self, market: Label | None = None, *, wrt: str | None = None, draws: int = 200
     ) -> pd.DataFrame:
-        """The posterior mean of one market's elasticities. `derived` gives their intervals."""
+        """The posterior mean of one market's elasticities. `derived` gives their intervals.
+
+        Parameters
+        ----------
+        market
+            The market's id, or a tuple of ids. It may be left out if there is only one market.
+        wrt
+            A column of demand to change in place of the price.
+        draws
+            How many of the chains' draws to use, evenly spaced.
+
+        Examples
+        --------
+        >>> posterior.elasticities(0, draws=10).shape
+        (10, 10)
+        """
         means = self.derived(lambda fit: fit.elasticities(market, wrt=wrt), draws=draws)["mean"]
         markets = self._prepared.problem.markets
         labels = markets.product_labels(markets.find(market).rows)
         return pd.DataFrame(means.to_numpy().reshape(len(labels), -1), labels, labels)
 
-    def plot(self, labels: list[str] | None = None) -> Any:
-        """A figure of the chains' traces, by default for all but the first stage."""
+    def plot(self, labels: list[str] | None = None) -> Figure:
+        """A figure of the chains' traces.
+
+        Parameters
+        ----------
+        labels
+            The columns of `draws` to show; by default all but the first stage.
+
+        Examples
+        --------
+        >>> figure = posterior.plot(["beta[p]", "sigma[x1]"])
+        """
         chosen = labels or [label for label in self.draws if not label.startswith("first_stage[")]
         checks.known_keys("The posterior", chosen, list(self.draws))
         columns = min(len(chosen), 3)
@@ -197,6 +269,7 @@ class Posterior:
         )
 
     def summary(self) -> Sheet:
+        """Means, intervals and mixing, as a table that prints and has `to_latex` and the like."""
         design, rows = self._prepared.problem.design, _rows(self.table)
         header = ["", "Mean", "Std. dev.", "2.5%", "97.5%", "Effective size", "R-hat"]
         endogenous = [term.label for term in design.terms if term in design.endogenous]

@@ -1,5 +1,7 @@
 """Turn the user's restrictions into CasADi expressions in parameters and economic quantities."""
 
+from __future__ import annotations
+
 import ast
 import re
 from collections.abc import Callable, Sequence
@@ -16,6 +18,7 @@ from mpecblp.data.problem import Problem
 from mpecblp.data.terms import compare_ids, locate, squeezed
 from mpecblp.errors import InputError, nearest
 from mpecblp.spec.expressions import Expression, check_size, parse
+from mpecblp.spec.kinds import PerRow
 
 QUANTITIES = ("own_elasticity", "markup", "cost")
 _LABEL = re.compile(r"\b(?:beta|sigma|pi|rho|gamma)\s*\[(?:[^\[\]]|\[[^\[\]]*\])*\]")
@@ -23,10 +26,18 @@ _WHERE = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')|\bwhere\b""")
 
 
 class Quantities:
-    """What a restriction written as a function receives.
+    """What a restriction or hypothesis written as a function receives.
 
-    `q["sigma[x1]"]` is a parameter. `own_elasticity`, `markup` (the Lerner index) and `cost` are
-    CasADi vectors in the order of the product rows.
+    `q["sigma[x1]"]` is a parameter. The properties are CasADi vectors, in the order of the rows.
+
+    Parameters
+    ----------
+    problem
+        The model and its data. `Model.fit` and a fit's tests supply it.
+
+    Examples
+    --------
+    >>> restricted = small.fit(restrictions=lambda q: q["sigma[x1]"] >= 1, starts=1)
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -38,26 +49,41 @@ class Quantities:
         }
         self._means: list[tuple[Any, Any]] = []
 
-    def __getitem__(self, label: str) -> Any:
+    def __getitem__(self, label: str) -> ca.MX:
         return self._params[locate(label, self._problem.design.labels, "A restriction")]
 
     def _prices(self) -> Any:
         return ca.DM(self._table.numbers(self._problem.design.require_price("This restriction")))
 
     @property
-    def own_elasticity(self) -> Any:
+    def own_elasticity(self) -> ca.MX:
+        """By row, the % change in a product's share for 1% on its own price."""
         return self._unknowns["elasticity"]
 
     @property
-    def markup(self) -> Any:
+    def markup(self) -> ca.MX:
+        """By row, the Lerner index, (price − cost)/price, under Bertrand pricing."""
         return self._unknowns["markup"] / self._prices()
 
     @property
-    def cost(self) -> Any:
+    def cost(self) -> ca.MX:
+        """By row, the marginal cost that Bertrand pricing implies."""
         return self._prices() - self._unknowns["markup"]
 
-    def mean(self, values: Any, where: Any = None) -> Any:
-        """The mean over all rows, or over those where the mask `where` is true."""
+    def mean(self, values: ca.MX | np.ndarray, where: PerRow | None = None) -> ca.MX:
+        """The unweighted mean over the product rows.
+
+        Parameters
+        ----------
+        values
+            An expression with a value for each row.
+        where
+            Keeps the rows in which it is true: a column's name, an array or a Series.
+
+        Examples
+        --------
+        >>> test = fit.wald_test(lambda q: q.mean(q.own_elasticity, where="mushy") == -4)
+        """
         values = ca.MX(ca.DM(values) if isinstance(values, np.ndarray) else values)
         if where is not None:
             rows = _chosen(np.nan_to_num(per_row(where, "where", self._table)))

@@ -42,15 +42,41 @@ def flattened(value: Any) -> pd.Series:
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """A quantity at the estimate, and in `draws` (one a row) at parameters drawn around it."""
+    """A quantity at parameters drawn around the estimate. `Fit.bootstrap` makes one.
+
+    Parameters
+    ----------
+    estimate, draws
+        The quantity at the estimate, and a row of it for each draw that succeeded.
+    failed
+        How many draws were left out because their shares or prices could not be solved.
+
+    Examples
+    --------
+    The methods' examples use this `found`.
+
+    >>> found = fit.bootstrap(lambda f: f.consumer_surplus().mean(), draws=10)
+    >>> found.draws.shape, found.failed
+    ((10, 1), 0)
+    """
 
     estimate: pd.Series
     draws: pd.DataFrame = field(repr=False)
     failed: int
 
     @staticmethod
-    def of(estimate: pd.Series, found: Sequence[Array | str]) -> Bootstrap:
-        """`found` holds each draw's values, or the reason why it has none."""
+    def of(estimate: pd.Series, found: Sequence[np.ndarray | str]) -> Bootstrap:
+        """Gather the draws, with a warning if some failed. `Fit.bootstrap` calls this.
+
+        Parameters
+        ----------
+        estimate, found
+            The quantity at the estimate, and each draw's values or the reason why it has none.
+
+        Examples
+        --------
+        >>> first_five = found.of(found.estimate, list(found.draws.to_numpy()[:5]))
+        """
         reasons = [item for item in found if isinstance(item, str)]
         if len(found) - len(reasons) < 2:
             raise ConvergenceError(f"Nearly every bootstrap draw failed. The first: {reasons[0]}")
@@ -66,10 +92,21 @@ class Bootstrap:
 
     @property
     def std_errors(self) -> pd.Series:
+        """The standard deviations of the draws."""
         return self.draws.std(skipna=False)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Percentile intervals."""
+        """Percentile intervals, in the columns "lower" and "upper".
+
+        Parameters
+        ----------
+        level
+            The part of the draws that an interval holds, with equal tails.
+
+        Examples
+        --------
+        >>> lower, upper = found.conf_int(0.9).iloc[0]
+        """
         tail = (1 - checks.fraction("level", level)) / 2
         limits = np.quantile(self.draws.to_numpy(), [tail, 1 - tail], axis=0)
         return pd.DataFrame(limits.T, self.estimate.index, ["lower", "upper"])

@@ -22,7 +22,18 @@ from mpecblp.solvers.linalg import whitening
 
 @dataclass(frozen=True)
 class ChiSquaredTest:
-    """A statistic that is χ² with `df` degrees of freedom under the null hypothesis."""
+    """A statistic that is χ² under the null hypothesis. A fit's tests each return one.
+
+    Parameters
+    ----------
+    name, statistic, df
+        Which test it is, its value (NaN if a covariance is singular) and its degrees of freedom.
+
+    Examples
+    --------
+    >>> fit.hansen_test().df
+    6
+    """
 
     name: str
     statistic: float
@@ -30,6 +41,7 @@ class ChiSquaredTest:
 
     @property
     def pvalue(self) -> float:
+        """The chance of a larger statistic under the null; NaN with no degree of freedom."""
         from scipy.special import chdtrc
 
         return float(chdtrc(self.df, max(self.statistic, 0.0))) if self.df > 0 else np.nan

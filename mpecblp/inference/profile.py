@@ -1,8 +1,10 @@
 """Confidence intervals by inverting the distance test."""
 
+from __future__ import annotations
+
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,12 +15,36 @@ from mpecblp.figures import axes
 from mpecblp.inference.hypotheses import unit_along, variance_of
 from mpecblp.inference.testing import Trial
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _MAX_STEPS = 25
 
 
 @dataclass(frozen=True)
 class Profile:
-    """The values of a quantity that the distance test does not reject, around its estimate."""
+    """The values that the distance test does not reject. `Fit.profile_interval` makes one.
+
+    Parameters
+    ----------
+    quantity, estimate
+        What was profiled, and its value at the fit.
+    lower, upper
+        The ends: at a bound or infinite if the test never rejects, and NaN if a solve failed.
+    level, wald
+        The confidence level, and Wald's (lower, upper) at that level.
+    curve
+        The distance statistic, by the value imposed.
+
+    Examples
+    --------
+    The example of `plot` uses this `profile`.
+
+    >>> profile = small.fit().profile_interval("beta[p]")
+    >>> profile.lower < -2 < profile.upper
+    True
+    """
 
     quantity: str
     estimate: float
@@ -26,10 +52,20 @@ class Profile:
     upper: float
     level: float
     wald: tuple[float, float]
-    curve: pd.Series = dataclasses.field(repr=False)  # the statistic, by the value imposed
+    curve: pd.Series = dataclasses.field(repr=False)
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the statistic and the two intervals, and return the figure."""
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Draw the statistic and the two intervals, and return the figure.
+
+        Parameters
+        ----------
+        ax
+            The Matplotlib axes to draw on; by default those of a new figure.
+
+        Examples
+        --------
+        >>> figure = profile.plot()
+        """
         from scipy.special import chdtri
 
         ax = ax or axes()[0]

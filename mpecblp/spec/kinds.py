@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.files import PathLike
+from mpecblp.spec.methods import MPEC, NFXP
 
 
 class OtherFrame(Protocol):
@@ -29,8 +30,10 @@ PerRow: TypeAlias = float | str | Sequence[float] | np.ndarray | pd.Series  # te
 ProfitWeights: TypeAlias = Mapping[Label, Mapping[Label, float]] | pd.DataFrame
 Merge: TypeAlias = Sequence[Label] | Sequence[Sequence[Label]]
 Params: TypeAlias = Mapping[str, float] | pd.Series  # by the parameter's label
+Method: TypeAlias = str | MPEC | NFXP  # "mpec" and "nfxp" take the default settings
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 Weighting: TypeAlias = str | np.ndarray | pd.DataFrame  # a kind of covariance, or W itself
 Hypothesis: TypeAlias = str | Callable[..., object] | Sequence[str | Callable[..., object]]
 Statistic: TypeAlias = float | np.ndarray | pd.Series | pd.DataFrame  # computed at each draw
 Executor: TypeAlias = DaskClient | str | int  # or a scheduler's address, or a number of workers
+FitOption: TypeAlias = Weighting | Params | Bounds | Hypothesis | Executor | bool | None
