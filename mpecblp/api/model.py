@@ -150,8 +150,8 @@ class Model:
         optimal_refresh
             Rebuild them once more for the standard errors, as Stata's blp does.
         restrictions
-            For MPEC: texts such as "sigma[x1] == sigma[x2]", "mean(own_elasticity) == -4" or "cost
-            >= 0", or functions such as `lambda q: q.mean(q.markup) <= 0.3`.
+            For MPEC: texts such as "sigma[x1] == sigma[x2]", "mean(own_elasticity) == -4" or
+            "cost >= 0", or functions such as `lambda q: q.mean(q.markup) <= 0.3`.
         executor
             Shares out the `starts`, or the markets of a single NFXP search: a Dask client, a
             scheduler's address or a number of local workers.

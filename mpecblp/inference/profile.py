@@ -41,8 +41,8 @@ class Profile:
     --------
     The example of `plot` uses this `profile`.
 
-    >>> profile = small.fit().profile_interval("beta[p]")
-    >>> profile.lower < -2 < profile.upper
+    >>> profile = small.fit().profile_interval("sigma[x1]")
+    >>> profile.lower < 1 < profile.upper
     True
     """
 
