@@ -31,8 +31,8 @@ A small model of simulated data serves the slower methods.
 ...     blp.Agents(rule="gauss_hermite", size=5))
 """
 
+from mpecblp.analysis.designs import simulate
 from mpecblp.analysis.durables import simulate_dynamic
-from mpecblp.analysis.simulation import simulate
 from mpecblp.api.dynamic import DynamicModel
 from mpecblp.api.fit import Fit, load
 from mpecblp.api.model import Model

@@ -59,6 +59,17 @@ def test_the_examples_run(module, names, tmp_path, monkeypatch):
         made[example.name] = run(example)
 
 
+def test_simulate_reads_the_simulated_examples():
+    products = blp.Products("example:vincent_products", market="market", share="s", price="p")
+    agents = blp.Agents("example:dube_fox_su_agents", nodes="nu0")
+    demand = blp.Demand("x1 + p", random="x1")
+    truth = {"beta[1]": 2, "beta[x1]": 2, "beta[p]": -2, "sigma[x1]": 1}
+    frame = blp.simulate(products, demand, agents=agents, params=truth, xi="xi")
+    declared = dataclasses.replace(products, data=frame)
+    model = blp.Model(declared, dataclasses.replace(demand, instruments="w*"), agents)
+    assert model.evaluate(truth).xi.to_numpy() == pytest.approx(frame["xi"].to_numpy(), abs=1e-8)
+
+
 def members(held):
     """The thing itself and, for a class, the functions behind its public methods and properties."""
     yield held, inspect.cleandoc(held.__doc__ or "")

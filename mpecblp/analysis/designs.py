@@ -1,19 +1,21 @@
 """The simulated data of the published Monte Carlo studies."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from mpecblp.analysis import simulation
 from mpecblp.analysis.durables import PUBLISHED, simulate_dynamic
-from mpecblp.analysis.simulation import simulate
 from mpecblp.data import examples
 from mpecblp.spec.declarations import Agents, Demand, Products
 
-_Part = TypeVar("_Part", Products, Agents)
+_Part = TypeVar("_Part", bound=Products | Agents)
+_P = ParamSpec("_P")
 _CORRELATIONS = ((1.0, -0.8, 0.3), (-0.8, 1.0, 0.3), (0.3, 0.3, 1.0))
 
 
@@ -137,3 +139,20 @@ def with_example(part: _Part) -> _Part:
     if name.startswith(examples.PREFIX) and (name := name.removeprefix(examples.PREFIX)) in makers:
         return dataclasses.replace(part, data=makers[name]())
     return part
+
+
+def _reading_examples(function: Callable[_P, pd.DataFrame]) -> Callable[_P, pd.DataFrame]:
+    """`simulate` makes the examples, so its own module cannot import them without a cycle."""
+
+    def read(value: Any) -> Any:
+        return with_example(value) if isinstance(value, Products | Agents) else value
+
+    # It keeps its own __module__, in which pickle looks for it.
+    @functools.wraps(function, ("__name__", "__qualname__", "__doc__", "__annotations__"))
+    def reading(*args: _P.args, **kwargs: _P.kwargs) -> pd.DataFrame:
+        return function(*map(read, args), **{name: read(value) for name, value in kwargs.items()})
+
+    return reading
+
+
+simulate = _reading_examples(simulation.simulate)
