@@ -285,7 +285,7 @@ class Model:
 
         Examples
         --------
-        >>> posterior = small.sample(draws=800, chains=1, priors={"beta_variance": 25})
+        >>> posterior = small.sample(draws=1000, chains=1, priors={"beta_variance": 25})
         """
         return sample(self._prepared, draws, chains, warmup, seed, priors, start, executor)
 

@@ -125,7 +125,7 @@ class Posterior:
     --------
     The methods' examples use this `posterior`.
 
-    >>> posterior = small.sample(draws=800, chains=1)
+    >>> posterior = small.sample(draws=1000, chains=1)
     >>> print(posterior.params["beta[p]"].round(1))
     -2.0
     """
