@@ -82,4 +82,8 @@ def test_a_study(client, tmp_path, monkeypatch):
     serial = rows("serial")
     pd.testing.assert_frame_equal(rows("local", "--workers", "2"), serial)
     killing(monkeypatch, Checkpoint, "record", client, 2)
+    before = set(client.run(os.getpid).values())
     pd.testing.assert_frame_equal(rows("joined", "--scheduler", client.scheduler.address), serial)
+    client.wait_for_workers(2)
+    after = client.run(os.getpid, on_error="ignore").values()
+    assert len(before - set(after)) == 1
