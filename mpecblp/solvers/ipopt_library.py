@@ -44,6 +44,7 @@ _SIGNATURES = {
     "IpoptSolve": (c_int, [_P] * 8),
     _SET_FUNCTIONS: (None, [_P] * 4),
 }
+_TYPES = {c_double: np.double, c_int: np.intc}
 _SINGULAR, _FATAL = -5, -1  # MA27's flags
 
 
@@ -70,7 +71,7 @@ class Callbacks(Protocol):
 
 
 def _view(address: int, size: int, kind: Any = c_double) -> Any:
-    return np.frombuffer((kind * size).from_address(address or 0), kind)
+    return np.frombuffer((kind * size).from_address(address), _TYPES[kind])
 
 
 def _number(address: int) -> int:

@@ -1,6 +1,6 @@
 """Small dense linear algebra, and the implicit function theorem on a factored Jacobian."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -97,9 +97,9 @@ class LU:
         return found
 
 
-def factored(blocks: Array) -> Factor:
+def factored(blocks: Array, invert: Callable[[Array], Array] = inverses) -> Factor:
     """A stack of blocks, ready for several solves."""
-    return Inverse(inverses(blocks)) if blocks.shape[-1] <= _SMALL else LU(blocks)
+    return Inverse(invert(blocks)) if blocks.shape[-1] <= _SMALL else LU(blocks)
 
 
 class Indefinite:
