@@ -18,6 +18,7 @@ from mpecblp.runtime import Progress
 from mpecblp.search.optimum import Optimum, Trace, Work
 from mpecblp.search.safeguard import search_mpec
 from mpecblp.search.verification import Binding, verify
+from mpecblp.solvers.block_solver import BLOCKS
 from mpecblp.solvers.solver import Guide, Solver
 
 Limits = tuple[Array, Array]
@@ -219,6 +220,17 @@ class Continuation:
 
     def moved(self, here: Standing, limits: Limits) -> tuple[Standing, bool]:
         """How far a path towards these limits got, and whether it reached them."""
+        there, reached = self._either_way(here, limits)
+        if reached or self.linear_solver != BLOCKS or self._solver.reserve is None:
+            return there, reached
+        # A failure is taken to mean that the limits cannot be met, so it needs a second opinion.
+        again = Continuation(self._solver.reserve)
+        other, reached = again.moved(here, limits)
+        self.work, self.trace = self.work + again.work, self.trace + again.trace
+        self.linear_solver = again.linear_solver
+        return other if reached else there, reached
+
+    def _either_way(self, here: Standing, limits: Limits) -> tuple[Standing, bool]:
         here, reached = self._tightened(here, limits)
         value = here.point.value
         if (beside := _beside_zero(here)) is not None:

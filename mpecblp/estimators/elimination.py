@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mpecblp.arrays import Array
+from mpecblp.arrays import Array, Indices
 from mpecblp.estimators.layout import Layout
 from mpecblp.estimators.markets_at import Bend, Linearised, MarketsAt
 from mpecblp.estimators.weighting import Weighted
@@ -38,8 +38,9 @@ class _Curvature:
             rows = np.append(rows, self.restricted_rows @ change)
         return -change, -gradient, -rows
 
-    def following(self, step: Array) -> Array:
-        return self.linear.tangent @ (step[self.layout.system.theta] / self.layout.markets.scale)
+    @cached_property
+    def tangent(self) -> tuple[Indices, Array]:
+        return self.layout.system.theta, self.linear.tangent / self.layout.markets.scale
 
 
 class Eliminated:

@@ -82,6 +82,7 @@ class MarketRows:
         self.params = self.size + np.arange(len(scale))
         self.sum_rows = self.size + np.arange(system.moments.size)
         self.theta, self.share_rows = self.params[system.theta], self.columns_of("delta")
+        self.later_rows = np.delete(np.arange(self.size), self.share_rows)
 
     def jacobian_entries(self) -> Iterator[Entries]:
         for part in self.parts:

@@ -65,7 +65,9 @@ class Linearised:
 
         def one(part: Part, jacobian: _Jacobian) -> tuple[Implicit, Array]:
             blocks = jacobian.by_unknowns
-            own = [factored(blocks[a, a], part.shard.form.inverses) for a in range(len(part.blocks))]
+            own = [
+                factored(blocks[a, a], part.shard.form.inverses) for a in range(len(part.blocks))
+            ]
             implicit = Implicit(own, {(a, b): x for (a, b), x in blocks.items() if a > b})
             sides = zip(part.split(c), jacobian.by_theta, strict=True)
             changes = implicit.tangents([np.concatenate(side, axis=2) for side in sides])

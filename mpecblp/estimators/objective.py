@@ -46,6 +46,9 @@ class GMMProgram(Program):
     def residual(self, constraints: Array) -> float:
         return super().residual(constraints[self.layout.markets.share_rows])
 
+    def later_residual(self, constraints: Array) -> float:
+        return super().residual(constraints[self.layout.markets.later_rows])
+
     def units(self, x: Array) -> tuple[Array, Array]:
         return self.layout.units(x)
 

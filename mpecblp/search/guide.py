@@ -27,7 +27,10 @@ from mpecblp.solvers.program import Iterate, LocalModel, Program, Steer
 from mpecblp.solvers.solver import Guide
 from mpecblp.solvers.trust_region import FAST, SETTLED, Quadratic, reviewed
 
-_HARMLESS, _LINEAR = 1e-3, 1.0  # errors: one that needs no scrutiny, and the most that is admitted
+_HARMLESS = 1e-3  # an error that needs no scrutiny
+# The most that is admitted: in log shares, which are nearly linear in δ, and in the pricing
+# conditions, where an error of one may hide a pole of the markups.
+_MOST_ERROR, _MOST_LATER = 4.0, 1.0
 _SOLVED = 1e-9  # the equations' residual, and the gain left at bounds, as in IPOPT's own test
 
 
@@ -56,9 +59,7 @@ class TrustRegion(Guide):
         self._needed, self._refused = True, False
 
     def _misfit(self, constraints: Array) -> float:
-        """The largest residual, with the pricing conditions' as well as the shares'."""
-        equations = np.abs(constraints[: self._program.eliminated])
-        return float(equations.max(initial=self._program.residual(constraints)))
+        return max(self._program.residual(constraints), self._program.later_residual(constraints))
 
     def _error_at(self, x: Array, constraints: Array) -> float:
         return self._criterion.error(self._program.parameters(x), self._misfit(constraints))
@@ -90,7 +91,8 @@ class TrustRegion(Guide):
         error = self._error_at(trial.x, trial.constraints)
         if error <= max(self._error, _HARMLESS):
             return True
-        outlook = trial.outlook if error < _LINEAR else None
+        near = error < _MOST_ERROR and self._program.later_residual(trial.constraints) < _MOST_LATER
+        outlook = trial.outlook if near else None
         admitted = outlook is not None and outlook.value <= self._last.model.value
         self._refused |= not admitted
         return admitted
@@ -133,7 +135,7 @@ class TrustRegion(Guide):
         self._last, self.damped = _Step(model, gain, length, shift > 0), self.damped + (shift > 0)
         if not self._program.eliminated:  # where the model costs a sparse factorisation
             self._needed = bool(shift or length >= 1e-2 or self.residual >= 1e-2)
-        elif not shift and length < 0.1 and self._error < 0.1:
+        elif not shift and length < 0.1 and gain < 1e-3 * model.value and self._error < 0.1:
             self._pin(model, moving, step / room[free])
         return shift
 

@@ -8,7 +8,8 @@ dense system in d and the border's multipliers remains.
 IPOPT is handed only that system's Jacobian and Hessian. This is exact if the equations'
 multipliers are always those that make the Lagrangian stationary in y, and so they are; IPOPT's own
 copies of them stay zero. It still holds every variable, and judges each step by the true c. Its
-regularisation is kept on the border, which is where inertia can be wrong.
+primal regularisation is applied in full. That of the constraints is left off the equations, whose
+Jacobian is regular.
 """
 
 from __future__ import annotations
@@ -30,6 +31,7 @@ from mpecblp.solvers.probe import Probe
 from mpecblp.solvers.program import Curvature, packed
 from mpecblp.solvers.solver import Guide, Outcome, Session
 
+BLOCKS = "blocks"  # its name in the diagnostics
 MOST_INEQUALITIES = 200  # each adds two rows to the dense system
 # Any other option may choose a linear solver, or make IPOPT read the entries that it is not given.
 _HARMLESS = re.compile(
@@ -65,7 +67,8 @@ class _Bordered:
         self.objective, self.gradient = session.objective, session.gradient
         self.constraints = session.constraints
         self.limits: Sequence[Array] = session.lower, session.upper, session.floor, session.ceiling
-        self._variables, self._rows = session.variables[n:], session.rows[n:]
+        self._states, self._variables = np.split(session.variables, [n])
+        self._rows = session.rows[n:]
         equal = (session.floor == session.ceiling)[n:]
         self._free = np.flatnonzero((session.lower < session.upper)[n:])
         self._order = np.argsort(~equal, kind="stable")
@@ -110,32 +113,48 @@ class _Bordered:
         place = np.full(size, -1)
         place[self._border] = np.arange(len(self._border))
         i, j = place[np.maximum(rows, columns)], place[np.minimum(rows, columns)]
-        self._sources = np.flatnonzero(i >= 0)  # the others are the regularisation of the states
+        self._sources = np.flatnonzero(i >= 0)  # the others are the diagonal of y and c
+        self._shift_at = np.flatnonzero((rows == 0) & (columns == 0))[0]
         self._targets = (i * len(self._border) + j)[self._sources]
 
     def factor(self, entries: Array) -> int | None:
-        size = len(self._border)
-        lower = np.bincount(self._targets, entries[self._sources], size * size)
-        self._factors = Indefinite(lower.reshape(size, size).astype(float))
+        assert self._curvature is not None
+        size, (moving, tangent) = len(self._border), self._curvature.tangent
+        lower = np.bincount(self._targets, entries[self._sources], size * size).astype(float)
+        lower, used = lower.reshape(size, size), np.isin(moving, self._free)
+        self._moving, self._shift = (
+            np.searchsorted(self._free, moving[used]),
+            entries[self._shift_at],
+        )
+        with np.errstate(all="ignore"):
+            self._tangent = tangent[:, used] * self._variables[moving[used]] / self._states[:, None]
+            if self._shift:
+                corner = np.ix_(self._moving, self._moving)
+                lower[corner] += self._shift * self._tangent.T @ self._tangent
+        self._factors = Indefinite(lower)
         return None if self._factors.singular else self._n + self._factors.negatives
 
     def solve(self, side: Array) -> None:
         assert self._curvature is not None
-        n, session, free, order = self._n, self._session, self._free, self._order
+        errors, small = side[self._equations] * self._session.rows[: self._n], side[self._border]
         with np.errstate(all="ignore"):
-            states, pull, rows = self._curvature.restoring(side[self._equations] * session.rows[:n])
-            small, step = side[self._border], np.zeros(len(pull))
-            small[: len(free)] -= (pull * self._variables)[free]
-            small[-len(order) :] -= (rows / self._rows)[order]
+            change, pull, rows = self._curvature.restoring(errors)
+            change = change / self._states
+            small[: len(self._free)] -= (pull * self._variables)[self._free]
+            small[self._moving] -= self._shift * (change @ self._tangent)
+            small[-len(rows) :] -= (rows / self._rows)[self._order]
             side[self._border] = small = self._factors.solve(small)
-            step[free] = small[: len(free)]
-            states = states + self._curvature.following(step * self._variables)
-            side[:n], side[self._equations] = states / session.variables[:n], 0.0
+            side[: self._n], side[self._equations] = change + self._tangent @ small[self._moving], 0
 
 
 class BlockSolver(CasadiSolver):
     def __init__(self, options: Mapping[str, Any]) -> None:
         super().__init__("ipopt", options)
+
+    @functools.cached_property
+    def reserve(self) -> CasadiSolver:
+        """MUMPS, under which IPOPT has its restoration phase."""
+        return CasadiSolver("ipopt", self._options)
 
     def _serves(self, session: Session) -> bool:
         equalities = (session.floor == session.ceiling).sum()
@@ -168,7 +187,7 @@ def _eliminating(
             "multipliers", len(multipliers), lambda: session.at(x).elimination.multipliers(border)
         )
         multipliers = found * session.rows
-    return Outcome(x, multipliers, success, status, bordered.iterations, "blocks")
+    return Outcome(x, multipliers, success, status, bordered.iterations, BLOCKS)
 
 
 @functools.cache

@@ -16,6 +16,7 @@ _Z = np.vstack([-_ROWS[0, 1:] / _ROWS[0, 0], np.eye(4)])
 
 class _Eliminated:
     jacobian, hessian = _ROWS[1:] @ _Z, _HESSIAN[1:, 1:]
+    tangent = np.arange(2), _Z[:1, :2]
 
     def multipliers(self, border: Array) -> Array:
         return np.append(-border @ _ROWS[1:, 0] / _ROWS[0, 0], border)
@@ -26,9 +27,6 @@ class _Eliminated:
     def restoring(self, errors: Array) -> tuple[Array, Array, Array]:
         change = errors / _ROWS[0, 0]
         return change, np.zeros(4), _ROWS[1:, 0] * change
-
-    def following(self, step: Array) -> Array:
-        return _Z[:1] @ step
 
 
 class _At(Iterate):

@@ -82,8 +82,9 @@ class Curvature(Protocol):
     def restoring(self, errors: Array) -> tuple[Array, Array, Array]:
         """The u that changes the equations by `errors`; Z′Hu; and the other rows' change."""
 
-    def following(self, step: Array) -> Array:
-        """The states' part of Z·step."""
+    @property
+    def tangent(self) -> tuple[Indices, Array]:
+        """The variables of the border that move the states, and those columns of Z's top."""
 
 
 class Elimination(Protocol):
@@ -169,6 +170,10 @@ class Program(ABC):
     def residual(self, constraints: Array) -> float:
         """The largest error of the model's own equations."""
         return float(np.abs(constraints).max(initial=0))
+
+    def later_residual(self, constraints: Array) -> float:
+        """That of the equations which determine further states, given those of `residual`."""
+        return 0.0
 
     def units(self, x: Array) -> tuple[Array, Array]:
         """The natural size of each variable and of each constraint, near x."""

@@ -1,5 +1,7 @@
 """What every solver has in common: one solve's callbacks, in natural units, and their failures."""
 
+from __future__ import annotations
+
 import contextlib
 import signal
 import threading
@@ -200,6 +202,11 @@ class Solver(ABC):
         self._settles = self._backtracks and not given
         self.calls: Counter[str] = Counter()
         self.own_seconds = 0.0
+
+    @cached_property
+    def reserve(self) -> Solver | None:
+        """A slower one, which may succeed where this fails."""
+        return None
 
     @abstractmethod
     def _solve(self, session: Session, x: Array, multipliers: Array) -> Outcome: ...

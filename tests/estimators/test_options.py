@@ -235,15 +235,15 @@ def test_bad_options(world, options, message):
 def test_an_interrupt_inside_the_solver_reaches_the_caller(world, solver, monkeypatch):
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals reach the main thread only")
-    from mpecblp.estimators.mpec import GMMIterate
+    from mpecblp.estimators.markets_at import MarketsAt
 
-    calls, hessian = [], GMMIterate.hessian
+    calls, hessian = [], MarketsAt.hessian
 
-    def interrupting(*arguments):
+    def interrupting(*arguments, **options):
         calls.append(os.kill(os.getpid(), signal.SIGINT))
-        return hessian(*arguments)
+        return hessian(*arguments, **options)
 
-    monkeypatch.setattr(GMMIterate, "hessian", interrupting)
+    monkeypatch.setattr(MarketsAt, "hessian", interrupting)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
