@@ -83,23 +83,25 @@ class Eliminated:
 
     @cached_property
     def outlook(self) -> LocalModel:
-        metric = self._layout.metric
-        return self._model(np.zeros(metric.shape), np.zeros(len(metric)))
+        size = len(self._layout.system.theta)
+        return self._model(np.zeros((size, size)), np.zeros(size))
 
-    def damping(self, bend: Bend, steer: Steer) -> Array:
+    def damping(self, bend: Bend, steer: Steer | None) -> Array:
         """What `steer` adds to the θθ corner, once it has seen the reduced model."""
-        return (
-            steer(self._model(bend.along, self._linear.restoring @ bend.side)) * self._layout.metric
+        found, chosen = (
+            np.zeros(bend.along.shape),
+            self._weighted.searched[self._layout.system.theta],
         )
+        if steer is not None and chosen.any():
+            model = self._model(bend.along, self._linear.restoring @ bend.side)
+            found[np.ix_(chosen, chosen)] = steer(model)
+        return found
 
     def curvature(self, weight: float, border: Array, steer: Steer | None = None) -> _Curvature:
         layout, n, multipliers = self._layout, self._states, self.multipliers(border)
         bend = self._markets.hessian(multipliers, whole=False, along=True)[1]
         hessian, theta, g = np.zeros((len(self._x) - n,) * 2), layout.system.theta, layout.g - n
-        damping = (
-            self.damping(bend, steer) if steer and self._weighted.searched[theta].any() else 0.0
-        )
-        hessian[np.ix_(theta, theta)] = bend.along + weight * damping
+        hessian[np.ix_(theta, theta)] = bend.along + weight * self.damping(bend, steer)
         hessian[np.ix_(g, g)] = weight * self._weighted.hessian(self._x[layout.g])
         if self._restricted is None:
             return _Curvature(hessian, layout, self._linear, bend.side, None, None)

@@ -37,7 +37,6 @@ class Layout:
         self.markets = markets = MarketRows(system, space.scale)
         self.params, self.sum_rows = markets.params, markets.sum_rows
         self.g = len(self.params) + self.sum_rows
-        self.metric = space.metric[np.ix_(system.theta, system.theta)]
         self.restrictions = RestrictionRows(restrictions, markets, space)
 
         size = markets.size + len(self.params) + len(self.g) + self.restrictions.means

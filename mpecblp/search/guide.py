@@ -7,12 +7,13 @@ The guide judges an iterate by what the objective would be, were it made feasibl
 - It refuses a trial point whose equations are far off, or which is both less feasible and worse.
   The solver then halves the step.
 - Where the Newton step in θ would leave a trust region, or the reduced Hessian is not positive
-  definite, it adds a multiple of the utility metric to the Hessian's θθ corner.
+  definite, it adds a multiple of the utility metric to the Hessian's θθ corner. A parameter
+  that nears its wall is held back by itself.
 - While each step cuts the objective by a fifth, the steps are Gauss–Newton's, as in NFXP.
 - It ends the solve by NFXP's test, which unlike the solver's does not depend on the objective's
   size, and it pins a parameter that the barrier would bring to its bound only by halves.
 
-All but the damping need an iterate's `outlook`, which a likelihood does not give.
+A likelihood's iterates have no `outlook`, so its solves are only damped.
 """
 
 import time
@@ -20,17 +21,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpecblp.arrays import Array, Indices, Mask
+from mpecblp.arrays import Array, Mask
 from mpecblp.search.criterion import Point
 from mpecblp.search.optimum import Trace
 from mpecblp.solvers.program import Iterate, LocalModel, Program, Steer
 from mpecblp.solvers.solver import Guide
-from mpecblp.solvers.trust_region import FAST, SETTLED, Quadratic, reviewed
+from mpecblp.solvers.trust_region import FAST, SETTLED, convexified, reviewed
 
 _HARMLESS = 1e-3  # an error that needs no scrutiny
 # The most that is admitted: in log shares, which are nearly linear in δ, and in the pricing
 # conditions, where an error of one may hide a pole of the markups.
 _MOST_ERROR, _MOST_LATER = 4.0, 1.0
+# Of the way to the ceiling. A high ρ beside a large σ makes the equations all but kinked.
+_REACH = 0.6
+_ARRIVED, _NEAR = 5e-4, 0.1  # the distances from a bound between which pinning pays
 _SOLVED = 1e-9  # the equations' residual, and the gain left at bounds, as in IPOPT's own test
 
 
@@ -118,35 +122,41 @@ class TrustRegion(Guide):
     def steering(self) -> Steer | None:
         return self._damping if self._needed else None
 
-    def _damping(self, model: LocalModel) -> float:
+    def _damping(self, model: LocalModel) -> Array:
+        space, moving, brakes = self._criterion.space, model.moving, np.zeros(len(model.moving))
+        metric = space.metric[np.ix_(moving, moving)]
         if not np.isfinite(model.hessian).all() or not np.isfinite(model.value):
-            return 0.0
+            return 0 * metric
         self._review(model)
-        space, (room, free) = self._criterion.space, self._room(model)
+        room, free = self._room(model)
         if not free.any():
             self._last = _Step(model, 0.0, 0.0, False)
-            return 0.0
-        moving, gradient = model.moving[free], model.gradient[free]
-        hessian, metric = model.hessian[np.ix_(free, free)], space.metric[np.ix_(moving, moving)]
-        headroom = (space.ceiling(model.params) - model.params * space.scale)[moving]
-        step, shift = Quadratic(gradient, hessian, metric).convexified(self.radius, headroom)
-        length = float(np.sqrt(step @ metric @ step))
+            return 0 * metric
+        gradient, hessian = model.gradient[free], model.hessian[block := np.ix_(free, free)]
+        headroom = _REACH * (space.ceiling(model.params) - model.params * space.scale)[moving[free]]
+        step, shift, brakes[free] = convexified(
+            gradient, hessian, metric[block], self.radius, headroom
+        )
+        length, damped = float(np.sqrt(step @ metric[block] @ step)), bool(shift or brakes.any())
         gain = -float(gradient @ step + step @ hessian @ step / 2)
-        self._last, self.damped = _Step(model, gain, length, shift > 0), self.damped + (shift > 0)
+        self._last, self.damped = _Step(model, gain, length, damped), self.damped + damped
         if not self._program.eliminated:  # where the model costs a sparse factorisation
-            self._needed = bool(shift or length >= 1e-2 or self.residual >= 1e-2)
-        elif not shift and length < 0.1 and gain < 1e-3 * model.value and self._error < 0.1:
-            self._pin(model, moving, step / room[free])
-        return shift
+            self._needed = damped or length >= 1e-2 or self.residual >= 1e-2
+        elif not damped and gain < 1e-3 * model.value and self._error < 0.1:
+            self._pin(model, room, free)
+        return shift * metric + np.diag(brakes)
 
-    def _pin(self, model: LocalModel, moving: Indices, reach: Array) -> None:
+    def _pin(self, model: LocalModel, room: Array, free: Mask) -> None:
         """Those whose Newton step ends at a bound, which then has no multiplier, as at σ = 0."""
-        program, here = self._program, model.params * self._criterion.space.scale
-        for k in moving[(reach > 0.95) & (reach < 1.5)]:
-            column = program.eliminated + int(k)
-            bounds = program.lower[column], program.upper[column]
-            if column not in self.pinned:
-                self._to_pin[column] = min(bounds, key=lambda bound: abs(bound - here[k]))
+        program = self._program
+        for k in np.flatnonzero((np.abs(room) > _ARRIVED) & (np.abs(room) < _NEAR)):
+            moved = free | (np.arange(len(free)) == k)
+            curvatures, axes = np.linalg.eigh(model.hessian[np.ix_(moved, moved)])
+            step = np.zeros(len(free))
+            step[moved] = -axes @ (model.gradient[moved] @ axes / curvatures)
+            if curvatures[0] > 0 and 0.95 < step[k] / room[k] < 1.5:
+                column = program.eliminated + int(model.moving[k])
+                self._to_pin[column] = (program.lower if room[k] < 0 else program.upper)[column]
 
     def _review(self, model: LocalModel) -> None:
         """Adjust the radius to how well the last step's model held."""

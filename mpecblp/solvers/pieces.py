@@ -165,5 +165,6 @@ class PiecesAt(Iterate):
             tangent, exact = self.along_solutions
             value = self.objective + float(exact @ self.constraints)
             slopes = tangent.T @ self.gradient, program.hessian_pattern.between(entries, tangent)
-            entries[-len(params) :] = steer(LocalModel(params, program.free, value, *slopes))
+            damping = steer(LocalModel(params, program.free, value, *slopes))
+            entries[program.free - len(params)] = np.diag(damping)  # the metric is the identity
         return entries

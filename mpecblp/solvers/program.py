@@ -68,8 +68,8 @@ class LocalModel:
     hessian: Array
 
 
-Steer = Callable[[LocalModel], float]
-"""Returns the multiple of the parameters' metric to add to the Hessian."""
+Steer = Callable[[LocalModel], Array]
+"""Returns what to add to the Hessian, in the parameters that are moving."""
 
 
 class Curvature(Protocol):

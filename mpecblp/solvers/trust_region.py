@@ -75,13 +75,13 @@ class Quadratic:
     def damped_step(self, shift: float) -> Array:
         return -self._axes @ (self._slope / (self.curvatures + shift))
 
-    def convexified(self, radius: float, headroom: Array) -> tuple[Array, float]:
-        """A damped Newton step within the radius and below `headroom`, and its damping."""
-        for shorter in radius * 0.7 ** np.arange(40):
-            shift = max(self.damping(shorter), -1.2 * self.curvatures[0])
-            if ((step := self.damped_step(shift)) <= headroom).all():
-                break
-        return step, shift
+    def compliance(self, shift: float) -> Array:
+        """The diagonal of the damped Hessian's inverse."""
+        return self._axes**2 @ (1 / (self.curvatures + shift))
+
+    def convexifying(self, radius: float) -> float:
+        """The damping for a step within the radius, under a safely positive curvature."""
+        return max(self.damping(radius), -1.2 * float(self.curvatures[0]))
 
     def best_step(self, radius: float) -> Array:
         """The minimiser within the radius. From a saddle it leaves along the negative curvature."""
@@ -91,6 +91,25 @@ class Quadratic:
             return self.damped_step(shift)
         downhill = self._axes[:, 0]
         return self.damped_step(shift) + np.copysign(np.sqrt(spare), downhill.sum()) * downhill
+
+
+def convexified(
+    gradient: Array, hessian: Array, metric: Array, radius: float, headroom: Array
+) -> tuple[Array, float, Array]:
+    """A Newton step within the radius and below `headroom`, under H + shift·metric + diag(brakes).
+
+    Each brake holds back one variable. Were the whole step shortened instead, that variable would
+    creep up to its wall while the others stood still.
+    """
+    brakes = np.zeros(len(gradient))
+    for _ in range(20):
+        model = Quadratic(gradient, hessian + np.diag(brakes), metric)
+        step = model.damped_step(shift := model.convexifying(radius))
+        excess = step / headroom - 1
+        if not excess[k := excess.argmax()] > 0.01:
+            break
+        brakes[k] += excess[k] / model.compliance(shift)[k]
+    return step, shift, brakes
 
 
 def reviewed(

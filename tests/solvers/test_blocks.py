@@ -1,5 +1,7 @@
 """Block elimination takes the steps that MUMPS or a dense solve would."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -193,3 +195,17 @@ def test_what_falls_back_to_mumps(monkeypatch):
     assert check() == "mumps"
     assert model.fit_likelihood(starts=1).diagnostics["linear_solver"] == "mumps"
     assert "linear_solver" not in model.fit(method="nfxp", starts=1).diagnostics
+
+
+def test_restrictions_are_not_called_infeasible_without_asking_mumps(monkeypatch):
+    model, options = World(markets=6).model(), {"steps": 1, "restrictions": "sigma[x]^2 == 4"}
+    best, eliminating = model.fit(starts=1, **options), block_solver._eliminating
+
+    def failing(session, *rest):
+        found = eliminating(session, *rest)
+        return replace(found, success=found.success and np.isinf(session.floor[-1]))
+
+    monkeypatch.setattr(block_solver, "_eliminating", failing)
+    fit = model.fit(starts=1, **options)
+    assert fit.diagnostics["linear_solver"] == "mumps"
+    assert_allclose(fit.params, best.params, atol=1e-6)
