@@ -33,6 +33,7 @@ class Equation(Moments):
     dropped: tuple[str, ...] = ()
     outcome: Direct = dataclasses.field(default_factory=Direct)
     unit: float = 1.0  # of the error: one, or for a cost in money, the price
+    scored = True
 
     @property
     def labels(self) -> list[str]:

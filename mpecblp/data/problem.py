@@ -64,13 +64,18 @@ class Problem:
         return np.log(self.shares / self.outside[self.markets.ids.codes])
 
     @cached_property
-    def within_nests(self) -> Array:
-        """Rows × ρ: what each takes off `logit_delta`, such as the log share within the nest."""
+    def regressors(self) -> list[Array] | None:
+        """By level of the choice model. None if it has no inversion in closed form."""
         choice, market = self.design.choice, self.design.products.market
         groups = (self.table.ids(*market, *level.columns).codes for level in choice.levels)
-        within = choice.regressors(
+        return choice.regressors(
             self.shares, [np.bincount(g, self.shares).astype(float)[g] for g in groups]
         )
+
+    @cached_property
+    def within_nests(self) -> Array:
+        """Rows × ρ: what each takes off `logit_delta`, such as the log share within the nest."""
+        within = self.regressors or [0 * self.shares] * len(self.design.choice.levels)
         own = [(d.term, d.level) for d in self.design.directions if d.level is not None]
         columns = [term.values(self.table) * within[level] for term, level in own]
         return np.reshape(columns, (len(own), len(self.shares))).T
@@ -124,6 +129,8 @@ def arrange(declared: Declaration, table: Table, agents: Table | None) -> tuple[
         table.numbers(products.price)
     refuse_duplicates(products, table)
     design = Design(products, declared.demand, declared.supply, table, agents)
+    for level in design.choice.levels:
+        table.ids(*level.columns)
     if declared.supply is not None:
         design.require_price("A supply side")
         design.require_firm("A supply side")

@@ -12,7 +12,7 @@ import numpy as np
 
 from mpecblp.arrays import Array, Indices
 from mpecblp.economics.tastes import Kind, Tastes
-from mpecblp.graphs.cells import ONE, Cell, Derivative, Nests, Pool, derivatives
+from mpecblp.graphs.cells import ONE, Cell, Derivative, Nests, Pool, derivatives, gradients
 from mpecblp.graphs.graph import Graph
 from mpecblp.graphs.matrix import Matrix
 from mpecblp.kernels.choice import resolved
@@ -68,6 +68,13 @@ class ChoiceModel(ABC):
 
     name: ClassVar[str]
     domain: ClassVar[Domain] = Domain()
+    is_logit: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        """What is known of one `choose` is not inherited by another."""
+        if "choose" in vars(cls):
+            for name in {"is_logit", "shifted", "from_outside", "regressors"} - vars(cls).keys():
+                setattr(cls, name, vars(ChoiceModel)[name])
 
     @abstractmethod
     def choose(self, market: Market, utility: Cell) -> Choice: ...
@@ -78,6 +85,12 @@ class ChoiceModel(ABC):
         inside = moved.probabilities
         return Shifted(inside.value, moved.outside.value, market.integral(inside))
 
+    def from_outside(self, market: Market) -> Cell:
+        """−∂P₀_i/∂V_ji. A model may state it in a form that stays exact as P₀ vanishes."""
+        found = gradients(market.choice.probabilities, [market.utility])[0]
+        assert found is not None
+        return found
+
     def damping(self, market: Market) -> Matrix:
         """What makes δ ← δ − damping ∘ log(s/S) a contraction."""
         return Matrix.of(1.0)
@@ -86,12 +99,12 @@ class ChoiceModel(ABC):
         """What an error in log shares counts as, at these values of the model's parameters."""
         return 1.0
 
-    def regressors(self, shares: Array, totals: Sequence[Array]) -> list[Array]:
+    def regressors(self, shares: Array, totals: Sequence[Array]) -> list[Array] | None:
         """Without random tastes δ = log(s/s₀) − Σ ρ · regressor, with one for each level.
 
-        `totals` has the share of each row's group, by level.
+        `totals` has the share of each row's group, by level. None if there is no such inversion.
         """
-        return []
+        return None
 
 
 @dataclass(frozen=True)
@@ -157,7 +170,7 @@ class Economy:
     @property
     def is_plain(self) -> bool:
         """Whether it is logit demand alone, for which two forms are simplified by hand."""
-        return self.choice.name == "logit" and len(self.unknowns) == len(self.outcomes) == 1
+        return self.choice.is_logit and len(self.unknowns) == len(self.outcomes) == 1
 
 
 class Market(Graph):

@@ -1,9 +1,11 @@
 """Logit choice probabilities."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+from mpecblp.arrays import Array
 from mpecblp.economics.economy import Choice, ChoiceModel, Market, Shifted
-from mpecblp.graphs.cells import Cell, Pool
+from mpecblp.graphs.cells import MINUS_ONE, ONE, Cell, Change, Pool
 from mpecblp.graphs.matrix import Matrix
 
 
@@ -16,9 +18,9 @@ def against_outside_good(index: Cell, attraction: Matrix, shift: Matrix, market:
     outside = (-shift).exp()
     denominator = outside + attraction.column_sums()
     scale, inclusive = denominator.reciprocal(), shift + denominator.log()
-    each = Cell(attraction, lambda _: [(index, probabilities)])  # only its derivative is used
-    value = Cell(inclusive, lambda _: [(each, market)])
-    net = index - value
+    each = Change(lambda _: [(index, probabilities)])
+    value = Change(lambda _: [(each, market)])
+    net = Change(lambda _: [(index, ONE), (value, MINUS_ONE)])
     probabilities: Cell = Cell(attraction * scale, lambda p: [(net, p)])
     return Choice(probabilities, Cell(outside * scale, lambda p: [(value, -p)]), inclusive)
 
@@ -31,10 +33,16 @@ def logit(utility: Cell, market: Pool) -> Choice:
 
 @dataclass(frozen=True)
 class Logit(ChoiceModel):
-    name = "logit"
+    name, is_logit = "logit", True
 
     def choose(self, market: Market, utility: Cell) -> Choice:
         return logit(utility, market.everything)
+
+    def from_outside(self, market: Market) -> Cell:
+        return market.choice.probabilities * market.choice.outside
+
+    def regressors(self, shares: Array, totals: Sequence[Array]) -> list[Array]:
+        return []
 
     def shifted(self, market: Market, shift: Matrix) -> Shifted:
         p, outside = market.choice.probabilities.value, market.choice.outside.value

@@ -60,6 +60,7 @@ class Moments(ABC):
     """One block of a problem's moments."""
 
     unit: float = 1.0  # the natural size of its sums
+    scored: ClassVar[bool] = False  # whether its `spread` is `Scores`
 
     @property
     @abstractmethod
@@ -148,4 +149,6 @@ class Stack:
 
     def spreads(self, outcomes: Sequence[Array], params: Array) -> list[Scores | Array]:
         rest = iter(outcomes)
-        return [block.spread([next(rest) for _ in block.sums], params) for block in self.blocks]
+        found = [block.spread([next(rest) for _ in block.sums], params) for block in self.blocks]
+        assert [isinstance(each, Scores) for each in found] == [b.scored for b in self.blocks]
+        return found

@@ -8,10 +8,11 @@ import numpy as np
 from mpecblp.arrays import Array
 from mpecblp.economics.economy import Choice, ChoiceModel, Domain, Market, Shifted
 from mpecblp.economics.logit import against_outside_good
-from mpecblp.graphs.cells import ONE, Cell
+from mpecblp.graphs.cells import MINUS_ONE, ONE, Cell, Change
 from mpecblp.graphs.matrix import Matrix, total
 
 _TINY = 1e-290  # stands for the probability of a nest that is empty or never chosen
+_RARE = 1e-90  # the same where it divides, so that its derivatives stay finite
 _FAR_BELOW = 1e300  # takes the products of other nests out of a maximum
 
 
@@ -30,16 +31,26 @@ class NestedLogit(ChoiceModel):
         units = np.eye(len(nests.members))[..., None]
         by_nest = total(v.column_maxima() * unit for v, unit in zip(masked, units, strict=True))
         best, shift = member @ by_nest, by_nest.column_maxima().at_least(0.0)
-        scaled = (utility - Cell(best)) * (ONE - rho).reciprocal()
-        kernel = scaled.value.exp()
+        stretch = (ONE - rho).reciprocal()
+        scaled = (utility.value - best) * stretch.value
+        kernel = scaled.exp()
         sums = (member.T @ kernel).at_least(0.5)  # one or more, unless the nest is empty
-        each = Cell(kernel, lambda _: [(scaled, within)])  # only its derivative is used
-        log_sum = Cell(member @ sums.log(), lambda _: [(each, nests)])
-        log_within = scaled - log_sum
-        within: Cell = Cell(kernel * (member @ sums.reciprocal()), lambda q: [(log_within, q)])
-        # log[exp V_h · P(j | h)] = best + scaled_j − ρ log Σ exp(scaled)
-        index = Cell(best) + scaled - rho * log_sum
-        return against_outside_good(index, (index.value - shift).exp(), shift, market.everything)
+        # exp V_h · P(j | h) = kernel_j · exp(best − ρ log Σ kernel), against the shift
+        by_group = (member.T @ rho.value) / member.column_sums().T.at_least(1.0)
+        attraction = kernel * (member @ (by_nest - shift - by_group * sums.log()).exp())
+
+        # The derivatives are stated in P alone. With q = P(j | h) and dm = dV + log q · dρ, they
+        # are dV_h = Σ q·dm and d log q = (dm − dV_h) / (1 − ρ). A `Change` has no value.
+        moved = Change(lambda _: [(utility, ONE), (rho, log_within)])
+        top = Change(lambda _: [(Change(lambda _: [(moved, within)]), nests)])
+        gap = Change(lambda _: [(moved, ONE), (top, MINUS_ONE)])
+        index = Change(lambda _: [(top, ONE), (log_within, ONE)])
+        choice = against_outside_good(index, attraction, shift, market.everything)
+        p = choice.probabilities.value
+        share = p * (member @ (member.T @ p).at_least(_RARE).reciprocal())
+        log_within = Cell(share.at_least(_TINY).log(), lambda _: [(gap, stretch)])
+        within = Cell(share, lambda q: [(log_within, q)])
+        return choice
 
     def shifted(self, market: Market, shift: Matrix) -> Shifted:
         p, outside = market.choice.probabilities.value, market.choice.outside.value
@@ -50,6 +61,9 @@ class NestedLogit(ChoiceModel):
         scale = (outside + (after * crowding).column_sums()).reciprocal()
         shares = factor * ((p @ (crowding * (market.w * scale)).T) * nests).row_sums()
         return Shifted(p * ((nests * factor) @ (crowding * scale)), outside * scale, shares)
+
+    def from_outside(self, market: Market) -> Cell:
+        return market.choice.probabilities * market.choice.outside
 
     def damping(self, market: Market) -> Matrix:
         return -market.rho[0].value + 1.0

@@ -12,7 +12,8 @@ from mpecblp.data.markets import Batch
 from mpecblp.data.problem import Problem
 from mpecblp.economics.moments import COST_FLOOR, Scores
 from mpecblp.errors import ConvergenceError, InputError
-from mpecblp.estimators.memory import KEPT_CELLS, check_memory
+from mpecblp.estimators.memory import KEPT_CELLS, check_memory, is_large
+from mpecblp.graphs.graph import Values
 from mpecblp.markets.agent_form import AgentForm
 from mpecblp.markets.engines import ClusterEngine, Engine, LocalEngine
 from mpecblp.markets.form import Form
@@ -60,6 +61,7 @@ class System:
         wanted = {*quantities, *(["markup"] if design.supply else [])}
         self.unknowns = ("delta", *(name for name in ("markup", "elasticity") if name in wanted))
         self.closed_form = not (design.is_random or wanted or inverted or problem.further)
+        self.closed_form &= problem.regressors is not None
         self.view = problem.markets.view(self.unknowns, tuple(s.outcome for s in moments.sums))
         self.theta = self.view.parameters[: 0 if self.closed_form else None]
         self.is_linear = ~moments.bent & ~np.isin(np.arange(len(design.labels)), self.theta)
@@ -68,6 +70,7 @@ class System:
             self.offset = problem.equations[0].z.T @ problem.logit_delta
             self.linear[:, design.rho] = problem.equations[0].z.T @ problem.within_nests
         self.constant = self.linear if self.closed_form else moments.constant  # −∂m/∂(linear ones)
+        self._dense = inverted
         self.shards = [] if self.closed_form else self._shards(method)
         self.engine: Engine = LocalEngine(self.shards, runtime)
         if client is not None and self.shards:
@@ -84,8 +87,8 @@ class System:
         if not economy.is_plain:
             if choice == "agents":
                 raise InputError(
-                    'form="agents" cannot have nests, supply or restrictions on elasticities, '
-                    'markups or costs. Use form="auto".'
+                    'form="agents" cannot have nests, supply, further moments, or restrictions on '
+                    'elasticities, markups or costs. Use form="auto".'
                 )
             return ProductForm.of(economy, kernels)
         by_agent = choice == "agents" or (choice == "auto" and batch.products > 1.25 * batch.agents)
@@ -102,9 +105,7 @@ class System:
             columns["x_slope"] = markets.slopes(self.view, price)
         owners = problem.ownership("A markup or cost") if "markup" in self.unknowns else None
         forms = [self._form(batch, choice, method.kernels) for batch in markets.batches]
-        for e, each in enumerate(self.moments.sums):
-            columns |= {forms[0].z(e).name: each.z, **each.by_product}
-        by_agent = {name: v for each in self.moments.sums for name, v in each.by_agent.items()}
+        columns |= {forms[0].z(e).name: each.z for e, each in enumerate(self.moments.sums)}
         check_memory(markets, forms, len(self.offset), program)
         keep = sum(len(b.markets) * b.products * b.agents for b in markets.batches) <= KEPT_CELLS
         outside = problem.outside / markets.population.mass
@@ -118,11 +119,31 @@ class System:
                 cold = np.repeat(-np.log(part), batch.agents, axis=1)
             data["outside_share"] = problem.outside[batch.markets, None, None]
             data |= owners.inputs(batch) if owners else {}
-            for name, values in by_agent.items():
-                data[name] = values[markets.population.rows(batch.markets, batch.agents)[:, None]]
+            data |= self._further_inputs(batch, {*data, "theta", *self.unknowns})
             within = batch.stack(nested) if problem.design.rho else 0.0
-            shards.append(Shard(form, data, cold, within, self.moments.spans, keep))
+            shards.append(
+                Shard(
+                    form,
+                    data,
+                    cold,
+                    within,
+                    self.moments.spans,
+                    keep,
+                    is_large(batch, form) and not self._dense,
+                )
+            )
         return shards
+
+    def _further_inputs(self, batch: Batch, taken: set[str]) -> Values:
+        agents = self.problem.markets.population.rows(batch.markets, batch.agents)[:, None]
+        found: Values = {}
+        for each in self.moments.sums:
+            own = {name: batch.stack(values) for name, values in each.by_product.items()}
+            own |= {name: values[agents] for name, values in each.by_agent.items()}
+            for name, values in own.items():
+                if name in taken or not np.array_equal(found.setdefault(name, values), values):
+                    raise ValueError(f"Two inputs of a graph are both called {name!r}.")
+        return found
 
     def solve(self, params: Array, near: Near = None, inner: NFXP = TIGHT) -> Solution | None:
         """None if some market's equations could not be solved."""

@@ -100,14 +100,9 @@ def moment_covariance(
     problem: Problem, spreads: Sequence[Scores | Array], kind: str, center: bool
 ) -> Array:
     """S. A block with a covariance of its own is independent of the others."""
-    size = len(problem.moments.labels)
-    cov, scores, joint = np.zeros((size, size)), [], np.zeros(size, dtype=bool)
-    for rows, spread in zip(problem.moments.rows, spreads, strict=True):
-        if isinstance(spread, Scores):
-            scores.append(spread)
-            joint[rows] = True
-        else:
-            cov[rows, rows] = spread
+    blocks = [np.eye(each.z.shape[1]) if isinstance(each, Scores) else each for each in spreads]
+    joint = np.repeat([isinstance(each, Scores) for each in spreads], list(map(len, blocks)))
+    cov, scores = block_diagonal(blocks), [each for each in spreads if isinstance(each, Scores)]
     cov[np.ix_(joint, joint)] = score_covariance(scores, kind, problem.clusters, center)
     return cov
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from mpecblp.graphs.cells import Derivative
+from mpecblp.graphs.cells import Derivative, Pool
 from mpecblp.graphs.matrix import Matrix, total
 
 
@@ -12,11 +12,12 @@ from mpecblp.graphs.matrix import Matrix, total
 class Block:
     """diag(`diagonal`) + Σ mask∘(left · right′) + Σ (left · right′ + right · left′).
 
-    The first sum is over `products` (left, right, mask or None), the second over `symmetric`.
+    The first sum is over `products` (left, right, and the pool whose mask it is), the second
+    over `symmetric`.
     """
 
     diagonal: Matrix | None
-    products: list[tuple[Matrix, Matrix, Matrix | None]] = field(default_factory=list)
+    products: list[tuple[Matrix, Matrix, Pool]] = field(default_factory=list)
     symmetric: list[tuple[Matrix, Matrix]] = field(default_factory=list)
 
     @staticmethod
@@ -26,7 +27,7 @@ class Block:
         return Block(
             None if diagonal is None else diagonal.value.spread(*shape) @ w.T,
             [
-                ((left.value * w).spread(*shape), right.value.spread(*shape), pool.mask)
+                ((left.value * w).spread(*shape), right.value.spread(*shape), pool)
                 for (right, pool), left in derivative.terms.items()
             ],
         )
@@ -34,8 +35,8 @@ class Block:
     def matrix(self) -> Matrix:
         """The block written out; just its diagonal, as a column, if it has nothing else."""
         parts = [
-            left @ right.T if mask is None else (left @ right.T) * mask
-            for left, right, mask in self.products
+            left @ right.T if pool.mask is None else (left @ right.T) * pool.mask
+            for left, right, pool in self.products
         ]
         for left, right in self.symmetric:
             half = left @ right.T
@@ -45,13 +46,14 @@ class Block:
         return total(parts).plus_diagonal(self.diagonal) if parts else self.diagonal
 
     def transposed(self) -> Block:
-        products = [(right, left, mask and mask.T) for left, right, mask in self.products]
+        products = [(right, left, pool.transposed) for left, right, pool in self.products]
         return Block(self.diagonal, products, self.symmetric)
 
     def times(self, b: Matrix) -> Matrix:
         """block · b, without forming the block where no mask requires it."""
         parts = [] if self.diagonal is None else [b * self.diagonal]
-        for left, right, mask in self.products:
+        for left, right, pool in self.products:
+            mask = pool.mask
             parts.append(left @ (right.T @ b) if mask is None else ((left @ right.T) * mask) @ b)
         for left, right in self.symmetric:
             parts += [left @ (right.T @ b), right @ (left.T @ b)]
@@ -60,8 +62,8 @@ class Block:
     def between(self, a: Matrix, b: Matrix) -> Matrix:
         """a′ · block · b, without forming the block where no mask requires it."""
         parts = [] if self.diagonal is None else [a.T @ (b * self.diagonal)]
-        for left, right, mask in self.products:
-            if mask is None:
+        for left, right, pool in self.products:
+            if (mask := pool.mask) is None:
                 parts.append((a.T @ left) @ (b.T @ right).T)
             else:
                 parts.append(a.T @ (((left @ right.T) * mask) @ b))

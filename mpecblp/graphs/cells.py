@@ -43,6 +43,8 @@ class Cell:
     def __mul__(self, other: Cell) -> Cell:
         if ONE in (self, other):
             return other if self is ONE else self
+        if self is MINUS_ONE is other:
+            return ONE
         return Cell(self.value * other.value, lambda _: [(self, other), (other, self)])
 
     def exp(self) -> Cell:
@@ -53,6 +55,13 @@ class Cell:
 
     def reciprocal(self) -> Cell:
         return Cell(self.value.reciprocal(), lambda result: [(self, -result * result)])
+
+
+class Change(Cell):
+    """A cell that only carries a derivative along, for others whose values are found otherwise."""
+
+    def __init__(self, links: Links) -> None:
+        super().__init__(ONE.value, links)
 
 
 ONE, MINUS_ONE = Cell(Matrix.of(1.0)), Cell(Matrix.of(-1.0))

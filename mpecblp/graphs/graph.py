@@ -6,6 +6,7 @@ import functools
 import itertools
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Self, TypeVar, cast
 
 import casadi as ca
@@ -14,14 +15,14 @@ import numpy as np
 from mpecblp.arrays import Array, Mask
 from mpecblp.graphs.lowering import Lowering, Node
 from mpecblp.graphs.matrix import Matrix
-from mpecblp.kernels.choice import runner
+from mpecblp.kernels.choice import Runner
+from mpecblp.kernels.native import Bound
 
 Values = dict[str, Array]
 """The inputs at one point, each of shape (markets, rows, columns), and the nodes kept there.
 
 A value that is the same in every market, such as θ, may lack the first axis.
 """
-_Evaluate = Callable[[Values], list[Array]]
 _Method = TypeVar("_Method", bound=Callable[..., Matrix | None])
 _BUILDING = threading.RLock()  # CasADi's symbolic layer is used by one thread at a time
 
@@ -56,6 +57,18 @@ class Input(Matrix):
         self.name, self.axes = name, axes
 
 
+@dataclass(frozen=True)
+class _Plan:
+    runner: Runner
+    inputs: list[str]
+    free: list[tuple[str, int]]  # for each free dimension, an input and its axis
+    kept: list[str]
+
+    def arguments(self, values: Values) -> tuple[list[Array], int, list[int]]:
+        sizes = [values[name].shape[axis] for name, axis in self.free]
+        return [values[name] for name in self.inputs], len(values["x"]), sizes
+
+
 class Graph:
     """CasADi expressions for one market.
 
@@ -69,7 +82,7 @@ class Graph:
         self.inputs: dict[str, Input] = {}
         self._kept: dict[str, Matrix] = {}
         self._nodes: dict[tuple[Callable[..., Matrix | None], tuple[Any, ...]], Matrix | None] = {}
-        self._plans: dict[object, tuple[_Evaluate, list[str]]] = {}
+        self._plans: dict[object, _Plan | None] = {}
         self._parsed: dict[int, Node] = {}
 
     def resized(self, sizes: Mapping[str, int]) -> Self:
@@ -103,36 +116,38 @@ class Graph:
 
     def run(self, values: Values, *nodes: Matrix) -> list[Array]:
         """Evaluate nodes for a stack of markets. Kept nodes are added to `values`."""
-        signature = (nodes, frozenset((name, value.ndim) for name, value in values.items()))
-        if signature not in self._plans:
-            with _BUILDING:
-                if signature not in self._plans:
-                    self._plans[signature] = self._compile(nodes, dict(signature[1]))
-        evaluate, kept = self._plans[signature]
-        results, markets = evaluate(values), len(values["x"])
+        if (plan := self._plan(values, nodes)) is None:
+            return self.interpret(values, nodes)
+        results, markets = plan.runner.run(*plan.arguments(values)), len(values["x"])
         results = [r if r.ndim == 3 else np.broadcast_to(r, (markets, *r.shape)) for r in results]
-        values.update(zip(kept, results[len(nodes) :], strict=True))
+        values.update(zip(plan.kept, results[len(nodes) :], strict=True))
         return results[: len(nodes)]
 
-    def _compile(
-        self, nodes: Sequence[Matrix], given: dict[str, int]
-    ) -> tuple[_Evaluate, list[str]]:
+    def bound(self, values: Values, *nodes: Matrix) -> Bound | None:
+        """The nodes' native kernel, if they have one, ready for native code to call."""
+        plan = self._plan(values, nodes)
+        kernel = None if plan is None else plan.runner.native()
+        return kernel.bound(*plan.arguments(values)) if plan and kernel else None
+
+    def _plan(self, values: Values, nodes: Sequence[Matrix]) -> _Plan | None:
+        signature = (nodes, *values, *[value.ndim for value in values.values()])
+        if signature not in self._plans:
+            with _BUILDING:
+                stacked = {name: value.ndim == 3 for name, value in values.items()}
+                self._plans.setdefault(signature, self._lowered(nodes, stacked))
+        return self._plans[signature]
+
+    def _lowered(self, nodes: Sequence[Matrix], stacked: dict[str, bool]) -> _Plan | None:
         named = {hash(item.mx): name for name, item in (self._kept | self.inputs).items()}
-        stacked = {name: dimensions == 3 for name, dimensions in given.items()}
         try:
             lowered = Lowering([item.mx for item in nodes], named, stacked, self._parsed)
         except NotImplementedError:  # another CasADi release may build nodes that lowering lacks
-            return functools.partial(self.interpret, nodes=nodes), []
-        places = self._places(given)
+            return None
+        places = self._places(stacked)
         where = {n: places[axis] for axis, n in self._standins.items() if axis in places}
-        tape, names = lowered.tape(list(where), self.size("I")), list(lowered.inputs)
-        run, free = runner(tape, self.kernels), [where[n] for n in tape.free]
-
-        def evaluate(values: Values) -> list[Array]:
-            sizes = [values[name].shape[i] for name, i in free]
-            return run([values[name] for name in names], len(values["x"]), sizes)
-
-        return evaluate, lowered.kept
+        tape = lowered.tape(list(where), self.size("I"))
+        free = [where[n] for n in tape.free]
+        return _Plan(Runner(tape, self.kernels), list(lowered.inputs), free, lowered.kept)
 
     def _places(self, given: Mapping[str, object]) -> dict[str, tuple[str, int]]:
         """For each dimension, a given input and the axis of its array that has it."""

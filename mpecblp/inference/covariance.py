@@ -93,6 +93,6 @@ def variance_factors(problem: Problem, options: FitOptions, directions: Array) -
 
 def moment_inflation(problem: Problem, options: FitOptions, directions: Array) -> Array:
     """What multiplies each moment's standard deviation."""
-    counts = [equation.z.shape[1] for equation in problem.equations]
-    found = np.repeat(np.sqrt(variance_factors(problem, options, directions)), counts)
-    return np.pad(found, (0, len(problem.moments.labels) - len(found)), constant_values=1.0)
+    factors = variance_factors(problem, options, directions)
+    further = [factors[0] if block.scored else 1.0 for block in problem.further]
+    return np.repeat(np.sqrt([*factors, *further]), [len(b.labels) for b in problem.moments.blocks])

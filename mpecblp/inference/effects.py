@@ -9,10 +9,12 @@ from mpecblp.data.problem import Problem
 from mpecblp.data.terms import matrix
 from mpecblp.economics.moments import Scores
 from mpecblp.errors import InputError, nearest, warn
-from mpecblp.estimators.weighting import score_covariance
-from mpecblp.inference.covariance import influence, variance_factors
+from mpecblp.estimators.system import System
+from mpecblp.estimators.weighting import moment_covariance
+from mpecblp.inference.covariance import influence, moment_inflation, variance_factors
 from mpecblp.inference.estimate import Estimate
-from mpecblp.solvers.linalg import block_diagonal, whitening
+from mpecblp.runtime import Runtime
+from mpecblp.solvers.linalg import whitening
 from mpecblp.spec.methods import FitOptions
 
 MAX_LEVELS = 4000  # the covariance of the effects is dense
@@ -61,12 +63,19 @@ def _effect_covariance(
         @ (dummies.T @ slopes)
         @ influence(estimate.jacobian, estimate.weight, estimate.directions)
     )
-    factors = variance_factors(problem, options, estimate.directions)
-    errors = estimate.errors * np.sqrt(factors)[:, None]
-    scores = [Scores(dummies, errors[0]), *map(Scores, (e.z for e in problem.equations), errors)]
-    middle = score_covariance(scores, options.covariance, problem.clusters)
-    further = slice(len(middle) - levels, None)  # moments that are independent of these
-    middle = block_diagonal([middle, estimate.moment_cov[further, further]])
+    spreads: list[Scores | Array] = [
+        Scores(e.z, r) for e, r in zip(problem.equations, estimate.errors, strict=True)
+    ]
+    if problem.further and (
+        solved := (system := System(problem, Runtime())).solve(estimate.params)
+    ):
+        spreads = system.spreads(solved, estimate.params)
+    first = np.sqrt(variance_factors(problem, options, estimate.directions)[0])
+    inflation = np.r_[[first] * levels, moment_inflation(problem, options, estimate.directions)]
+    spreads = [Scores(dummies, estimate.errors[0]), *spreads]
+    middle = moment_covariance(problem, spreads, options.covariance, False) * np.outer(
+        inflation, inflation
+    )
     both = np.hstack([direct, through])
     return both @ middle @ both.T
 

@@ -12,7 +12,7 @@ import os
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -28,8 +28,6 @@ from mpecblp.kernels.tape import Tape
 from mpecblp.spec import checks
 from mpecblp.spec.methods import KERNELS
 
-Run = Callable[[Sequence[Array], int, Sequence[int]], list[Array]]
-"""Takes a tape's inputs, the number of markets and the free dimensions."""
 _T = TypeVar("_T")
 
 # Seconds that NumPy has run in this process.
@@ -196,7 +194,14 @@ class _TapeLibrary(_Library[Kernel]):
 _library_of = functools.lru_cache(1024)(_TapeLibrary)
 
 
-def runner(tape: Tape, kernels: str) -> Run:
-    return (
-        ByNumPy(tape) if kernels == "numpy" else functools.partial(_library_of(tape).run, kernels)
-    )
+class Runner:
+    """Runs a tape on its inputs, for a number of markets with given free dimensions."""
+
+    def __init__(self, tape: Tape, kernels: str) -> None:
+        self._kernels, self._library = kernels, None if kernels == "numpy" else _library_of(tape)
+        self.run = functools.partial(self._library.run, kernels) if self._library else ByNumPy(tape)
+
+    def native(self) -> Kernel | None:
+        """The kernel, if `run` has one by now."""
+        ready = self._library is not None and self._library.code is not None
+        return self._library.chosen(self._kernels) if self._library and ready else None

@@ -4,8 +4,11 @@ import ctypes
 import math
 import struct
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpecblp.arrays import Array
 from mpecblp.kernels.tape import Tape, Value
@@ -14,7 +17,15 @@ _SIZE, _ADDRESS = ctypes.c_longlong, ctypes.c_void_p
 
 
 def address(array: Array) -> int:
-    return int(array.__array_interface__["data"][0])
+    return array.ctypes.data
+
+
+def _aligned(shape: tuple[int, ...]) -> Array:
+    """A new array. A large one starts on a cache line, so that no vector straddles two."""
+    if (size := math.prod(shape)) < 8192:
+        return np.empty(shape)
+    spare = np.empty(size + 7)
+    return spare[-address(spare) // 8 % 8 :][:size].reshape(shape)
 
 
 class Runtime:
@@ -24,6 +35,9 @@ class Runtime:
         self._invert = ctypes.CFUNCTYPE(ctypes.c_int, _SIZE, _SIZE, _ADDRESS, _ADDRESS)(
             ("invert", library)
         )
+        self.glide = ctypes.CFUNCTYPE(
+            _SIZE, _ADDRESS, ctypes.c_char_p, *[_SIZE] * 3, *[_ADDRESS] * 10
+        )(("glide", library))
         self.product = ctypes.cast(library.product, _ADDRESS).value
 
     def inverses(self, blocks: Array) -> Array:
@@ -32,6 +46,27 @@ class Runtime:
         spare = np.empty(65 * n)
         regular = self._invert(found.size // n**2, n, address(found), address(spare))
         return found if regular else np.full(blocks.shape, np.nan)
+
+
+@dataclass(frozen=True, slots=True)
+class Bound:
+    """A kernel with its table, and the arrays that the table points to."""
+
+    run: Any
+    runtime: Runtime
+    table: bytes
+    markets: int
+    outputs: list[Array]
+    others: list[Array]
+
+    def glide(self, most: int, *arrays: NDArray[Any]) -> int:
+        """See `runtime.c` for the arrays, which are changed in place."""
+        assert all(x.flags.c_contiguous and x.itemsize == 8 for x in arrays)
+        n = self.outputs[0].shape[1]
+        places = map(address, (*arrays, spare := np.empty(4 * n)))
+        return int(
+            self.runtime.glide(self.run, self.table, self.markets, len(spare) // 4, most, *places)
+        )
 
 
 class Kernel:
@@ -61,6 +96,11 @@ class Kernel:
         return list(map(shape, values)), strides, self._room(struct.pack(f"{len(sizes)}q", *sizes))
 
     def __call__(self, inputs: Sequence[Array], markets: int, sizes: Sequence[int]) -> list[Array]:
+        bound = self.bound(inputs, markets, sizes)
+        self._run(bound.table, 0, markets)
+        return bound.outputs
+
+    def bound(self, inputs: Sequence[Array], markets: int, sizes: Sequence[int]) -> Bound:
         if (key := (markets, *sizes)) not in self._layouts:
             self._layouts[key] = self._layout(markets, sizes)
         shapes, strides, room = self._layouts[key]
@@ -69,10 +109,10 @@ class Kernel:
             np.ascontiguousarray(x if x.shape == shape else np.broadcast_to(x, shape), float)
             for x, shape in zip(inputs, shapes, strict=False)
         ]
-        outputs: list[Array] = [np.empty(shape) for shape in shapes[len(inputs) :]]
+        outputs: list[Array] = [_aligned(shape) for shape in shapes[len(inputs) :]]
         scratch = np.empty(room)
         places = [
             n for pair in zip(map(address, arrays + outputs), strides, strict=True) for n in pair
         ]
-        self._run(self._pack(*sizes, *places, address(scratch), self._runtime.product), 0, markets)
-        return outputs
+        table = self._pack(*sizes, *places, address(scratch), self._runtime.product)
+        return Bound(self._run, self._runtime, table, markets, outputs, [*arrays, scratch])

@@ -42,7 +42,10 @@ INLINE void dots(size rows, int columns, size k, view a, view b, double *c, size
     size p = 0;
     for (; p + LANES <= k; p += LANES) {
         UNROLLED(i, 4) left[i] = AT(row[i] + p);
-        UNROLLED(j, columns) UNROLLED(i, 4) sums[i][j] += left[i] * AT(b.at + j * b.across + p);
+        UNROLLED(j, columns) {
+            vector right = AT(b.at + j * b.across + p);
+            UNROLLED(i, 4) sums[i][j] += left[i] * right;
+        }
     }
     if (p < k) { /* the last vector overlaps the one before, whose lanes are blanked */
         mask fresh;
@@ -54,26 +57,18 @@ INLINE void dots(size rows, int columns, size k, view a, view b, double *c, size
     UNROLLED(i, 4) UNROLLED(j, columns) c[LEAST(i, rows - 1) * step + j] = total(sums[i][j]);
 }
 
-static void by_dots(size m, size n, size k, view a, view b, double *c, int symmetric) {
-    size block = ACROSS * (1 + 32768 / ACROSS / k); /* columns of b that stay in cache */
-    for (size first = 0; first < n; first += block)
-        for (size i = symmetric ? first : 0; i < m; i += 4) {
-            size last = LEAST(first + block, symmetric ? LEAST(i + 4, n) : n);
-            for (size j = first; j < last; j += ACROSS) {
-                view left = {a.at + i * a.down, a.down, 1};
-                view right = {b.at + j * b.across, 1, b.across};
-                double *out = c + i * n + j;
-                switch (LEAST(last - j, ACROSS)) {
-                case 1: dots(m - i, 1, k, left, right, out, n); break;
-                case 2: dots(m - i, 2, k, left, right, out, n); break;
-                case 3: dots(m - i, 3, k, left, right, out, n); break;
-                default: dots(m - i, ACROSS, k, left, right, out, n);
-                }
+static void by_dots(size m, size n, size k, view a, view b, double *c, int lower) {
+    for (size i = 0; i < m; i += 4)
+        for (size j = 0, last = lower ? LEAST(i + 4, n) : n; j < last; j += ACROSS) {
+            view left = {a.at + i * a.down, a.down, 1}, right = {b.at + j * b.across, 1, b.across};
+            double *out = c + i * n + j;
+            switch (LEAST(last - j, ACROSS)) {
+            case 1: dots(m - i, 1, k, left, right, out, n); break;
+            case 2: dots(m - i, 2, k, left, right, out, n); break;
+            case 3: dots(m - i, 3, k, left, right, out, n); break;
+            default: dots(m - i, ACROSS, k, left, right, out, n);
             }
         }
-    for (size first = 0; symmetric && first < n; first += 8)
-        for (size i = first; i < n; i++)
-            for (size j = first; j < LEAST(first + 8, i); j++) c[j * n + i] = c[i * n + j];
 }
 
 /* `rows` rows of c, `across` vectors wide, as sums of multiples of the rows of b. */
@@ -96,7 +91,7 @@ static void strip(size m, size width, size k, view a, view b, double *c, size st
 
 /* c = a b, or c += a b. A strip of b is copied where it is not made of whole vectors. */
 static void by_sweeps(size m, size n, size k, view a, view b, double *c, size step, int adding) {
-    double packed[DEPTH * WIDTH], edge[DEPTH * LANES];
+    _Alignas(64) double packed[DEPTH * WIDTH], edge[DEPTH * LANES];
     for (size p = 0; p < k; p += DEPTH)
         for (size j = 0, width; j < n; j += width) {
             width = n - j >= WIDTH ? WIDTH : LANES;
@@ -104,9 +99,9 @@ static void by_sweeps(size m, size n, size k, view a, view b, double *c, size st
             view left = {a.at + p * a.across, a.down, a.across};
             view right = {b.at + p * b.down + j * b.across, b.down, 1};
             int add = adding || p;
-            if (b.across != 1 || real < width) {
-                for (size q = 0; q < depth; q++)
-                    for (size l = 0; l < width; l++)
+            if (b.across != 1 || real < width || m >= 8 * WIDTH) {
+                for (size l = 0; l < width; l++)
+                    for (size q = 0; q < depth; q++)
                         packed[q * width + l] = l < real ? right.at[q * b.down + l * b.across] : 0;
                 right = (view){packed, width, 1};
             }
@@ -148,12 +143,20 @@ static int by_nonzeros(size m, size n, size k, view a, view b, double *c) {
 void product(size m, size n, size k, view a, view b, double *c, int symmetric) {
     if (k == 0)
         for (size i = 0; i < m * n; i++) c[i] = 0;
-    else if (a.across == 1 && b.down == 1 && k >= LANES && (k >= 4 * LANES || n < WIDTH))
+    else if (a.across == 1 && b.down == 1 && k >= (n < WIDTH ? LANES : WIDTH) && LEAST(m, n) < 64)
         by_dots(m, n, k, a, b, c, symmetric);
+    else if (symmetric)
+        for (size j = 0; j < n; j += WIDTH) {
+            view left = {a.at + j * a.down, a.down, a.across}, right = {b.at + j * b.across, b.down, b.across};
+            by_sweeps(m - j, LEAST(WIDTH, n - j), k, left, right, c + j * n + j, n, 0);
+        }
     else if (n == 1)
         by_sweeps(1, m, k, (view){b.at, 0, b.down}, (view){a.at, a.across, a.down}, c, m, 0);
     else if (b.across != 1 || n < 4 * LANES || LEAST(m, k) < 8 || !by_nonzeros(m, n, k, a, b, c))
         by_sweeps(m, n, k, a, b, c, n, 0);
+    for (size first = 0; symmetric && first < n; first += 8) /* only the lower half was computed */
+        for (size i = first; i < n; i++)
+            for (size j = first; j < LEAST(first + 8, i); j++) c[j * n + i] = c[i * n + j];
 }
 
 /* Gauss-Jordan elimination with row pivots on `width` columns of a, which `panel` holds. */
@@ -211,4 +214,60 @@ int invert(size count, size n, double *a, double *spare) {
             }
     }
     return 1;
+}
+
+static double longest(size n, const double *x) {
+    double most = 0;
+    for (size i = 0; i < n; i++) most = __builtin_fabs(x[i]) <= most ? most : most != most ? most : __builtin_fabs(x[i]);
+    return most;
+}
+
+static double spread(size n, const double *c) {
+    double high = 0, low = 0, sum = 0;
+    for (size i = 0; i < n; i++) high = c[i] > high ? c[i] : high, low = c[i] < low ? c[i] : low, sum += c[i];
+    return sum == sum ? high - low : __builtin_inf();
+}
+
+/* The steps of `newton` in markets/inversion.py that need no new Jacobian, a market at a time.
+
+   `run` evaluates `trial_c` at `anchor` + `shift`. A market's state is 0 when it is done, 1 while
+   its inverse serves, and 2 once that is stale. `limits` holds the tolerance, the rounding floor
+   for each unit of y, the reach of a shift, and the slowest rate. Returns the most steps taken. */
+size glide(void (*run)(const size *, size, size), const size *table, size markets, size n, size most,
+           const double *limits, const double *radius, const double *anchor, double *shift,
+           const double *trial_c, double *y, double *c, double *inverse, size *state, double *spare) {
+    double *step = spare, *change = spare + n, *implied = spare + 2 * n, *across = spare + 3 * n;
+    size taken = 0;
+    for (size t = 0; t < markets; t++, anchor += n, shift += n, trial_c += n, y += n, c += n, inverse += n * n) {
+        view h = {inverse, n, 1};
+        double norm = spread(n, c);
+        for (size count = 1; state[t] == 1 && count <= most; count++) {
+            double floor = limits[1] * (1 + longest(n, y));
+            if (norm <= limits[0] || norm <= floor) { state[t] = 0; break; }
+            product(n, 1, n, h, (view){c, 1, 1}, step, 0);
+            double length = longest(n, step), part = length > radius[t] ? radius[t] / length : 1;
+            for (size i = 0; i < n; i++) step[i] *= -part, shift[i] = y[i] + step[i] - anchor[i];
+            if (!(longest(n, shift) < limits[2])) break;
+            run(table, t, t + 1);
+            taken = count > taken ? count : taken;
+            double trial_norm = spread(n, trial_c), ratio = trial_norm / norm;
+            if (ratio <= 1) {
+                for (size i = 0; i < n; i++) y[i] += step[i], change[i] = trial_c[i] - c[i], c[i] = trial_c[i];
+                norm = trial_norm;
+            }
+            if (!(ratio <= limits[3])) state[t] = ratio < 0.5 || norm > 10 * floor ? 2 : 0;
+            if (state[t] != 1 || norm <= 1000 * floor) continue;
+            product(n, 1, n, h, (view){change, 1, 1}, implied, 0);
+            double scale = 0, squares = 0;
+            for (size i = 0; i < n; i++) scale += step[i] * implied[i], squares += step[i] * step[i];
+            if (!(scale > 0.1 * squares)) continue;
+            product(1, n, n, (view){step, 0, 1}, h, across, 0);
+            for (size i = 0; i < n; i++) {
+                double factor = (step[i] - implied[i]) / scale, *restrict row = inverse + i * n;
+#pragma omp simd
+                for (size j = 0; j < n; j++) row[j] += factor * across[j];
+            }
+        }
+    }
+    return taken;
 }

@@ -11,7 +11,6 @@ from mpecblp.arrays import Array
 from mpecblp.markets.shard import Shard, Solved, Sums, shard_curvature, solve_shard
 from mpecblp.parallel import placed
 from mpecblp.runtime import Runtime, running
-from mpecblp.solvers.linalg import Implicit
 from mpecblp.spec.methods import NFXP
 
 
@@ -64,8 +63,7 @@ def _curvature(engine: LocalEngine, found: Any, pull: Array) -> Array:
 
 def _outcomes(found: Any) -> list[Solved]:
     """The solutions without their large arrays."""
-    bare = {"values": {}, "inverse": np.empty(0), "implicit": Implicit([], {})}
-    return [replace(part, **bare) for part in found[0]]
+    return [replace(part, values={}, inverses=[]) for part in found[0]]
 
 
 class ClusterEngine:

@@ -67,6 +67,18 @@ class Form(Market, ABC):
     @abstractmethod
     def jacobian_theta(self, a: int) -> Matrix: ...
 
+    def change(self, a: int) -> Matrix:
+        """dc_a/dθ with the earlier blocks moving along their tangents."""
+        return self.jacobian_theta(a)
+
+    def pulled_back(self, b: int) -> Matrix | None:
+        """The gradient in y_b of Σ multiplier_a′ c_a over the later blocks."""
+        return None
+
+    def own_factors(self, a: int) -> list[list[Matrix]]:
+        """The nodes of ∂c_a/∂y_a as its diagonal alone, and then as each `low_rank.Term`."""
+        return [[self.own_jacobian(a)]]
+
     @abstractmethod
     def outcome_left(self, e: int, b: int, z: Matrix) -> Matrix | None:
         """z′ · ∂outcome_e/∂y_b."""

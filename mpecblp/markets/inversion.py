@@ -5,9 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpecblp.arrays import Array, Mask
+from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.graphs.graph import Values, select
+from mpecblp.kernels.choice import runtime
 from mpecblp.markets.form import Form
+from mpecblp.markets.low_rank import factored
+from mpecblp.solvers.linalg import Factor
 
 MAX_NEWTON_STEPS = 400
 MAX_WARM_STEPS = 80  # from a nearby solution; a shorter step in θ is then the better remedy
@@ -34,16 +37,18 @@ def _spread(c: Array) -> Array:
 class ShareEquations:
     """c(y) at fixed θ, for unknowns of shape T × n × 1. See `Form.nearby_residual` for `odds`."""
 
-    def __init__(self, form: Form, data: Values, odds: bool) -> None:
+    def __init__(self, form: Form, data: Values, odds: bool, large: bool) -> None:
+        self.large, self.is_native = large, runtime(form.kernels) is not None
         self.form, self.data, self.odds, self.name = form, data, odds, form.unknowns[0]
         self.evaluations = self.jacobians = 0
         self.damping = form.run(dict(data), form.damping())[0]
         self.reach = _NEARBY * float(np.abs(self.damping).min())
+        self._rounding = 4 * _EPSILON * _NEARBY / self.reach
         self._anchor: Values | None = None
 
     def _anchored(self, y: Array) -> Values:
         if self._anchor is None or not np.abs(y - self._anchor[self.name]).max() < self.reach:
-            self._anchor = {**self.data, self.name: y}
+            self._anchor = {**self.data, self.name: y.copy()}
             self.form.run(self._anchor, *map(self.form.anchor, self.form.anchors))
         self._anchor["shift"] = y - self._anchor[self.name]
         return self._anchor
@@ -70,9 +75,23 @@ class ShareEquations:
         self.jacobians += 1
         return self.form.run(self.at(y, markets), self.form.own_jacobian(0))[0]
 
+    def factor(self, y: Array, extra: Array) -> Factor:
+        self.jacobians += 1
+        return factored(self.form, self.at(y), 0, extra)
+
+    def glide(
+        self, y: Array, c: Array, inverse: Array, state: Indices, radius: Array, tolerance: float
+    ) -> None:
+        """With a native kernel, take in place the steps of `newton` that need no new Jacobian."""
+        values = self._anchored(y)
+        if bound := self.form.bound(values, self.form.nearby_residual(self.odds)):
+            limits = np.array([tolerance, self._rounding, self.reach, _SLOW])
+            arrays = limits, radius, values[self.name], values["shift"], bound.outputs[0], y, c
+            self.evaluations += bound.glide(MAX_WARM_STEPS, *arrays, inverse, state)
+
     def rounding(self, y: Array) -> Array:
         """The smallest residual that floating point can be relied on to reach."""
-        return 4 * _EPSILON * (1 + sup_norm(y)) / np.abs(self.damping).min()
+        return self._rounding * (1 + sup_norm(y))
 
 
 @dataclass(frozen=True)
@@ -92,14 +111,53 @@ def _lifted(equations: ShareEquations, y: Array) -> tuple[Array, Array]:
     return y, c
 
 
-def _learn(inverse: Array, step: Array, change: Array, markets: Mask) -> None:
-    """Broyden's update, in place, so that each inverse maps the change in c to the step."""
+class _Dense:
+    """Each market's inverse Jacobian, written out."""
+
+    def __init__(self, equations: ShareEquations, start: Start) -> None:
+        (markets, n, _), self._equations = start.y.shape, equations
+        self.inverse = np.empty((markets, n, n)) if start.inverse is None else start.inverse.copy()
+
+    def __matmul__(self, c: Array) -> Array:
+        return self.inverse @ c
+
+    def refresh(self, y: Array, chosen: Mask, extra: Array) -> None:
+        jacobian = self._equations.jacobian(y, chosen)
+        np.einsum("tii->ti", jacobian)[...] += extra[chosen, :, 0]
+        self.inverse[chosen] = self._equations.form.inverses(jacobian)
+
+    def correct(self, column: Array, row: Array) -> None:
+        """Multiply it by I + column·row from the left."""
+        self.inverse += column * (row @ self.inverse)
+
+
+class _Factored:
+    """The same for large markets, as factors and a list of corrections. All are renewed at once."""
+
+    def __init__(self, equations: ShareEquations) -> None:
+        self._equations, self._corrections = equations, list[tuple[Array, Array]]()
+
+    def __matmul__(self, c: Array) -> Array:
+        found = self._factor.solve(c)
+        for column, row in self._corrections:
+            found += column * (row @ found)
+        return found
+
+    def refresh(self, y: Array, chosen: Mask, extra: Array) -> None:
+        self._factor, self._corrections = self._equations.factor(y, extra), []
+
+    def correct(self, column: Array, row: Array) -> None:
+        self._corrections.append((column, row))
+
+
+def _learn(inverse: _Dense | _Factored, step: Array, change: Array, markets: Mask) -> None:
+    """Broyden's update, so that each inverse maps the change in c to the step."""
     if markets.any():
         implied, across = inverse @ change, step.swapaxes(1, 2)
         scale = across @ implied
         markets = markets & (scale > 0.1 * (across @ step))
-        inverse += np.where(markets, (step - implied) / scale, 0) * np.where(
-            markets, across @ inverse, 0
+        inverse.correct(
+            np.where(markets, (step - implied) / scale, 0), np.where(markets, across, 0)
         )
 
 
@@ -109,14 +167,20 @@ def newton(equations: ShareEquations, start: Start, tolerance: float) -> Array |
     A market whose step fails turns cautious: adding μ/damping to its diagonal bends the step
     towards a short contraction step, which always helps, and μ shrinks with the residual.
     """
-    y, c = _lifted(equations, start.y)
-    norm, (markets, n, _) = _spread(c), y.shape
-    inverse = np.empty((markets, n, n)) if start.inverse is None else start.inverse.copy()
+    y, c = map(np.array, _lifted(equations, start.y))
+    inverse, norm = (
+        _Factored(equations) if equations.large else _Dense(equations, start),
+        _spread(c),
+    )
     stale = np.full(norm.shape, start.inverse is None)
     cautious, active = np.zeros(norm.shape, dtype=bool), np.ones(norm.shape, dtype=bool)
     radius = np.full(norm.shape, equations.reach / 3)
     relative = np.abs(equations.damping).min() / equations.damping
     for _ in range(MAX_NEWTON_STEPS if start.inverse is None else MAX_WARM_STEPS):
+        if isinstance(inverse, _Dense) and equations.is_native and (active & ~stale).any():
+            state = active * (1 + stale)
+            equations.glide(y, c, inverse.inverse, state, radius, tolerance)
+            active, stale, norm = state > 0, state > 1, _spread(c)
         floor = equations.rounding(y)
         active &= norm > np.maximum(tolerance, floor)
         if not active.any() or np.isinf(norm).any():
@@ -124,9 +188,7 @@ def newton(equations: ShareEquations, start: Start, tolerance: float) -> Array |
         fresh = stale & active
         if (chosen := fresh.ravel()).any():
             mu = np.broadcast_to((cautious * norm / radius + 1e-15) * relative, y.shape)
-            jacobian = equations.jacobian(y, chosen)
-            np.einsum("tii->ti", jacobian)[...] += mu[chosen, :, 0]
-            inverse[chosen] = equations.form.inverses(jacobian)
+            inverse.refresh(y, chosen, mu)
         step = inverse @ c
         length = sup_norm(step)
         usable = active & np.isfinite(length)

@@ -167,7 +167,7 @@ class ProductForm(DemandGraph, Form):
         return (
             self.jacobian_of(inside, {self.utility: ONE}),
             self._by_theta(inside),
-            -(outside.value * self.w) @ inside.value.T,
+            -self.integral(self.economy.choice.from_outside(self)).T,
             self._by_theta(outside).T.row_maxima().T,  # its rows are all alike
         )
 
@@ -197,6 +197,54 @@ class ProductForm(DemandGraph, Form):
         if a == 0:
             return self._log_jacobians[1] - self._log_jacobians[3]
         return self._by_theta(self._integrands[a])
+
+    def _move(self, p: int, blocks: int) -> dict[Cell, Cell]:
+        """How parameter p moves the leaves, with the first `blocks` following their tangents."""
+        v = self.tastes.v.T.column(p).T
+        move = {
+            leaf: seed.value * v for leaf, seed in self._seeds[self.economy.direction[p]].items()
+        }
+        for a in range(blocks):
+            own, leaf = self.tangent(a).column(p), self._leaf(a)
+            move[leaf] = own + move[leaf] if leaf in move else own
+        return {leaf: Cell(value) for leaf, value in move.items()}
+
+    @node
+    def change(self, a: int) -> Matrix:
+        if a == 0:
+            return self.jacobian_theta(0)
+        units = np.eye(self.size("P"))[:, None]
+        moved = (tangents([self._integrands[a]], self._move(p, a))[0] for p in range(len(units)))
+        return total(self.integral(x) * unit for x, unit in zip(moved, units, strict=True) if x)
+
+    @node
+    def pulled_back(self, b: int) -> Matrix | None:
+        later = [Cell(self.multiplier(a)) * x for a, x in enumerate(self._integrands) if a > b]
+        gradient = gradients(add(later), [self._leaf(b)])[0] if later else None
+        return None if gradient is None else self.integral(gradient)
+
+    @cached_property
+    def _own_factors(self) -> list[list[list[Matrix]]]:
+        found = []
+        for a, integrand in enumerate(self._integrands):
+            block = self.block(integrand, {self._leaf(a): ONE})
+            assert block is not None
+            assert block.diagonal is not None
+            scale = Matrix.of(1.0) if a else self.shares().reciprocal()
+            terms = [[left * scale, right, *pool.factors] for left, right, pool in block.products]
+            found.append([[block.diagonal * scale], *terms])
+        ones = Matrix.of(1.0).spread(self.size("J"), 1)
+        found[0].append([ones, -self._log_jacobians[2].T])
+        return found
+
+    @node
+    def _own_factor(self, a: int, term: int, k: int) -> Matrix:
+        return self._own_factors[a][term][k]
+
+    def own_factors(self, a: int) -> list[list[Matrix]]:
+        self._own_factor(a, 0, 0)  # which builds them all
+        terms = enumerate(self._own_factors[a])
+        return [[self._own_factor(a, term, k) for k in range(len(parts))] for term, parts in terms]
 
     @cached_property
     def _gradients(self) -> dict[Cell, Cell]:
@@ -260,18 +308,10 @@ class ProductForm(DemandGraph, Form):
     @node
     def reduced_hessian(self) -> Matrix:
         """One tangent of the gradient for each parameter, along the solutions."""
-        parameters, moves = range(self.size("P")), []
-        for p, k in enumerate(self.economy.direction):
-            v = self.tastes.v.T.column(p).T
-            move = {leaf: seed.value * v for leaf, seed in self._seeds[k].items()}
-            for a in range(len(self.unknowns)):
-                own, leaf = self.tangent(a).column(p), self._leaf(a)
-                move[leaf] = own + move[leaf] if leaf in move else own
-            moves.append({leaf: Cell(value) for leaf, value in move.items()})
-        columns = []
+        parameters, columns = range(self.size("P")), []
         for p in parameters:
-            outputs = list(self._gradients.values())
-            changes = dict(zip(self._gradients, tangents(outputs, moves[p]), strict=True))
+            outputs, move = list(self._gradients.values()), self._move(p, len(self.unknowns))
+            changes = dict(zip(self._gradients, tangents(outputs, move), strict=True))
             by_theta = self.tastes.rows_by_parameter(self._by_direction(changes)) * self._weighted
             column = by_theta.row_sums() + total(
                 self.tangent(a).T @ self.integral(change)

@@ -13,7 +13,8 @@ from mpecblp.arrays import Array
 from mpecblp.graphs.graph import Values
 from mpecblp.markets.form import Form
 from mpecblp.markets.inversion import METHODS, ShareEquations, Start
-from mpecblp.solvers.linalg import Implicit, Inverse
+from mpecblp.markets.low_rank import factored
+from mpecblp.solvers.linalg import Factor, Implicit, Inverse
 from mpecblp.spec.methods import NFXP
 
 
@@ -25,6 +26,7 @@ class Shard:
     within: Array | float  # the log shares within nests, which nested logit takes off ρ times
     spans: tuple[slice, ...]  # each outcome's place among the sums
     keep: bool  # whether memory allows its probabilities to be kept between passes
+    large: bool  # whether its Jacobians are never written out
 
 
 @dataclass(frozen=True)
@@ -53,14 +55,15 @@ class Solved:
     values: Values  # the data, θ, the unknowns and their tangents
     outcomes: list[Array]
     tangents: list[Array]  # dy/dθ by block
-    inverse: Array  # of the share equations' Jacobian
-    implicit: Implicit
+    inverses: list[Array]  # of each block's own Jacobian, unless the shard is large
 
 
 def _invert(
     shard: Shard, theta: Array, near: Solved | Start | None, inner: NFXP
 ) -> tuple[Values, ShareEquations] | None:
-    equations = ShareEquations(shard.form, {**shard.data, "theta": theta}, inner.inner == "newton")
+    equations = ShareEquations(
+        shard.form, {**shard.data, "theta": theta}, inner.inner == "newton", shard.large
+    )
     start = (
         near
         if isinstance(near, Start)
@@ -70,7 +73,7 @@ def _invert(
         y = near.values[equations.name]
         if inner.inner == "newton":
             y = y + near.tangents[0] @ (theta - near.values["theta"])
-        start = Start(y, near.inverse)
+        start = Start(y, *near.inverses[:1])
     solution = METHODS[inner.inner](equations, start, inner.inner_tol)
     return None if solution is None else (equations.at(solution), equations)
 
@@ -86,24 +89,23 @@ def solve_shard(
 
 def _differentiate(shard: Shard, values: Values, equations: ShareEquations) -> Solved | None:
     """Solve the remaining blocks in turn, and differentiate the solution."""
-    form, own, by_theta, error = shard.form, [], [], 0.0
-    below: dict[tuple[int, int], Array] = {}
+    form, inverses, tangents, error = shard.form, [], [], 0.0
     for a, name in enumerate(form.unknowns):
         if a:
             values[name] = np.zeros(shard.cold.shape)
-        residual, jacobian = form.run(values, form.residual(a), form.own_jacobian(a))
-        own.append(Inverse(form.inverses(jacobian)))
+        factor: Factor
+        if shard.large:
+            residual, factor = form.run(values, form.residual(a))[0], factored(form, values, a)
+        else:
+            residual, jacobian = form.run(values, form.residual(a), form.own_jacobian(a))
+            inverses.append(form.inverses(jacobian))
+            factor = Inverse(inverses[a])
         if a:
-            values[name] = -own[a].solve(residual)
+            values[name] = -factor.solve(residual)
         else:
             error = float(np.abs(residual).max())
-        earlier = {(a, b): node for b in range(a) if (node := form.jacobian(a, b))}
-        change, *blocks = form.run(values, form.jacobian_theta(a), *earlier.values())
-        by_theta.append(change)
-        below.update(zip(earlier, blocks, strict=True))
-    implicit = Implicit(own, below)
-    tangents = implicit.tangents(by_theta)
-    values.update((form.tangent(a).name, tangent) for a, tangent in enumerate(tangents))
+        tangents += Implicit([factor], {}).tangents(form.run(values, form.change(a)))
+        values[form.tangent(a).name] = tangents[a]
     outcomes, totals = [], []
     for e in range(len(shard.spans)):
         outcome, tangent = form.run(values, form.outcome(e), form.outcome_tangent(e))
@@ -115,7 +117,7 @@ def _differentiate(shard: Shard, values: Values, equations: ShareEquations) -> S
     sums = Sums(total[:, 0], total[:, 1:], error, equations.evaluations, equations.jacobians + 1)
     values.pop("log_jacobian0", None)
     kept = values if shard.keep else form.without_kept(values)
-    return Solved(sums, kept, outcomes, tangents, own[0].inverse, implicit)
+    return Solved(sums, kept, outcomes, tangents, inverses)
 
 
 def summed(left: Array, right: Array) -> Array:
@@ -132,15 +134,21 @@ def pulls(shard: Shard, pull: Array) -> Values:
 
 def shard_multipliers(shard: Shard, solved: Solved, pull: Array) -> list[Array]:
     """Those that make pull′·sums stationary in the unknowns, by block."""
+    values = _with_multipliers(shard, solved, pull)
+    return [values[shard.form.multiplier(a).name] for a in range(len(solved.tangents))]
+
+
+def _with_multipliers(shard: Shard, solved: Solved, pull: Array) -> Values:
     form, values = shard.form, solved.values | pulls(shard, pull)
-    nodes = map(form.outcome_gradient, range(len(form.unknowns)))
-    gradients = [form.run(values, node)[0] if node else 0 * shard.cold for node in nodes]
-    return solved.implicit.multipliers(gradients)
+    for a in reversed(range(len(form.unknowns))):
+        nodes = list(filter(None, (form.outcome_gradient(a), form.pulled_back(a))))
+        gradient = sum(form.run(values, *nodes) if nodes else [], np.zeros(shard.cold.shape))
+        factor = factored(form, values, a) if shard.large else Inverse(solved.inverses[a])
+        (values[form.multiplier(a).name],) = Implicit([factor], {}).multipliers([gradient])
+    return values
 
 
 def shard_curvature(shard: Shard, solved: Solved, pull: Array) -> Array:
     """The P × P Hessian of pull′·sums along the solutions."""
-    form, multipliers = shard.form, shard_multipliers(shard, solved, pull)
-    values = solved.values | pulls(shard, pull)
-    values.update((form.multiplier(a).name, found) for a, found in enumerate(multipliers))
-    return form.run(values, form.reduced_hessian())[0].sum(axis=0)
+    values = _with_multipliers(shard, solved, pull)
+    return shard.form.run(values, shard.form.reduced_hessian())[0].sum(axis=0)

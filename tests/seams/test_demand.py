@@ -134,24 +134,16 @@ def test_the_programs_derivatives():
     check_derivatives(point.criterion.program(), x, np.random.default_rng(0))
 
 
-unrecorded = pytest.mark.xfail(
-    strict=True, reason="`arrange` reads `nest`, not the levels' columns"
-)
-
-
-@unrecorded
 def test_a_saved_fit_keeps_the_levels_columns(tmp_path):
     fit = world_of(False).model().fit()
     fit.save(tmp_path / "fit.blp")
     assert_allclose(blp.load(tmp_path / "fit.blp").own_elasticities(), fit.own_elasticities())
 
 
-@unrecorded
 def test_the_fits_data_has_the_levels_columns():
     assert {"h", "g"} <= set(world_of(False).model().fit().data)
 
 
-@unrecorded
 def test_a_row_without_a_subnest_can_be_dropped():
     world = world_of(False)
     data = world.data.assign(g=world.data["g"].iloc[1:])
@@ -171,20 +163,11 @@ class Noisier(ChoiceModel):
 
 @dataclass(frozen=True)
 class NoisierLogit(Logit):
-    choose, shifted = Noisier.choose, ChoiceModel.shifted
-
-
-def fails(reason, *case):
-    return pytest.param(*case, marks=pytest.mark.xfail(strict=True, reason=reason))
+    choose = Noisier.choose
 
 
 @pytest.mark.parametrize(
-    ("choice", "random"),
-    [
-        fails("`ProductForm` takes ∂P₀/∂V to be −P₀·P", Noisier(), ["x"]),
-        fails("every model without random tastes is taken to have a closed form", Noisier(), []),
-        fails("`is_plain` goes by `name`, which a subclass inherits", NoisierLogit(), ["x"]),
-    ],
+    ("choice", "random"), [(Noisier(), ["x"]), (Noisier(), []), (NoisierLogit(), ["x"])]
 )
 def test_errors_and_their_slopes_are_those_of_the_model_chosen(monkeypatch, choice, random):
     monkeypatch.setattr(design, "choice_model", lambda demand: choice)

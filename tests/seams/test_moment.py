@@ -162,24 +162,15 @@ def test_it_identifies_a_parameter_and_survives_saving(monkeypatch, tmp_path):
     assert_allclose(again.statistic, fit.distance_test("pi[x,d] == 0.5").statistic, rtol=1e-8)
 
 
-@pytest.mark.xfail(strict=True, reason="`System._shards` lets one input replace another")
 @pytest.mark.parametrize("names", [("trait", "trait"), ("trait", "weights")])
-def test_inputs_of_one_name_are_kept_apart_or_refused(monkeypatch, names):
+def test_inputs_of_one_name_are_refused(monkeypatch, names):
     world = world_of("plain")
     blocks = (partial(MeanAmongBuyers, surveyed=0, power=k + 1, name=names[k]) for k in (0, 1))
     plug(monkeypatch, *blocks)
-    try:
-        fit = world.model().evaluate(world.truth)
-    except ValueError as error:
-        if names[1] in str(error):
-            return
-        raise
-    plain = GMM(world, fit)
-    means = [plain_mean(plain.markets, plain.deltas, power) for power in (1, 2)]
-    assert_allclose(fit._estimate.moments[-2:], means, rtol=1e-9)
+    with pytest.raises(ValueError, match=f"both called '{names[1]}'"):
+        world.model().evaluate(world.truth)
 
 
-@pytest.mark.xfail(strict=True, reason="the refusal lists only what this model does not have")
 def test_the_agent_form_says_why_it_refuses(monkeypatch):
     with pytest.raises(blp.InputError, match="moments"):
         surveyed(monkeypatch)[1].fit(method=blp.MPEC(form="agents"))
@@ -188,7 +179,7 @@ def test_the_agent_form_says_why_it_refuses(monkeypatch):
 class Instrument(Moments):
     """z3′ξ as a block of its own, which must act as z3 does among the instruments."""
 
-    labels = ("z3",)
+    labels, scored = ("z3",), True
 
     def __init__(self, markets):
         table, self.beta = markets.table, np.array(markets.design.beta)
@@ -229,15 +220,11 @@ def test_a_block_of_scores_acts_as_an_instrument(monkeypatch):
     assert_allclose(block.std_errors, listed.std_errors, rtol=1e-5)
 
 
-@pytest.mark.xfail(strict=True, reason="`moment_inflation` leaves out further scores")
 def test_scores_are_corrected_for_degrees_of_freedom(monkeypatch):
     listed, block = as_instrument_and_as_block(monkeypatch, dof_correction=True)
     assert_allclose(block.std_errors, listed.std_errors, rtol=1e-5)
 
 
-@pytest.mark.xfail(
-    strict=True, reason="the effects' covariance takes further scores as independent"
-)
 def test_minimum_distance_allows_for_scores(monkeypatch):
     listed, block = (fit.minimum_distance("1") for fit in as_instrument_and_as_block(monkeypatch))
     assert_allclose(block.std_errors, listed.std_errors, rtol=1e-5)

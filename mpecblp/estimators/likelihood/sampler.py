@@ -101,7 +101,7 @@ class Chain:
             solution = self.system.solve(params, None, _INNER)
         if solution is None:
             return None
-        log_weight = sum(np.linalg.slogdet(part.inverse)[1].sum() for part in solution.parts)
+        log_weight = sum(np.linalg.slogdet(part.inverses[0])[1].sum() for part in solution.parts)
         delta = self.system.outcomes(solution, params)[0]
         return _Inverted(r, solution, delta, float(log_weight - (r**2 / self.variances).sum() / 2))
 
