@@ -176,7 +176,7 @@ class _TapeLibrary(_Library[Kernel]):
     def _agrees(self, code: Kernel) -> bool:
         assert self._trial is not None
         inputs, sizes = self._trial
-        return all(map(_is_close, code(inputs, 1, sizes), self._by_numpy(inputs, 1, sizes)))
+        return all(map(_is_close, code(inputs, 2, sizes), self._by_numpy(inputs, 2, sizes)))
 
     def run(
         self, kernels: str, inputs: Sequence[Array], markets: int, sizes: Sequence[int]

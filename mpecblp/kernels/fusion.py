@@ -11,6 +11,8 @@ from mpecblp.kernels.tape import Shape, Step, Tape
 GIVEN = ("input", "constant")
 PRODUCTS = ("product", "gram")
 REDUCTIONS = ("row_sums", "column_sums", "row_maxima", "column_maxima")
+_SHORT = 6  # terms of a product that is written out in a loop
+_AHEAD = 8  # large arrays that may be made before their turn on the tape; more spill the cache
 
 
 @dataclass(eq=False)
@@ -35,7 +37,9 @@ class Node:
     def streams(self, operand: View) -> bool:
         """Whether it can use each of an operand's numbers in the loop that computes them."""
         in_step = not operand.flipped and operand.node.loop == self.loop
-        return in_step and operand.node.is_elementwise and self.operation not in PRODUCTS
+        return (
+            in_step and operand.node.is_elementwise and self.operation not in (*PRODUCTS, "short")
+        )
 
 
 class View(NamedTuple):
@@ -55,7 +59,7 @@ class Fused:
     """`tasks` are in order. Each is one product, or the nodes of one loop."""
 
     def __init__(self, tape: Tape) -> None:
-        self._agents, self._nodes = tape.agents, list[Node]()
+        self._agents, self._free, self._nodes = tape.agents, tape.free, list[Node]()
         self.inputs = [Node("input", value.extent, (), value.stacked) for value in tape.inputs]
         views = {value.register: View(n) for value, n in zip(tape.inputs, self.inputs, strict=True)}
         for value, numbers in tape.constants:
@@ -90,6 +94,16 @@ class Fused:
         stored, (rows, _) = View(x.node), x.shape
         return self._new(("column_" if x.flipped else "row_") + kind, (1, rows), stored).T
 
+    def _is_short(self, left: View, right: View) -> bool:
+        """Whether a product has so few terms that a loop over agents can write them out."""
+        terms, columns = right.shape
+        return (
+            terms <= _SHORT
+            and terms not in self._free
+            and columns == self._agents
+            and not right.flipped
+        )
+
     def _lowered(self, step: Step, operands: list[View]) -> View:
         shape, first, last = step.result.extent, operands[0], operands[-1]
         match step.operation:
@@ -111,6 +125,8 @@ class Fused:
                 return self._reduced(
                     "sums", self._elementwise("multiply", last.T.shape, last.T, first)
                 ).T
+            case "matmul" if self._is_short(first, last):
+                return self._new("short", shape, *operands)
             case "matmul" if self._is_upright(shape) and shape[1] != 1:
                 return self._new("product", shape[::-1], last.T, first.T).T
             case "matmul":
@@ -130,8 +146,10 @@ class Fused:
         waiting, tasks = dict.fromkeys(self._nodes), list[list[Node]]()
         while waiting:
             loops: dict[tuple[Shape, bool], dict[Node, None]] = defaultdict(dict)
-            candidates = []
+            candidates, ahead = [], 0
             for node in waiting:
+                if (ahead := ahead + (node in stored and self._size(node.shape) > 2)) > _AHEAD:
+                    break
                 loop = {} if node.operation in PRODUCTS else loops[node.loop]
                 if all(
                     x.node not in waiting or (x.node in loop and node.streams(x))
@@ -153,11 +171,16 @@ class Fused:
                 del waiting[node]
         return tasks
 
+    def _size(self, shape: Shape) -> int:
+        """Three for products by agents, or for a square of either, and less for the rest."""
+        return (
+            sum(
+                (n > 1 and n != self._agents) + (n in self._free) + (n == self._agents)
+                for n in shape
+            )
+            - 1
+        )
+
     def _urgency(self, task: list[Node]) -> tuple[bool, int]:
         shape, stacked = task[0].loop
-        size = (
-            0
-            if task[0].operation in PRODUCTS
-            else sum(1 + (n == self._agents) for n in shape if n > 1)
-        )
-        return stacked, size
+        return stacked, -2 if task[0].operation in PRODUCTS else self._size(shape)

@@ -24,7 +24,6 @@ _FORMULAS = {
     "reciprocal": "1 / {}",
     "twice": "2 * {}",
     "maximum": "larger({}, {})",
-    "stretch": "{}",
     "plus_diagonal": "{} + (r == c ? {} : 0)",
 }
 
@@ -67,7 +66,7 @@ class Source:
         for k, task in enumerate(tasks):
             for node in (n for n in task if n in last_use and n not in self._names):
                 size = " * ".join(sorted(map(self._length, node.shape)))
-                if not spare[size]:
+                if not spare[size] or not node.stacked:
                     spare[size].append(f"s{len(self._slots)}")
                     self._slots.append(size)
                 self._names[node] = spare[size].pop()
@@ -80,21 +79,29 @@ class Source:
         strides = self._length(x.node.shape[1]), "1"
         return strides[::-1] if x.flipped else strides
 
-    def _element(self, x: View) -> str:
+    def _element(self, x: View, row: str | int = "r", column: str | int = "c") -> str:
         if len(x.node.numbers) == 1:
             return _literal(x.node.numbers[0])
-        parts = zip("rc", self._strides(x), x.shape, strict=True)
+        parts = zip((row, column), self._strides(x), x.shape, strict=True)
         index = " + ".join(f"{i} * {step}" for i, step, n in parts if n != 1)
         return f"{self._names[x.node]}[{index or 0}]"
+
+    def _formula(self, node: Node, local: dict[Node, str]) -> str:
+        if node.operation != "short":
+            operands = (local.get(x.node) or self._element(x) for x in node.operands)
+            return _FORMULAS.get(node.operation, "{}").format(*operands)
+        a, b = node.operands
+        pairs = ((self._element(a, "r", k), self._element(b, k, "c")) for k in range(a.shape[1]))
+        return " + ".join(map(" * ".join, pairs))
 
     def _loop(self, task: list[Node]) -> Iterator[str]:
         rows, columns = map(self._length, task[0].loop[0])
         local = {node: f"v{k}" for k, node in enumerate(task)}
         before, start, clauses, body, end = [], [], [], [], []
         for node, v in local.items():
-            operands = [local.get(x.node) or self._element(x) for x in node.operands]
+            value = self._formula(node, local)
             if node.operation not in REDUCTIONS:
-                body.append(f"double {v} = {_FORMULAS[node.operation].format(*operands)};")
+                body.append(f"double {v} = {value};")
                 body += [f"{self._element(View(node))} = {v};"] if node in self._names else []
                 continue
             name, is_sum = self._names[node], node.operation.endswith("sums")
@@ -108,7 +115,7 @@ class Source:
             else:
                 before.append(f"for (size c = 0; c < {columns}; c++) {name}[c] = {empty};")
                 v = f"{name}[c]"
-            body.append(f"{v} = {formula.format(v, *operands)};")
+            body.append(f"{v} = {formula.format(v, value)};")
         yield from (*before, f"for (size r = 0; r < {rows}; r++) {{", *start)
         yield from (
             f"#pragma omp simd {' '.join(clauses)}",

@@ -43,10 +43,10 @@ class Tape(NamedTuple):
     def sample(
         self, inputs: Sequence[Array], sizes: Sequence[int]
     ) -> tuple[list[Array], list[int]]:
-        """A small copy of one market's inputs, and its dimensions."""
+        """A small copy of two markets' inputs, and their dimensions."""
         cut = {n: min(size, _SAMPLE) for n, size in zip(self.free, sizes, strict=True)}
         corners = (
             x[..., : cut.get(v.extent[0]), : cut.get(v.extent[1])]
             for v, x in zip(self.inputs, inputs, strict=True)
         )
-        return [(x[:1] if x.ndim == 3 else x).copy() for x in corners], list(cut.values())
+        return [x[[0, -1]] if x.ndim == 3 else x.copy() for x in corners], list(cut.values())
