@@ -1,40 +1,51 @@
 """Time mpecblp beside PyBLP, from data frames to standard errors.
 
-    python scripts/benchmark.py [peers] [large] [scaling] [threads] [extras] [--case NAME]
+    python scripts/benchmark.py [peers] [large] [scaling] [extras] [sampler] [--case NAME]
 
 Every measurement runs in a fresh process that is pinned to its cores. Each library first solves a
 tiny problem of another shape, so that imports and library loading are charged to neither. Short
-runs are repeated in new processes and the fastest counts, for both libraries alike.
+runs are repeated in new processes and the fastest counts, for both libraries alike. The European
+cars need CARS to name the folder of cars1.dta.
 """
 
 import argparse
+import functools
+import importlib
 import json
 import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from pathlib import Path
 from typing import Any
 
-NESTED = "100x25x200~0.95"
 PEERS = {  # the targets for MPEC and NFXP, in times faster than PyBLP
-    "nevo": (50, 100),
-    "50x25x1000": (8, 8),
-    "50x25x1000+4": (8, 8),
-    "500x25x200": (20, 40),
-    "10x500x1000": (5, 10),
-    "5x2000x200": (60, 60),
-    NESTED: (10, 10),
-    "automobiles": (4, 10),
+    "nevo": (80, 150),
+    "50x25x1000": (22, 30),
+    "500x25x200": (35, 70),
+    "10x500x1000": (25, 35),
+    "100x25x200~0.95": (25, 50),
+    "automobiles": (15, 30),
+    "european": (25, 50),
 }
-LARGE = [("5x10000x200", "mpec", 1.5), ("4000x25x100", "mpec", 2.0), ("40000x25x100", "nfxp", 4.0)]
+LARGE = [
+    ("5x2000x200", "mpec", 1.5),
+    ("5x10000x200", "mpec", 1.5),
+    ("4000x25x100", "mpec", 2.0),
+    ("40000x25x100", "nfxp", 4.0),
+]
+MERGERS = [
+    f"{kind}:{products}"
+    for kind in ("nests", "supply", "nests+supply")
+    for products in (1250, 5000)
+]
 SCALING = {
     "markets": {n: f"{n}x25x100" for n in (40, 400, 4000)},
     "products": {n: f"5x{n}x200" for n in (300, 1000, 3000, 10000)},
 }
-THREADED = ["50x25x1000", "10x500x1000"]
 METHODS = ("mpec", "nfxp")
 
 
@@ -50,17 +61,21 @@ def measure(name: str, who: str) -> dict[str, Any]:
 
     import mpecblp as blp
     from mpecblp.economics.economy import Market
+    from mpecblp.kernels import choice
 
     warnings.simplefilter("ignore")
     tiny, case = benchmark_cases.make("12x16x30"), benchmark_cases.make(name)
     if who in METHODS:
         tiny.ours().fit(method=who, steps=1, start=tiny.options["start"], fixed={"sigma[1]": 0.5})
         Market.built.cache_clear()
+        choice._library_of.cache_clear()
         before, began = _peak(), time.perf_counter()
         try:
             fit = case.ours().fit(method=who, **case.options)
         except blp.ConvergenceError as error:
             fit = error.fit
+        if name in MERGERS:
+            fit.counterfactual(merge=[0, 1])
         errors, seconds, notes = fit.std_errors, time.perf_counter() - began, fit.diagnostics
         found = {
             key: notes.get(key, 0) for key in ("iterations", "graph_seconds", "solver_seconds")
@@ -71,13 +86,10 @@ def measure(name: str, who: str) -> dict[str, Any]:
 
     pyblp.options.verbose = False
     tiny.theirs(pyblp).solve(**tiny.solve, optimization=pyblp.Optimization("return"))
-    options = {
-        "optimization": pyblp.Optimization(
-            "l-bfgs-b" if "sigma_bounds" in case.solve else "bfgs", {"gtol": 1e-5}
-        )
-    }
+    inversion, optimiser = who.split(" ")
+    options = {"optimization": pyblp.Optimization(optimiser, {"gtol": 1e-5})}
     options["check_optimality"] = "gradient"
-    if who == "pyblp-tuned":
+    if inversion == "tuned":
         options |= {
             "iteration": pyblp.Iteration("lm", compute_jacobian=True),
             "delta_behavior": "last",
@@ -92,30 +104,49 @@ def measure(name: str, who: str) -> dict[str, Any]:
     }
 
 
-def run(name: str, who: str, cores: int = 1, cap: float | None = None) -> dict[str, Any]:
-    """The fastest of up to five fresh processes. Past `cap` seconds, a lower bound."""
+def _once(name: str, who: str, cores: int, cap: float | None, **settings: str) -> dict[str, Any]:
     threads = dict.fromkeys(
         ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(cores)
     )
     command = [sys.executable, __file__, "--measure", name, who, str(cores)]
+    with subprocess.Popen(
+        command, env=os.environ | threads | settings, stdout=subprocess.PIPE, text=True
+    ) as child:
+        assert child.stdout is not None
+        if who not in METHODS:
+            child.stdout.readline()  # the cap starts when the data are ready
+        try:
+            child.wait(cap)
+        except subprocess.TimeoutExpired:
+            child.kill()
+            return {"seconds": cap, "capped": True}
+        if child.returncode:
+            raise SystemExit(f"{who} failed on {name}")
+        return dict(json.loads(child.stdout.readlines()[-1]))
+
+
+@functools.cache
+def _warm(name: str, who: str) -> None:
+    _once(name, who, 1, None, MPECBLP_KERNELS="native")
+
+
+def run(
+    name: str, who: str, cores: int = 1, cap: float | None = None, kernels: str = "warm"
+) -> dict[str, Any]:
+    """The fastest of up to three fresh processes. Past `cap` seconds, a lower bound.
+
+    `kernels` is "numpy", or the default choice with a "warm" or a "cold" cache.
+    """
     found: list[dict[str, Any]] = []
-    while len(found) < 5 and sum(item["seconds"] for item in found) < 6:
-        with subprocess.Popen(
-            command, env=os.environ | threads, stdout=subprocess.PIPE, text=True
-        ) as child:
-            assert child.stdout is not None
-            if who not in METHODS:
-                child.stdout.readline()  # the cap starts when the data are ready
-            try:
-                child.wait(cap)
-            except subprocess.TimeoutExpired:
-                child.kill()
-                found.append({"seconds": cap, "capped": True})
-                break
-            if child.returncode:
-                raise SystemExit(f"{who} failed on {name}")
-            found.append(json.loads(child.stdout.readlines()[-1]))
-    best = min(found, key=lambda item: item["seconds"]) | {"case": name, "who": who, "cores": cores}
+    if who in METHODS and kernels == "warm":
+        _warm(name, who)
+    while len(found) < 3 and sum(item["seconds"] for item in found) < 4:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as empty:
+            settings = {"MPECBLP_KERNELS": "numpy" if kernels == "numpy" else "auto"}
+            settings |= {"MPECBLP_CACHE": empty} if kernels == "cold" else {}
+            found.append(_once(name, who, cores, cap, **settings))
+    best = min(found, key=lambda item: item["seconds"])
+    best |= {"case": name, "who": who, "cores": cores, "kernels": kernels}
     print(json.dumps(best), file=sys.stderr, flush=True)
     return best
 
@@ -131,66 +162,54 @@ def split(row: dict[str, Any]) -> str:
     )
 
 
+def best_peer(name: str, objective: float, cap: float) -> dict[str, Any]:
+    """PyBLP's fastest settings that get as low. Each is stopped once it cannot be the fastest."""
+    best = {"seconds": cap, "capped": True, "who": "any"}
+    for who in ("tuned l-bfgs-b", "tuned bfgs", "default"):
+        who += " " + best["who"].split(" ")[-1].replace("any", "bfgs") if who == "default" else ""
+        found = run(name, who, cap=best["seconds"])
+        if found.get("objective", float("inf")) < objective * (1 + 1e-5) + 1e-5:
+            best = min(found, best, key=lambda item: item["seconds"])
+    return best
+
+
 def peers(names: list[str], cap: float) -> str:
-    rows, details = [], []
+    ratios, details, codes = [], [], []
     for name in names:
         ours = [run(name, method) for method in METHODS]
-        tuned = run(name, "pyblp-tuned", cap=cap)
-        if tuned.get("objective", 0) < 2 * ours[0]["objective"] + 1:
-            default = run(name, "pyblp-default", cap=tuned["seconds"])  # it matters only if faster
-            peer = min(tuned, default, key=lambda item: item["seconds"])
-        else:  # its inversion broke down, so its time means nothing
-            peer = run(name, "pyblp-default", cap=cap)
+        peer = best_peer(name, ours[0]["objective"], cap)
         bound = "> " * bool(peer.get("capped"))
-        row = [name, f"{bound}{peer['seconds']:.3g} ({peer['who'][6:]})"]
+        ratios.append([name, f"{bound}{peer['seconds']:.3g} ({peer['who']})"])
         for own, target in zip(ours, PEERS.get(name, ("", "")), strict=True):
-            row += [
-                f"{own['seconds']:.3g}",
-                f"{bound}{peer['seconds'] / own['seconds']:.1f} ({target})",
-            ]
-            as_low = (
-                own["converged"] and own["objective"] <= peer.get("objective", float("inf")) + 1e-6
-            )
-            reached = f"{own['objective']:.6f}" + ("" if as_low else " HIGHER OR UNCONVERGED")
+            method, seconds = own["who"], own["seconds"]
+            ratios[-1] += [f"{seconds:.3g}", f"{bound}{peer['seconds'] / seconds:.0f} ({target})"]
+            reached = f"{own['objective']:.6f}" + " UNCONVERGED" * (not own["converged"])
             theirs = f"{peer['objective']:.6f}" if "objective" in peer else "capped"
-            memory = f"{own['peak_gb']:.2f} / " + (
-                f"{peer['peak_gb']:.2f}" if "peak_gb" in peer else "-"
-            )
+            memory = f"{own['peak_gb']:.2f} / {peer.get('peak_gb', float('nan')):.2f}"
             details.append(
-                [
-                    name,
-                    own["who"].upper(),
-                    str(own["iterations"]),
-                    reached,
-                    theirs,
-                    split(own),
-                    memory,
-                ]
+                [name, method.upper(), str(own["iterations"]), reached, theirs, split(own), memory]
             )
-        rows.append(row)
-    header = [
-        "Case",
-        "PyBLP, s",
-        "MPEC, s",
-        "Times faster (target)",
-        "NFXP, s",
-        "Times faster (target)",
-    ]
-    more = [
-        "Case",
-        "Method",
-        "Iterations",
-        "Objective",
-        "PyBLP's",
-        "Graphs / IPOPT / rest, %",
+            by_numpy, cold = (run(name, method, kernels=k)["seconds"] for k in ("numpy", "cold"))
+            gains = by_numpy / seconds, cold / by_numpy, seconds / run(name, method, 2)["seconds"]
+            codes.append(
+                [name, method.upper(), f"{by_numpy:.3g}", *(f"{gain:.2f}" for gain in gains)]
+            )
+        ratios[-1].append(f"{ours[0]['seconds'] / ours[1]['seconds']:.2f}")
+    headers = (
+        "Case | PyBLP, s | MPEC, s | Times faster (target) | NFXP, s | Times faster (target) | "
+        "MPEC / NFXP (2)",
+        "Case | Method | Iterations | Objective | PyBLP's | Graphs / IPOPT / rest, % | "
         "Peak GB, ours / PyBLP",
-    ]
-    return markdown(header, rows) + "\n" + markdown(more, details)
+        "Case | Method | NumPy, s | NumPy / warm | Cold / NumPy (1.1) | "
+        "One core / two (1.6 over a second)",
+    )
+    tables = zip(headers, (ratios, details, codes), strict=True)
+    return "\n".join(markdown(header.split(" | "), rows) for header, rows in tables)
 
 
 def large() -> str:
     rows = []
-    for name, method, target in LARGE:
+    for name, method, target in [*LARGE, *((name, "nfxp", 2.0) for name in MERGERS)]:
         row = run(name, method)
         cells = (
             f"{row['seconds']:.3g}",
@@ -239,14 +258,6 @@ def scaling(out: Path) -> str:
     )
 
 
-def threads() -> str:
-    rows = [
-        [name, *(f"{run(name, m)['seconds'] / run(name, m, 2)['seconds']:.2f}" for m in METHODS)]
-        for name in THREADED
-    ]
-    return markdown(["Two cores over one (target 1.6)", "MPEC", "NFXP"], rows)
-
-
 def extras() -> str:
     import benchmark_extras
 
@@ -254,7 +265,7 @@ def extras() -> str:
 
 
 def main() -> None:
-    parts = ["peers", "large", "scaling", "threads", "extras"]
+    parts = ["peers", "large", "scaling", "extras", "sampler"]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -273,13 +284,15 @@ def main() -> None:
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"no such part: {', '.join(unknown)}")
     arguments.out.mkdir(parents=True, exist_ok=True)
+    os.environ["MPECBLP_CACHE"] = str(arguments.out.resolve() / "cache")
+    known = [name for name in PEERS if name != "european" or "CARS" in os.environ]
     runners = {
         "large": large,
-        "threads": threads,
         "extras": extras,
+        "sampler": lambda: importlib.import_module("benchmark_extras").sampler() + "\n",
         "scaling": lambda: scaling(arguments.out),
     }
-    runners["peers"] = lambda: peers(arguments.case or list(PEERS), arguments.cap)
+    runners["peers"] = lambda: peers(arguments.case or known, arguments.cap)
     for part in arguments.parts or (["peers"] if arguments.case else parts):
         table = runners[part]()
         (arguments.out / f"{part}.md").write_text(table)

@@ -1,12 +1,15 @@
 """The benchmark's cases, each declared for mpecblp and for PyBLP from the same frames."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import mpecblp as blp
 from mpecblp.analysis.designs import dube_fox_su
@@ -139,6 +142,59 @@ def automobiles() -> Case:
     )
 
 
+def european() -> Case:
+    """Goldberg and Verboven's cars of 1994 to 1999, from cars1.dta in the folder $CARS."""
+    cars = pd.read_stata(Path(os.environ["CARS"], "cars1.dta")).query("year >= 1994")
+    terms = ["horsepower", "fuel", "width", "domestic"]
+    frame = (
+        cars[terms]
+        .astype(float)
+        .assign(
+            width=cars["width"] / 100,
+            market_ids=cars.groupby(["country", "year"], observed=True).ngroup(),
+            nesting_ids=pd.factorize(cars["segment"])[0],
+            brand=pd.factorize(cars["brand"])[0],
+            shares=cars["qu"].astype(float) / (cars["pop"].astype(float) / 4),
+            prices=cars["princ"].astype(float),
+        )
+    )
+    x = frame[terms[:3]].assign(one=1.0)
+    groups = (cars["firm"], frame["nesting_ids"])
+    z = [x.groupby([frame["market_ids"], g], observed=True).transform("sum") - x for g in groups]
+    by_market = x[terms[:2]].groupby(frame["market_ids"])
+    gaps = (x[terms[:2]] - by_market.transform("mean")) ** 2 * by_market.transform("count")
+    for k, column in enumerate(pd.concat([*z, gaps, cars["weight"]], axis=1).to_numpy(float).T):
+        frame[f"demand_instruments{k}"] = column
+    nodes = pd.DataFrame(
+        {"nodes0": stats.norm.ppf((np.arange(200) + 0.5) / 200), "weights": 1 / 200}
+    )
+    linear = " + ".join(["prices", *terms])
+
+    def ours() -> blp.Model:
+        return blp.Model(
+            blp.Products(frame, market="market_ids", share="shares", price="prices"),
+            blp.Demand(
+                linear,
+                instruments="demand_instruments*",
+                absorb=["market_ids", "brand"],
+                random="prices",
+                nest="nesting_ids",
+            ),
+            blp.Agents(nodes, weight="weights", nodes="nodes0"),
+        )
+
+    def theirs(pyblp: Any) -> Any:
+        formulas = (
+            pyblp.Formulation(f"0 + {linear}", absorb="C(market_ids) + C(brand)"),
+            pyblp.Formulation("0 + prices"),
+        )
+        each = nodes.merge(frame["market_ids"].drop_duplicates(), how="cross")
+        return pyblp.Problem(formulas, frame, agent_data=each)
+
+    options = {"steps": 1, "start": {"sigma[prices]": 0.5, "rho": 0.5}}
+    return Case(ours, options, theirs, {"sigma": 0.5, "rho": 0.5, "method": "1s"})
+
+
 def simulated(
     markets: int, products: int, agents: int, intercept: float = 0.0, rho: float | None = None
 ) -> Case:
@@ -171,10 +227,31 @@ def simulated(
     return Case(ours, options, theirs, solve)
 
 
+def wide(features: str, products: int) -> Case:
+    """Five markets of 20 firms and 200 agents, with "nests", "supply" or both."""
+    rng, n = np.random.default_rng(0), 5 * products
+    d = pd.DataFrame(rng.normal(size=(n, 2)), columns=["x", "y"])
+    d = d.assign(t=np.arange(n) // products, f=np.arange(n) % 20, w=rng.random(n), v=rng.random(n))
+    d["h"] = rng.choice(3, n, p=[0.5, 0.3, 0.2])
+    z = ["w", "v", "I(x^2)", "I(y^2)", "I(w^2)", "I(v^2)", "x:w", "x:v", "y:v", "x:y", "C(h)"]
+    nest = "h" if "nests" in features else None
+    demand = blp.Demand("x + y + p", instruments=z, random=["x", "y", "p"], nest=nest)
+    agents, supply = blp.Agents(size=200), blp.Supply("w + v", instruments=["x", "I(x^2)"])
+    truth = {"beta[1]": -4.0, "beta[x]": 1.0, "beta[y]": 0.5, "beta[p]": -2.0}
+    truth |= {"sigma[x]": 0.7, "sigma[y]": 0.5, "sigma[p]": 0.3} | ({"rho": 0.6} if nest else {})
+    truth |= dict.fromkeys(("gamma[1]", "gamma[w]", "gamma[v]"), 1.0)
+    rows = partial(blp.Products, market="t", share="s", price="p", firm="f")
+    d = blp.simulate(rows(d), demand, agents, supply, params=truth, xi_sd=0.2, omega_sd=0.1)
+    ours = partial(blp.Model, rows(d), demand, agents, supply if "supply" in features else None)
+    return Case(ours, {"steps": 1, "starts": 1}, lambda _: None)
+
+
 def make(name: str) -> Case:
-    """ "nevo", "automobiles", or markets x products x agents with optional +intercept and ~rho."""
-    if name in ("nevo", "automobiles"):
-        return nevo() if name == "nevo" else automobiles()
+    """A real case's name, or markets x products x agents with optional +intercept and ~rho."""
+    if name in (real := {"nevo": nevo, "automobiles": automobiles, "european": european}):
+        return real[name]()
+    if ":" in name:
+        return wide(name.partition(":")[0], int(name.partition(":")[2]))
     name, _, rho = name.partition("~")
     name, _, intercept = name.partition("+")
     markets, products, agents = map(int, name.split("x"))

@@ -199,6 +199,7 @@ class Runner:
 
     def __init__(self, tape: Tape, kernels: str) -> None:
         self._kernels, self._library = kernels, None if kernels == "numpy" else _library_of(tape)
+        self.tape = tape
         self.run = functools.partial(self._library.run, kernels) if self._library else ByNumPy(tape)
 
     def native(self) -> Kernel | None:
