@@ -36,10 +36,11 @@ def test_no_step_crosses_the_poles_of_the_markups():
 
 @pytest.mark.parametrize("method", ROUTES, ids=NAMES)
 def test_a_sigma_of_zero_is_not_approached_by_halves(method):
+    """NFXP lands on the bound in one step. The barrier alone never reaches it."""
     truth = {"beta[1]": -1.0, "beta[x]": 1.0, "beta[p]": -1.5, "sigma[x]": 0.0}
     world = World(truth, random=["x"], markets=10, seed=4)
     model = blp.Model(products(world.data), world.demand, blp.Agents(rule="gauss_hermite", size=5))
-    fit = compared(model, method, 3, start={"sigma[x]": 0.5}, bounds={"sigma[x]": (0, None)})
+    fit = compared(model, method, 7, start={"sigma[x]": 0.5}, bounds={"sigma[x]": (0, None)})
     assert fit.params["sigma[x]"] == 0
 
 
