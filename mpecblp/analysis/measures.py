@@ -13,6 +13,7 @@ from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
 from mpecblp.data.ids import Ids
 from mpecblp.data.markets import Batch
+from mpecblp.economics.demand import DemandGraph
 from mpecblp.errors import InputError, listed, warn
 from mpecblp.spec.kinds import Label
 
@@ -142,9 +143,9 @@ class Measures(ABC):
         """
         state = self._state
         column = self._variable(wrt)
-        change = state.by_row(state.response(column), state.graph.outside_derivatives())[0]
+        change, shares = state.responses(column, DemandGraph.outside_derivatives)
         totals = state.markets.totals
-        found = -totals(change * state.table.numbers(column)) / totals(state.shares)
+        found = -totals(change * state.table.numbers(column)) / totals(shares)
         return state.markets.by_market(found, "aggregate_elasticity")
 
     @one_blas_thread()

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpecblp.analysis.equilibrium import Pricing, solve_prices
+from mpecblp.analysis.conditions import Pricing
+from mpecblp.analysis.equilibrium import solve_prices
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array
 from mpecblp.data.equation import Equation

@@ -10,9 +10,10 @@ import pandas as pd
 from mpecblp.analysis.alignment import Alignment
 from mpecblp.analysis.anchored import Anchored
 from mpecblp.analysis.carried import CarriedEffects
+from mpecblp.analysis.conditions import Pricing
 from mpecblp.analysis.coverage import Coverage, all_terms
-from mpecblp.analysis.equilibrium import Pricing
 from mpecblp.analysis.owners import Succession, merged
+from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data.formulas import effect_parts
@@ -52,6 +53,16 @@ class Changes(Checked):
     xi: Any = None
 
     _checks: ClassVar[Mapping[str, Check]] = {"merge": _mergers, "ownership": profit_weights}
+
+
+def _laid(old: Markets, table: Table) -> tuple[Markets, Indices]:
+    """The new rows with the observed agents, and the observed code of each of their markets."""
+    refuse_duplicates(old.design.products, table)
+    ids = table.ids(*old.design.products.market)
+    if ((codes := old.ids.find(ids)) < 0).any():
+        names = listed(ids.labels[codes < 0])
+        raise InputError(f"The estimation had no market {names}, so it has no agents for it.")
+    return Markets(old.design, table, old.population.take(codes)), codes
 
 
 def _match(old: Markets, new: Markets) -> Indices:
@@ -95,15 +106,10 @@ class Scenario:
         self.problem, self.changes = problem, changes
         design, old = problem.design, problem.markets
         products = design.products
-        unchanged, table = table is None, table or old.given
-        refuse_duplicates(products, table)
-        ids = table.ids(*products.market)
-        self.market_codes = old.ids.find(ids)
-        if (self.market_codes < 0).any():
-            names = listed(ids.labels[self.market_codes < 0])
-            raise InputError(f"The estimation had no market {names}, so it has no agents for it.")
-        markets = Markets(design, table, old.population.take(self.market_codes))
-        self.origin = np.arange(len(table)) if unchanged else _match(old, markets)
+        markets, self.market_codes = (
+            (old, np.arange(len(old))) if table is None else _laid(old, table)
+        )
+        self.origin = np.arange(len(old.table)) if table is None else _match(old, markets)
         self.coverage = Coverage.inferred(old, self.market_codes, self.origin)
         self._alignment = Alignment(design, old.table, markets.table, self.origin)
         self._unit, self._rate, self._fixed, self._factor = self._terms_of_sale(markets.table)
@@ -117,7 +123,7 @@ class Scenario:
         self.markets, self.table = markets, markets.table
         self._refuse_new_categories()
         self._refuse_dropped_rows()
-        self._weights = self._profit_weights()
+        self._setting = Setting(markets, self._profit_weights())
         self._effects = [
             CarriedEffects(equation.absorb, design, old.table, self.table, self.origin)
             for equation in problem.equations
@@ -233,7 +239,8 @@ class Scenario:
         remedy = f"That row has an absorbed effect that {cause}: give it in `xi`."
         complete(delta, "xi", self.table, remedy)
         delta += observed.swallowed.shift(self.table, self.origin)
-        return DemandState(self.markets, observed.params, delta, self._weights, observed.swallowed)
+        shared = observed.swallowed, observed.threads
+        return DemandState.within(self._setting, observed.params, delta, *shared)
 
     def pricing(self, observed: DemandState, given: Anchored) -> Pricing:
         costs = given.at(self._own_costs(observed))

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from mpecblp.analysis.equilibrium import Pricing, solve_prices
+from mpecblp.analysis.conditions import Pricing
+from mpecblp.analysis.equilibrium import solve_prices
 from mpecblp.analysis.state import DemandState
 from mpecblp.blas import one_blas_thread
 from mpecblp.data.markets import Markets

@@ -2,31 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from mpecblp.analysis.factored import DENSE, Factored
 from mpecblp.analysis.sales_terms import built_from_sales
+from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.swallowed import SwallowedTastes
-from mpecblp.arrays import Array, Mask
+from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data.markets import Batch, Markets
 from mpecblp.data.ownership import Ownership
-from mpecblp.data.terms import matrix
-from mpecblp.economics.demand import DemandGraph
+from mpecblp.economics.demand import CommonSlopeGraph, DemandGraph
 from mpecblp.errors import InputError, listed, warn
 from mpecblp.graphs.graph import Values, select
 from mpecblp.graphs.matrix import Matrix
 
-_DENSE = 400  # above this many products, markups are first sought without a J × J matrix
+Columns = Mapping[str, Array]  # inputs of a graph, by row
+_R = TypeVar("_R")
 
 
 class DemandState:
     """Arrays by row are in the order of `markets.table`. Only the `warn_` methods warn.
 
-    A state of changed rows is given the `swallowed` tastes of the observed one. One of the same
-    rows may be given the `owners` too.
+    A state of changed rows is given the `swallowed` tastes of the observed one.
     """
 
     def __init__(
@@ -36,33 +37,52 @@ class DemandState:
         delta: Array,
         weights: Mapping[Any, Any] | None,
         swallowed: SwallowedTastes | None = None,
-        owners: Ownership | None = None,
+        threads: int | None = 1,
     ) -> None:
-        self.markets, self.params, self.delta, self.profit_weights = markets, params, delta, weights
-        self.design, self.table = markets.design, markets.table
-        self.swallowed = swallowed or SwallowedTastes(markets, params, delta)
-        choice, self._owners = self.design.choice, owners
+        swallowed = swallowed or SwallowedTastes(markets, params, delta)
+        self._begin(Setting(markets, weights), params, delta, swallowed, threads)
+
+    @classmethod
+    def within(
+        cls,
+        setting: Setting,
+        params: Array,
+        delta: Array,
+        swallowed: SwallowedTastes,
+        threads: int | None,
+        kept: Sequence[Values] = (),
+    ) -> DemandState:
+        """A state that shares its setting. `kept` has, by batch, any nodes known at this point."""
+        state = cls.__new__(cls)
+        state._begin(setting, params, delta, swallowed, threads, kept)
+        return state
+
+    def _begin(
+        self,
+        setting: Setting,
+        params: Array,
+        delta: Array,
+        swallowed: SwallowedTastes,
+        threads: int | None,
+        kept: Sequence[Values] = (),
+    ) -> None:
+        self.setting, self.params, self.delta = setting, params, delta
+        self.swallowed, self.threads, self._kept = swallowed, threads, kept
+        self.markets, self.view = setting.markets, setting.view
+        self.design, self.table = self.markets.design, self.markets.table
+        choice = self.design.choice
         if (params[self.design.rho] == choice.domain.wall).any():
             raise InputError(
                 f"{choice.name.capitalize()} is undefined at ρ = {choice.domain.wall:g}."
             )
-        self.view = markets.view()
-        self.graph = DemandGraph.of(self.view.economy)
-        theta = self.view.theta(params)
-        self._inputs = [
-            data | {"theta": theta} for data in markets.inputs(self.view, {"delta": delta})
-        ]
+        self.graph, self._theta = DemandGraph.of(self.view.economy), self.view.theta(params)
 
     def at_prices(self, prices: Array) -> DemandState:
         """The same products and unobserved qualities at other prices."""
-        table = self.table.replacing(self.price, prices)
-        priced = [t for t, p in zip(self.design.linear, self.design.priced, strict=True) if p]
+        setting = self.setting.at_prices(prices)
         beta = self.params[self.design.beta][self.design.priced]
-        delta = self.delta + (matrix(priced, table) - matrix(priced, self.table)) @ beta
-        markets = self.markets.with_table(table)
-        return DemandState(
-            markets, self.params, delta, self.profit_weights, self.swallowed, self._owners
-        )
+        delta = self.delta + (setting.priced_terms - self.setting.priced_terms) @ beta
+        return self.within(setting, self.params, delta, self.swallowed, self.threads)
 
     @property
     def price(self) -> str:
@@ -74,8 +94,7 @@ class DemandState:
 
     @property
     def owners(self) -> Ownership:
-        self._owners = self._owners or Ownership(self.markets, "This", self.profit_weights)
-        return self._owners
+        return self.setting.owners
 
     def variable(self, wrt: str | None) -> str:
         """The column that a derivative is taken in: the price unless another is named."""
@@ -89,34 +108,65 @@ class DemandState:
     def response(self, column: str, order: int = 1) -> dict[str, Array]:
         """The graph's inputs, by row, for how utility responds to a column."""
         name, linear = ("slope", "bend")[order - 1], self.swallowed.slope(self.table, column, order)
-        for term, beta in zip(self.design.linear, self.params[self.design.beta], strict=True):
-            if term.involves(self.table, column):
-                linear += beta * term.derivative(self.table, column, order)
-        random = self.markets.slopes(self.view, column, order)
+        random, terms = self.setting.slopes(column, order)
+        for parameter, slope in terms.items():
+            linear += self.params[parameter] * slope
         return {f"x_{name}": random, f"linear_{name}": linear}
 
-    def batches(
-        self, columns: Mapping[str, Array], owned: bool = False
-    ) -> Iterator[tuple[Batch, Values]]:
-        for batch, inputs in zip(self.markets.batches, self._inputs, strict=True):
-            stacked = {name: batch.stack(values) for name, values in columns.items()}
-            yield batch, inputs | stacked | (self.owners.inputs(batch) if owned else {})
+    @cached_property
+    def price_response(self) -> dict[str, Array]:
+        return self.response(self.price)
 
-    def market(self, one: Batch, columns: Mapping[str, Array], owned: bool = False) -> Values:
+    @cached_property
+    def price_graph(self) -> DemandGraph:
+        """The quickest graph for responses to the price. It takes `price_values`."""
+        return CommonSlopeGraph.of(self.view.economy) if self.setting.is_common else self.graph
+
+    def values(self, k: int, columns: Columns, owned: bool = False) -> Values:
+        """The graph's inputs for batch k, at this state's own δ and characteristics."""
+        return self._values(k, columns, owned) | (self._kept[k] if self._kept else {})
+
+    def _values(self, k: int, columns: Columns, owned: bool) -> Values:
+        batch, columns = self.markets.batches[k], {"delta": self.delta, **columns}
+        stacked = {name: batch.stack(column) for name, column in columns.items()}
+        owners = self.setting.owner_inputs(k) if owned else {}
+        return {**self.setting.inputs[k], "theta": self._theta, **stacked, **owners}
+
+    def price_values(self, k: int, columns: Columns, owned: bool = False) -> Values:
+        """The inputs of `price_graph` for batch k. `columns` may replace δ, x and the slopes."""
+        make, response = self._values if "delta" in columns else self.values, self.price_response
+        if not self.setting.is_common:
+            return make(k, {**response, **columns}, owned)
+        common = {"x_common": response["x_slope"][:1], "common": response["linear_slope"][:1, None]}
+        return make(k, columns, owned) | common
+
+    def market(self, one: Batch, columns: Columns, owned: bool = False) -> Values:
         """The graph's inputs for a batch of one market."""
         k = next(k for k, b in enumerate(self.markets.batches) if b.rows.stop >= one.rows.stop)
         t = (one.rows.start - self.markets.batches[k].rows.start) // one.products
-        values = select(self._inputs[k], slice(t, t + 1))
-        stacked = {name: one.stack(column) for name, column in columns.items()}
-        return values | stacked | (self.owners.inputs(one) if owned else {})
+        values = select(self.values(k, columns), slice(t, t + 1))
+        return values | (self.owners.inputs(one) if owned else {})
 
-    def by_row(
-        self, columns: Mapping[str, Array], *nodes: Matrix, owned: bool = False
-    ) -> list[Array]:
-        found = [self.graph.run(values, *nodes) for _, values in self.batches(columns, owned)]
-        return [
-            np.concatenate([part.ravel() for part in parts]) for parts in zip(*found, strict=True)
-        ]
+    def each(self, function: Callable[[int], _R]) -> list[_R]:
+        """A function of each batch's number."""
+        with self.setting.running(self.threads) as runtime:
+            return runtime.map(function, range(len(self.markets.batches)))
+
+    def joined(self, function: Callable[[int], Sequence[Array]]) -> list[Array]:
+        """The same for results that have an entry for each row, or each for each market."""
+        found = zip(*self.each(function), strict=True)
+        return [np.concatenate([part.ravel() for part in parts]) for parts in found]
+
+    def by_row(self, columns: Columns, *nodes: Matrix) -> list[Array]:
+        return self.joined(lambda k: self.graph.run(self.values(k, columns), *nodes))
+
+    def responses(self, column: str, node: Callable[[DemandGraph], Matrix]) -> list[Array]:
+        """By row, a node of the response to a column, and the shares from the same pass."""
+        if column != self.design.products.price:
+            return self.by_row(self.response(column), node(self.graph), self.graph.shares())
+        graph = self.price_graph
+        nodes = node(graph), graph.shares()
+        return self.joined(lambda k: graph.run(self.price_values(k, {}), *nodes))
 
     @cached_property
     def shares(self) -> Array:
@@ -124,67 +174,80 @@ class DemandState:
 
     def own_elasticities(self, wrt: str | None = None) -> Array:
         column = self.variable(wrt)
-        own = self.by_row(self.response(column), self.graph.own_derivatives())[0]
-        return own * self.table.numbers(column) / self.shares
+        own, shares = self.responses(column, DemandGraph.own_derivatives)
+        return own * self.table.numbers(column) / shares
 
-    def derivatives(self, one: Batch, response: Mapping[str, Array]) -> Array:
+    def derivatives(self, one: Batch, response: Columns) -> Array:
         """∂s_j/∂x_k in one market."""
         return self.graph.run(self.market(one, response), self.graph.share_derivatives())[0][0]
 
     @cached_property
     def margins(self) -> Array:
         """Price less cost: the solution of the pricing conditions, which are linear in it."""
-        found = np.empty(len(self.table))
-        columns = self.response(self.price) | {"markup": np.zeros(len(self.table))}
-        for batch, values in self.batches(columns, owned=True):
-            solution = self._iterated(values) if batch.products > _DENSE else None
-            if solution is None:
-                shares, jacobian = self.graph.run(
-                    values, self.graph.shares(), self.graph.pricing_by_markup()
-                )
-                try:
-                    solution = -np.linalg.solve(jacobian, shares)
-                except np.linalg.LinAlgError:
-                    names = listed(self.markets.ids.labels[batch.markets])
-                    raise InputError(
-                        f"Demand does not respond to price in one of the markets {names}."
-                    ) from None
-            found[batch.rows] = solution.ravel()
-        return found
+        graph, zero = self.price_graph, {"markup": np.zeros(len(self.table))}
 
-    def _iterated(self, values: Values) -> Array | None:
-        values = dict(values)
-        diagonal = self.graph.run(values, self.graph.pricing_diagonal())[0]
-        for _ in range(300):
-            step = self.graph.run(values, self.graph.pricing_conditions())[0] / diagonal
-            values["markup"] = values["markup"] - step
-            if (np.abs(step) <= 1e-14 * np.abs(values["markup"])).all():
-                return values["markup"]
-        return None
+        def solved(k: int) -> list[Array]:
+            batch, values = self.markets.batches[k], self.price_values(k, zero, owned=True)
+            try:
+                if batch.products <= DENSE:
+                    nodes = graph.shares(), graph.pricing_jacobian(None)
+                    shares, jacobian = graph.run(values, *nodes)
+                    return [-np.linalg.solve(jacobian, shares)]
+                jacobians = Factored.of(graph, values, None)
+                pairs = zip(jacobians, graph.run(values, graph.shares())[0], strict=True)
+                return [-np.array([each.solve(side[:, 0]) for each, side in pairs])]
+            except np.linalg.LinAlgError:
+                names = listed(self.markets.ids.labels[batch.markets])
+                raise InputError(
+                    f"Demand does not respond to price in one of the markets {names}."
+                ) from None
+
+        return self.joined(solved)[0]
+
+    def pricing_pressure(self, joined: Indices) -> Array:
+        """By row, the margin that a lost sale recovers at the other firms of its `joined` owner."""
+        graph, columns = self.price_graph, {"markup": self.margins}
+
+        def pressure(k: int) -> list[Array]:
+            values = self.price_values(k, columns, owned=True)
+            after, firms = self.markets.batches[k].stack(joined + 0.0), values["firms"]
+            of_firm = np.where(firms > 0, after, -1).max(axis=1, keepdims=True)
+            values["profit_weights"] = (after == of_firm) * (1 - values["profit_weights"])
+            gained, own = graph.run(values, graph.recaptured(), graph.own_derivatives())
+            return [0.0 - gained / own]
+
+        return self.joined(pressure)[0]
+
+    def _by_market(self, found: Array) -> Array:
+        return found[np.argsort(self.setting.sequence)]
 
     def liking_price(self) -> Array:
         """By market, the part of the agents' weight whose utility rises with some price."""
-        found = np.zeros(len(self.markets))
-        for batch, values in self.batches(self.response(self.price)):
-            rising = (self.graph.run(values, self.graph.agent_slopes())[0] >= 0).any(
-                axis=1, keepdims=True
-            )
-            found[batch.markets] = (values["weights"] * rising).sum(axis=(1, 2))
-        return found / self.markets.population.mass
+        graph = self.price_graph
+
+        def weight(k: int) -> list[Array]:
+            values = self.price_values(k, {})
+            rising = (graph.run(values, graph.agent_slopes())[0] >= 0).any(axis=1, keepdims=True)
+            return [(values["weights"] * rising).sum(axis=(1, 2))]
+
+        return self._by_market(self.joined(weight)[0]) / self.markets.population.mass
 
     def surplus(self) -> Array | None:
         """By market, Σ w·(inclusive value)/(−∂V/∂p); None unless that slope is a constant."""
-        found = np.zeros(len(self.markets))
+        graph = self.price_graph
         if any(bend.any() for bend in self.response(self.price, 2).values()):
             return None
-        for batch, values in self.batches(self.response(self.price)):
-            slopes, inclusive = self.graph.run(
-                values, self.graph.agent_slopes(), self.graph.inclusive_values()
-            )
+
+        def total(k: int) -> Array | None:
+            values = self.price_values(k, {})
+            slopes, inclusive = graph.run(values, graph.agent_slopes(), graph.inclusive_values())
             if (np.abs(slopes - slopes[:, :1]) > 1e-10 * np.abs(slopes)).any():
                 return None
-            found[batch.markets] = -(values["weights"] * inclusive / slopes[:, :1]).sum(axis=(1, 2))
-        return found
+            return -(values["weights"] * inclusive / slopes[:, :1]).sum(axis=(1, 2))
+
+        parts = [part for part in self.each(total) if part is not None]
+        whole = len(parts) == len(self.markets.batches)
+        return self._by_market(np.concatenate(parts)) if whole else None
 
     def rising_demand(self, among: Mask | None = None) -> str:
         """Where utility rises with the price and what to do about it, or "" if it nowhere does."""
@@ -217,16 +280,11 @@ class DemandState:
                 f"{consequence} {self.rising_demand()}"
             )
 
-    @cached_property
-    def _sales_terms(self) -> list[str]:
-        terms = self.design.linear + [direction.term for direction in self.design.directions]
-        return built_from_sales(terms, self.markets)
-
     def warn_of_omissions(self, column: str | None) -> None:
         """On the observed state: say what the response of demand to a column leaves out."""
-        if self._sales_terms:
+        if terms := self.setting.sales_terms:
             warn(
-                f"The demand term {listed(self._sales_terms)} is built from sales, but is held "
+                f"The demand term {listed(terms)} is built from sales, but is held "
                 "fixed as they change, so elasticities, markups, surplus and counterfactuals are "
                 "wrong. For a nested logit, take the term out and give Demand(nest=...)."
             )

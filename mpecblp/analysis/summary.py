@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from mpecblp.analysis.conditions import Pricing
 from mpecblp.analysis.coverage import Coverage
-from mpecblp.analysis.equilibrium import Pricing
 from mpecblp.analysis.scenario import Scenario
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array

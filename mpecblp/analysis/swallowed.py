@@ -1,5 +1,8 @@
 """Mean tastes that are not in the linear formula because effects or dummies swallow them."""
 
+from __future__ import annotations
+
+import copy
 from collections.abc import Collection, Iterator
 from functools import cached_property
 
@@ -27,6 +30,14 @@ class SwallowedTastes:
         crossed = (":".join(f"`{column}`" for column, _ in levels) for levels in dummies if levels)
         self._entries = list(dict.fromkeys([*self._design.demand.absorb, *crossed]))
         self._columns: dict[str, bool] = {}
+
+    def at(self, params: Array, delta: Array) -> SwallowedTastes:
+        """The same terms, which are found only once, with their tastes at other parameters."""
+        shared = {"_terms": self._terms} if self._entries else {}
+        other = copy.copy(self)
+        vars(other).update(shared, _params=params, _delta=delta)
+        vars(other).pop("tastes", None)
+        return other
 
     @cached_property
     def _absorbers(self) -> list[Absorber]:

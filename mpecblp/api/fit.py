@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,9 @@ import pandas as pd
 
 from mpecblp.analysis.counterfactual import Counterfactual
 from mpecblp.analysis.equilibrium import pass_through
-from mpecblp.analysis.measures import Measures, diversions
+from mpecblp.analysis.measures import Measures
 from mpecblp.analysis.owners import merged
 from mpecblp.analysis.scenario import Changes, Scenario
-from mpecblp.analysis.state import DemandState
 from mpecblp.api import concerns, storage
 from mpecblp.api.inference import Inference
 from mpecblp.blas import one_blas_thread
@@ -38,7 +36,7 @@ class Fit(Inference, Measures, Estimates):
     @property
     def params(self) -> pd.Series:
         return pd.Series(
-            self._estimate.params, self._problem.design.labels, name="estimate", copy=True
+            self._source.params, self._problem.design.labels, name="estimate", copy=True
         )
 
     @property
@@ -108,7 +106,7 @@ class Fit(Inference, Measures, Estimates):
     @property
     def delta(self) -> pd.Series:
         """Mean utilities."""
-        return self._problem.markets.by_row(self._estimate.delta, "delta")
+        return self._problem.markets.by_row(self._source.delta, "delta")
 
     @property
     def xi(self) -> pd.Series:
@@ -122,13 +120,6 @@ class Fit(Inference, Measures, Estimates):
             raise InputError("ω belongs to a supply side, and this model has none.")
         return self._problem.markets.by_row(self._estimate.errors[1], "omega")
 
-    @cached_property
-    def _state(self) -> DemandState:
-        estimate, markets = self._estimate, self._problem.markets
-        return DemandState(
-            markets, estimate.params, estimate.delta, markets.design.products.ownership
-        )
-
     @one_blas_thread()
     def pass_through(self, market: Any = None) -> pd.DataFrame:
         """Row j, column k: the change in j's price for a unit rise in k's marginal cost."""
@@ -140,18 +131,7 @@ class Fit(Inference, Measures, Estimates):
         state, markets = self._state, self._problem.markets
         joined = merged(markets.firms("A merger"), Changes(merge=merge).merge).codes
         self._warn_of_omissions()
-        response, found = state.response(state.price), np.zeros(len(joined))
-        for one in (
-            batch.single(k) for batch in markets.batches for k in range(len(batch.markets))
-        ):
-            owners, after = state.owners.inputs(one), joined[one.rows]
-            gained = (after[:, None] == after) * (
-                1 - owners["profit_weights"][0] @ owners["firms"][0].T
-            )
-            found[one.rows] = (
-                diversions(state.derivatives(one, response)) * gained
-            ) @ state.margins[one.rows]
-        return markets.by_row(found, "upward_pricing_pressure")
+        return markets.by_row(state.pricing_pressure(joined), "upward_pricing_pressure")
 
     @one_blas_thread()
     def counterfactual(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpecblp.analysis.optimal_instruments import with_optimal_instruments
+from mpecblp.analysis.state import DemandState
 from mpecblp.api import concerns, rivals
 from mpecblp.arrays import Array
 from mpecblp.data.problem import Problem
@@ -32,6 +33,8 @@ from mpecblp.search.verification import Verdict
 from mpecblp.spec.declarations import Declaration
 from mpecblp.spec.methods import NFXP, FitOptions
 
+UNSOLVED = "The market equations cannot be solved at these parameters."
+
 
 @dataclass(frozen=True)
 class Prepared:
@@ -48,6 +51,19 @@ class Fitted:
     problem: Problem  # with the instruments that the last round used
     options: FitOptions
     estimate: Estimate
+
+    @property
+    def params(self) -> Array:
+        return self.estimate.params
+
+    @property
+    def delta(self) -> Array:
+        return self.estimate.delta
+
+    def state(self) -> DemandState:
+        markets, threads = self.problem.markets, self.options.threads
+        weights = markets.design.products.ownership
+        return DemandState(markets, self.params, self.delta, weights, threads=threads)
 
 
 def fit(prepared: Prepared, options: FitOptions, progress: bool = True) -> Fitted:
@@ -197,7 +213,7 @@ def evaluate(
             pinned.clip(np.zeros(len(labels)))
         )
         if point is None:
-            raise ConvergenceError("The market equations cannot be solved at these parameters.")
+            raise ConvergenceError(UNSOLVED)
         verdict = Verdict(
             point.error, np.nan, np.zeros(0), ("the parameters were given, not estimated",)
         )

@@ -12,7 +12,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from mpecblp.analysis.state import DemandState
 from mpecblp.api import fitting
+from mpecblp.api.draws import Drawn, Draws
 from mpecblp.api.fitting import Fitted
 from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
@@ -24,10 +26,12 @@ from mpecblp.data.terms import matrix
 from mpecblp.errors import ConvergenceError, InputError, ModelWarning
 from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.estimator import Estimator
+from mpecblp.estimators.space import build_space
 from mpecblp.estimators.system import System
 from mpecblp.inference import effects, hypotheses, profile
 from mpecblp.inference.bootstrap import Bootstrap, flattened, parameter_draws
 from mpecblp.inference.covariance import moment_inflation
+from mpecblp.inference.estimate import Estimate
 from mpecblp.inference.first_stage import first_stage
 from mpecblp.inference.hypotheses import ChiSquaredTest
 from mpecblp.inference.tastes import in_logs, taste_covariance
@@ -44,19 +48,13 @@ Hypothesis = str | Callable[..., Any] | Sequence[str | Callable[..., Any]]
 
 
 def _one_draw(
-    shared: tuple[type[Inference], Fitted, Callable[[Any], Any]], params: Array
+    shared: tuple[type[Inference], Draws, Callable[[Any], Any]], params: Array
 ) -> Array | str:
-    kind, fitted, function = shared
-    options = dataclasses.replace(fitted.options, threads=1)
+    kind, draws, function = shared
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)
         try:
-            estimate = fitting.evaluate(
-                fitted.problem, options, dict(enumerate(params)), fitted.estimate.weight
-            )
-            return flattened(
-                function(kind(dataclasses.replace(fitted, estimate=estimate)))
-            ).to_numpy()
+            return flattened(function(kind(draws.at(params)))).to_numpy()
         except ConvergenceError as error:
             return str(error)
 
@@ -64,13 +62,20 @@ def _one_draw(
 class Inference:
     """A hypothesis is one or more equalities, written like `restrictions`."""
 
-    def __init__(self, fitted: Fitted) -> None:
-        self._fitted = fitted
-        self._problem, self._options, self._estimate = (
-            fitted.problem,
-            fitted.options,
-            fitted.estimate,
-        )
+    def __init__(self, fitted: Fitted | Drawn) -> None:
+        self._source, self._problem, self._options = fitted, fitted.problem, fitted.options
+
+    @property
+    def _fitted(self) -> Fitted:
+        return self._source.whole if isinstance(self._source, Drawn) else self._source
+
+    @property
+    def _estimate(self) -> Estimate:
+        return self._fitted.estimate
+
+    @cached_property
+    def _state(self) -> DemandState:
+        return self._source.state()
 
     def _space(self) -> Space:
         with running(1) as runtime:
@@ -156,7 +161,10 @@ class Inference:
         """
         count, seed = checks.whole(2, 1_000_000)("draws", draws), checks.whole(0)("seed", seed)
         at_estimate, progress = flattened(function(self)), Progress()
-        space, estimate = self._space(), self._estimate
+        estimate, threads = self._estimate, self._options.threads if executor is None else 1
+        fitted, options = self._fitted, dataclasses.replace(self._options, threads=1)
+        near = Draws(fitted.prepared, self._problem, options, estimate.weight, self._state, threads)
+        space = build_space(near.system, options.fixed, options.bounds)
         design, upper = self._problem.design, space.upper.copy()  # a regression leaves ρ unbounded
         upper[design.rho] = np.minimum(upper[design.rho], design.choice.domain.upper)
         space = dataclasses.replace(space, upper=upper)
@@ -164,9 +172,7 @@ class Inference:
         found: dict[int, Array | str] = {}
         try:
             with connected(executor) as client:
-                for k, values in run_tasks(
-                    client, _one_draw, (type(self), self._fitted, function), tasks
-                ):
+                for k, values in run_tasks(client, _one_draw, (type(self), near, function), tasks):
                     found[k] = values
                     progress.show(f"{len(found)} of {count} draws")
         finally:

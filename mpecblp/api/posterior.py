@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.api import fitting
+from mpecblp.api.draws import Draws
 from mpecblp.api.fit import Fit
 from mpecblp.api.fitting import Fitted, Prepared
 from mpecblp.arrays import Array
@@ -147,13 +148,12 @@ class Posterior:
         problem, options = self._prepared.problem, FitOptions(threads=1)
         count = min(checks.whole(2)("draws", draws), len(self.draws))
         values = self.draws[problem.design.labels].to_numpy()
-        rows = []
-        for params in values[np.linspace(0, len(values) - 1, count).astype(int)]:
-            estimate = fitting.evaluate(problem, options, dict(enumerate(params)))
-            rows.append(
-                flattened(function(Fit(Fitted(self._prepared, problem, options, estimate))))
-            )
-        frame = pd.DataFrame([row.to_numpy() for row in rows], columns=rows[0].index)
+        chosen = values[np.linspace(0, len(values) - 1, count).astype(int)]
+        estimate = fitting.evaluate(problem, options, dict(enumerate(chosen[count // 2])))
+        centre = Fitted(self._prepared, problem, options, estimate).state()
+        near = Draws(self._prepared, problem, options, None, centre, None)
+        rows = [flattened(function(Fit(near.at(params)))) for params in chosen]
+        frame = pd.DataFrame(np.array([row.to_numpy() for row in rows]), columns=rows[0].index)
         return _described(frame, checks.fraction("level", level))
 
     def own_elasticities(self, *, wrt: str | None = None, draws: int = 200) -> pd.DataFrame:

@@ -1,12 +1,21 @@
 """Demand in one market at given mean utilities, and the firms' pricing conditions."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 from mpecblp.economics.economy import Market
 from mpecblp.graphs.block import Block
-from mpecblp.graphs.cells import ONE, Cell, derivatives
+from mpecblp.graphs.cells import ONE, Cell, Nests, add, derivatives
 from mpecblp.graphs.graph import node
 from mpecblp.graphs.matrix import Matrix
+
+
+@dataclass(frozen=True)
+class InPrices:
+    """The Jacobian of the pricing conditions in prices, with costs held fixed."""
+
+    curved: bool  # whether utility may have a second derivative in the price
+    taxed: bool  # whether sellers keep only the part `kept` of a price
 
 
 class DemandGraph(Market):
@@ -57,16 +66,57 @@ class DemandGraph(Market):
     def pricing_diagonal(self) -> Matrix:
         return self.integral(self.economy.conduct.diagonal(self))
 
-    @node
-    def pricing_by_markup(self) -> Matrix:
-        return self.jacobian_of(self.marginal_profit, {self.markup: ONE})
+    def _pricing(self, of: InPrices | None) -> tuple[Cell, dict[Cell, Cell]]:
+        """The conditions and their seeds: in prices, or else in markups."""
+        if of is None:
+            return self.marginal_profit, {self.markup: ONE}
+        cell, seeds = self.marginal_profit, {self.utility: self.slope, self.markup: ONE}
+        if of.curved:
+            bend = self.input("x_bend", "JK") @ self.tastes.b + self.input("linear_bend", "J1")
+            seeds[self.slope] = Cell(bend)
+        if of.taxed:
+            seeds[self.markup] = kept = Cell(self.input("kept", "J1"))
+            cell -= (ONE - kept) * self.choice.probabilities
+        return cell, seeds
 
     @node
-    def pricing_by_price(self) -> Matrix:
-        """The Jacobian of the pricing conditions in prices, with markups held fixed."""
-        bend = self.input("x_bend", "JK") @ self.tastes.b + self.input("linear_bend", "J1")
-        seeds = {self.utility: self.slope, self.slope: Cell(bend)}
-        return self.jacobian_of(self.marginal_profit, seeds)
+    def pricing_jacobian(self, of: InPrices | None) -> Matrix:
+        return self.jacobian_of(*self._pricing(of))
+
+    @cached_property
+    def _factors(self) -> dict[InPrices | None, list[list[Matrix]]]:
+        return {}
+
+    @node
+    def _factor(self, of: InPrices | None, group: int, place: int) -> Matrix:
+        if of not in self._factors:
+            cell, seeds = self._pricing(of)
+            found = derivatives([cell], seeds, self.everything)[0]
+            assert found is not None
+            assert found.diagonal is not None
+            self._factors[of] = [[self.integral(found.diagonal)]] + [
+                [left.value.spread(*self.shape), right.value.spread(*self.shape), *pool.factors]
+                for (right, pool), left in found.terms.items()
+            ]
+        return self._factors[of][group][place]
+
+    def pricing_factors(self, of: InPrices | None) -> list[list[Matrix]]:
+        """The nodes of that Jacobian as diag(d) + Σ (A·B′) ∘ (L·diag(w)·R′).
+
+        They are [d], then [L, R, A, B] for each term, or [L, R] where A·B′ is all ones.
+        """
+        self._factor(of, 0, 0)
+        groups = enumerate(self._factors[of])
+        return [[self._factor(of, g, k) for k in range(len(group))] for g, group in groups]
+
+    @node
+    def recaptured(self) -> Matrix:
+        """Σ_k O_jk η_k ∂s_k/∂p_j, for weights O whose diagonal is zero."""
+        effects = []
+        for (right, pool), left in self.substitution.terms.items():
+            groups = pool.members if isinstance(pool, Nests) else [ONE]
+            effects.append(right * add(h * self.owners(self.markup * h * left) for h in groups))
+        return self.integral(self.slope * add(effects))
 
     @node
     def contraction_rate(self) -> Matrix:
@@ -81,3 +131,11 @@ class DemandGraph(Market):
     @node
     def inclusive_values(self) -> Matrix:
         return self.choice.inclusive_value
+
+
+class CommonSlopeGraph(DemandGraph):
+    """Each agent has one slope in the price for all products, which is then a row."""
+
+    @cached_property
+    def slope(self) -> Cell:
+        return Cell(self.input("x_common", "1K") @ self.tastes.b + self.input("common", "11"))

@@ -61,7 +61,9 @@ class Bootstrap:
             )
         rows = {k: item for k, item in enumerate(found) if not isinstance(item, str)}
         return Bootstrap(
-            estimate, pd.DataFrame(list(rows.values()), list(rows), estimate.index), len(reasons)
+            estimate,
+            pd.DataFrame(np.array([*rows.values()]), list(rows), estimate.index),
+            len(reasons),
         )
 
     @property

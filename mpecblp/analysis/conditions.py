@@ -1,0 +1,147 @@
+"""The firms' first- and second-order conditions at trial prices, in the markets that need them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpecblp.analysis import concavity
+from mpecblp.analysis.factored import DENSE, Factored
+from mpecblp.analysis.state import Columns, DemandState
+from mpecblp.arrays import Array, Indices, Mask
+from mpecblp.economics.demand import InPrices
+from mpecblp.graphs.graph import Values, select
+from mpecblp.runtime import Runtime
+from mpecblp.solvers.linalg import Once
+
+
+@dataclass(frozen=True)
+class Pricing:
+    """What firms face, by row. Buyers pay p; the seller keeps p/(1 + ad_valorem) − unit_tax."""
+
+    costs: Array
+    unit_tax: Array
+    ad_valorem: Array
+    fixed: Mask  # prices that are not chosen
+
+    def margins(self, prices: Array) -> Array:
+        return prices / (1 + self.ad_valorem) - self.unit_tax - self.costs
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Prices, with the graph's inputs that they move."""
+
+    prices: Array
+    columns: Columns
+
+
+class Conditions:
+    """Arrays by market are in the order of the rows. Markets that are not chosen get zeros."""
+
+    def __init__(self, start: DemandState, pricing: Pricing, runtime: Runtime) -> None:
+        self._start, self._pricing, self._runtime = start, pricing, runtime
+        self._graph, self._batches = start.price_graph, start.markets.batches
+        self._prices, self._x = start.prices, start.markets.loadings(start.view)
+        self._of = InPrices(not start.setting.is_affine, bool(pricing.ad_valorem.any()))
+        counts = [len(batch.markets) for batch in self._batches]
+        self._edges = np.cumsum([0, *counts])
+        self.sizes = np.repeat([batch.products for batch in self._batches], counts)
+        self._firsts = np.cumsum(self.sizes) - self.sizes
+
+    def largest(self, values: Array) -> Array:
+        """By market, the largest size of some values by row; infinite if one is undefined."""
+        found = np.maximum.reduceat(np.abs(values), self._firsts)
+        return np.where(np.isnan(found), np.inf, found)
+
+    def trial(self, prices: Array) -> Trial:
+        """Raises `InputError` outside the domain of a term such as log(price)."""
+        start = self._start
+        if start.setting.is_affine:
+            change, slopes = prices - self._prices, start.price_response
+            columns: dict[str, Array] = {
+                "delta": start.delta + slopes["linear_slope"] * change,
+                "x": self._x + slopes["x_slope"] * change[:, None],
+            }
+        else:
+            moved = start.at_prices(prices)
+            columns = {"delta": moved.delta, "x": moved.markets.loadings(moved.view)}
+            columns |= moved.price_response
+        return Trial(prices, columns | {"markup": self._pricing.margins(prices)})
+
+    def _each(
+        self, columns: Columns, chosen: Mask, function: Callable[[Values, Indices], None]
+    ) -> None:
+        """Call a function with the inputs and the T × J rows of each batch's chosen markets."""
+
+        def one(k: int) -> None:
+            batch, here = self._batches[k], chosen[self._edges[k] : self._edges[k + 1]]
+            values = self._start.price_values(k, columns, owned=True)
+            rows = np.arange(batch.rows.start, batch.rows.stop).reshape(-1, batch.products)
+            function(values if here.all() else select(values, here), rows[here])
+
+        self._runtime.map(one, np.flatnonzero(np.logical_or.reduceat(chosen, self._edges[:-1])))
+
+    def first_order(self, trial: Trial, chosen: Mask) -> tuple[Array, Array, Array]:
+        """By row: the shares, the conditions relative to them, and the ζ step they call for."""
+        graph, pricing, found = self._graph, self._pricing, np.ones((3, len(trial.prices)))
+        nodes = graph.shares(), graph.pricing_conditions(), graph.pricing_diagonal()
+
+        def evaluate(values: Values, rows: Indices) -> None:
+            for whole, part in zip(found, graph.run(values, *nodes), strict=True):
+                whole[rows] = part[..., 0]
+
+        self._each(trial.columns, chosen, evaluate)
+        shares, conditions, diagonal = found
+        idle = pricing.fixed | ~np.repeat(chosen, self.sizes)
+        conditions = conditions * (1 + pricing.ad_valorem) - shares * pricing.ad_valorem
+        relative, step = np.where(idle, 0, [conditions / shares, -conditions / diagonal])
+        return shares, relative, step
+
+    def _second_columns(self, trial: Trial) -> Columns:
+        columns = {**trial.columns, "kept": 1 / (1 + self._pricing.ad_valorem)}
+        if self._of.curved:
+            columns |= self._start.at_prices(trial.prices).response(self._start.price, 2)
+        return columns
+
+    def newton_step(self, trial: Trial, conditions: Array, chosen: Mask) -> Array:
+        """By row, given the conditions times the shares. NaN where the Jacobian is singular."""
+        graph, pricing, step = self._graph, self._pricing, np.zeros(len(conditions))
+        side = -conditions / (1 + pricing.ad_valorem)
+
+        def solve(values: Values, rows: Indices) -> None:
+            frees = [np.flatnonzero(~pricing.fixed[own]) for own in rows]
+            if rows.shape[1] <= DENSE:
+                jacobians = graph.run(values, graph.pricing_jacobian(self._of))[0]
+                for jacobian, own, free in zip(jacobians, rows, frees, strict=True):
+                    block = Once(jacobian[np.ix_(free, free)])
+                    step[own[free]] = block.solve(side[own[free], None])[:, 0]
+                return
+            factored = Factored.of(graph, values, self._of)
+            for each, own, free in zip(factored, rows, frees, strict=True):
+                try:
+                    step[own[free]] = each.among(free).solve(side[own[free]])
+                except np.linalg.LinAlgError:
+                    step[own[free]] = np.nan
+
+        self._each(self._second_columns(trial), chosen, solve)
+        return step
+
+    def saddles(self, trial: Trial, chosen: Mask) -> Mask:
+        """The markets where some firm's profit is not concave in its own free prices."""
+        graph, found = self._graph, np.zeros(len(trial.prices), dtype=bool)
+        players, firms = self._start.design.conduct.players, self._start.owners.local
+
+        def check(values: Values, rows: Indices) -> None:
+            who = np.where(self._pricing.fixed[rows], -1, [players(own) for own in firms[rows]])
+            if rows.shape[1] <= DENSE:
+                nodes = graph.pricing_jacobian(self._of), graph.shares()
+                jacobians, shares = graph.run(values, *nodes)
+                found[rows[:, 0]] = concavity.saddles(jacobians, shares[..., 0], who)
+            else:
+                factored = Factored.of(graph, values, self._of)
+                shares = graph.run(values, graph.shares())[0][..., 0]
+                found[rows[:, 0]] = list(map(concavity.has_saddle, factored, shares, who))
+
+        self._each(self._second_columns(trial), chosen, check)
+        return found[self._firsts]
