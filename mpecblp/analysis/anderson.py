@@ -39,8 +39,10 @@ class Anderson:
             stale = np.repeat(~contracts, self._sizes)
             steps[:, stale] = targets[:, stale] = gram[~contracts] = 0.0
         gram[:, slot] = gram[:, :, slot] = self._sums(steps * steps[slot]).T
-        ridge = np.eye(used) * (1e-12 * gram + 1e-290)
-        weights = np.linalg.solve(gram + ridge, self._sums(steps * step).T[..., None])[..., 0]
+        live, weights = gram[contracts], np.zeros((len(gram), used))
+        sides = self._sums(steps * step).T[contracts, :, None]
+        ridge = np.eye(used) * (1e-12 * live + 1e-290)
+        weights[contracts] = np.linalg.solve(live + ridge, sides)[..., 0]
         mixed = step - np.einsum("mn,mn->n", np.repeat(weights.T, self._sizes, axis=1), targets)
         self._mixed = contracts & (self._sums(mixed * step) > 0)
         found = np.where(np.repeat(self._mixed, self._sizes), mixed, step)

@@ -16,6 +16,7 @@ _NEWTON_AFTER = 40  # steps; then Newton's method serves the markets that are cl
 _STOP = 1e-13  # first-order conditions, relative to the share
 _ACCEPT = 1e-9
 _NEAR = 0.1  # conditions below which the iteration is accelerated
+_SLOW = 14  # steps, after which Newton's method takes over from the acceleration
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ def _iterate(conditions: Conditions, prices: Array, ceiling: float, near: Array)
         open_ = ~lost & (worst > (_STOP if count < 2 * _NEWTON_AFTER else _ACCEPT / 10))
         if not open_.any() or count == _FIXED_POINT_STEPS - 1:
             break
-        close = open_ & (worst < 1e-3) & (count >= _NEWTON_AFTER)
+        slow = (count >= _SLOW) & (worst < near) & (worst > _ACCEPT)
+        close = open_ & (worst < 1e-3) & (slow | (count >= _NEWTON_AFTER))
         step = np.where(np.repeat(open_ & ~close, sizes) & np.isfinite(step), step, 0.0)
         step = anderson.move(trial.prices, step, open_ & ~close & (worst < near))
         if close.any():
