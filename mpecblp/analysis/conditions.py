@@ -117,7 +117,7 @@ class Conditions:
                     block = Once(jacobian[np.ix_(free, free)])
                     step[own[free]] = block.solve(side[own[free], None])[:, 0]
                 return
-            factored = Factored.of(graph, values, self._of)
+            factored, _ = Factored.of(graph, values, self._of)
             for each, own, free in zip(factored, rows, frees, strict=True):
                 try:
                     step[own[free]] = each.among(free).solve(side[own[free]])
@@ -139,8 +139,7 @@ class Conditions:
                 jacobians, shares = graph.run(values, *nodes)
                 found[rows[:, 0]] = concavity.saddles(jacobians, shares[..., 0], who)
             else:
-                factored = Factored.of(graph, values, self._of)
-                shares = graph.run(values, graph.shares())[0][..., 0]
+                factored, shares = Factored.of(graph, values, self._of)
                 found[rows[:, 0]] = list(map(concavity.has_saddle, factored, shares, who))
 
         self._each(self._second_columns(trial), chosen, check)

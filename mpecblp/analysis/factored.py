@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,48 +14,92 @@ from mpecblp.graphs.graph import Values
 from mpecblp.memory import require_memory
 
 DENSE = 200  # up to this many products, the J × J matrix is quicker
+_NUMBERS = 12_000_000  # that one run of the graph may return
+
+
+@dataclass(frozen=True)
+class _Side:
+    """Some rows of a J × I factor, whose others are zero, and the same rows of its groups."""
+
+    rows: Indices
+    cells: Array
+    groups: Array
+
+    @staticmethod
+    def trimmed(cells: Array, groups: Array) -> _Side:
+        """Most factors of a nested model are zero outside one nest, and many are zero in all."""
+        if cells[:, 0].all():
+            return _Side(np.arange(len(cells)), cells, groups)
+        rows = np.flatnonzero(cells.any(axis=1))
+        return _Side(rows, cells[rows], groups[rows])
+
+    @staticmethod
+    def joined(parts: Sequence[_Side]) -> _Side:
+        """Of all agents, from those of some."""
+        if len(parts) == 1:
+            return parts[0]
+        rows, first = np.unique(np.concatenate([p.rows for p in parts]), return_index=True)
+        edges = np.cumsum([0, *(part.cells.shape[1] for part in parts)])
+        cells = np.zeros((len(rows), edges[-1]))
+        for part, start, stop in zip(parts, edges, edges[1:], strict=False):
+            cells[np.searchsorted(rows, part.rows), start:stop] = part.cells
+        return _Side(rows, cells, np.vstack([part.groups for part in parts])[first])
+
+    def among(self, places: Indices, groups: Indices) -> _Side:
+        """`places` has each row's new number, or −1."""
+        stay = np.flatnonzero(places[self.rows] >= 0)
+        return _Side(places[self.rows[stay]], self.cells[stay], self.groups[stay][:, groups])
+
+    def has(self, places: Indices) -> Array:
+        return np.abs(self.groups).T @ (places[self.rows] >= 0)
 
 
 @dataclass(frozen=True)
 class Factored:
-    """diag(`diagonal`) + Σ (A·B′) ∘ (L·diag(`weights`)·R′), over `terms` (L, R, A, B)."""
+    """diag(`diagonal`) + Σ (A·B′) ∘ (L·diag(`weights`)·R′), over `terms` of (L, A) and (R, B)."""
 
     diagonal: Array
     weights: Array
-    terms: list[tuple[Array, Array, Array, Array]]
+    terms: list[tuple[_Side, _Side]]
 
     @staticmethod
-    def of(graph: DemandGraph, values: Values, of: InPrices | None) -> list[Factored]:
-        """One for each market."""
-        groups = graph.pricing_factors(of)
-        found = iter(graph.run(values, *(node for group in groups for node in group)))
-        (diagonal,), *terms = ([next(found) for _ in group] for group in groups)
-        ones = np.ones(diagonal.shape)
-        whole = [(*term, ones, ones)[:4] for term in terms]
-        return [
-            Factored(diagonal[t, :, 0], w[0], [(x[t], y[t], a[t], b[t]) for x, y, a, b in whole])
-            for t, w in enumerate(values["weights"])
-        ]
+    def of(graph: DemandGraph, values: Values, of: InPrices | None) -> tuple[list[Factored], Array]:
+        """One for each market, and the T × J shares. Both are sums over some agents at a time."""
+        groups, (markets, products, _) = graph.pricing_factors(of), values["x"].shape
+        nodes, weights = [node for group in groups for node in group], values["weights"][:, 0]
+        width, sums = max(_NUMBERS // (2 * len(groups) * markets * products), 1), 0.0
+        parts: list[list[list[_Side]]] = [[[] for _ in groups[1:] * 2] for _ in weights]
+        for first in range(0, weights.shape[1], width):
+            some = {k: values[k][..., first : first + width].copy() for k in ("weights", "draws")}
+            found = iter(graph.run(graph.without_kept(values) | some, *nodes))
+            by_row, *terms = ([next(found) for _ in group] for group in groups)
+            sums, ones = sums + np.array(by_row)[..., 0], [np.ones((markets, products, 1))] * 2
+            sides = [(term[k], (term[2:] or ones)[k]) for term in terms for k in (0, 1)]
+            for t, market in enumerate(parts):
+                for side, (cells, members) in zip(market, sides, strict=True):
+                    side.append(_Side.trimmed(cells[t], members[t]))
+        diagonals, shares = np.asarray(sums)
+        return list(map(Factored, diagonals, weights, map(_terms, parts))), shares
 
     def among(self, rows: Indices) -> Factored:
         """These rows and columns, without the groups that none of them is in."""
         if len(rows) == len(self.diagonal):
             return self
-        terms = []
-        for left, right, a, b in self.terms:
-            a, b = a[rows], b[rows]
-            used = a.any(axis=0) & b.any(axis=0)
-            terms.append((left[rows], right[rows], a[:, used], b[:, used]))
+        places, terms = np.full(len(self.diagonal), -1), []
+        places[rows] = np.arange(len(rows))
+        for left, right in self.terms:
+            if len(used := np.flatnonzero(left.has(places) * right.has(places))):
+                terms.append((left.among(places, used), right.among(places, used)))
         return Factored(self.diagonal[rows], self.weights, terms)
 
     def transposed(self) -> Factored:
-        return Factored(self.diagonal, self.weights, [(y, x, b, a) for x, y, a, b in self.terms])
+        return Factored(self.diagonal, self.weights, [term[::-1] for term in self.terms])
 
     def times(self, x: Array) -> Array:
         found = self.diagonal * x
-        for left, right, a, b in self.terms:
-            pooled = ((b.T * x) @ right) * self.weights
-            found += np.einsum("jg,jg->j", a, left @ pooled.T)
+        for left, right in self.terms:
+            pooled = ((right.groups.T * x[right.rows]) @ right.cells) * self.weights
+            found[left.rows] += np.einsum("jg,jg->j", left.groups, left.cells @ pooled.T)
         return found
 
     def dense(self) -> Array:
@@ -62,8 +107,11 @@ class Factored:
         subject = f"The pricing conditions of {size:,} products defeat iteration, and their matrix"
         require_memory(4 * size**2, subject, "Check that demand slopes down for all agents.")
         found = np.diag(self.diagonal)
-        for left, right, a, b in self.terms:
-            found += ((left * self.weights) @ right.T) * (a @ b.T)
+        for left, right in self.terms:
+            part = (left.cells * self.weights) @ right.cells.T
+            if left.groups.shape[1] > 1 or (left.groups != 1).any() or (right.groups != 1).any():
+                part *= left.groups @ right.groups.T
+            found[... if part.shape == found.shape else np.ix_(left.rows, right.rows)] += part
         return found
 
     def solve(self, side: Array) -> Array:
@@ -71,3 +119,13 @@ class Factored:
         with np.errstate(all="ignore"):
             found = gmres(lambda x: self.times(x) / self.diagonal, side / self.diagonal)
         return np.linalg.solve(self.dense(), side) if found is None else found
+
+
+def _terms(parts: list[list[_Side]]) -> list[tuple[_Side, _Side]]:
+    """Empties `parts`, which has each term's left and right in turn, so as to free them."""
+    found = []
+    while parts:
+        right, left = parts.pop(), parts.pop()
+        if all(any(len(part.rows) for part in side) for side in (left, right)):
+            found.append((_Side.joined(left), _Side.joined(right)))
+    return found

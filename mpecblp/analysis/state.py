@@ -193,9 +193,8 @@ class DemandState:
                     nodes = graph.shares(), graph.pricing_jacobian(None)
                     shares, jacobian = graph.run(values, *nodes)
                     return [-np.linalg.solve(jacobian, shares)]
-                jacobians = Factored.of(graph, values, None)
-                pairs = zip(jacobians, graph.run(values, graph.shares())[0], strict=True)
-                return [-np.array([each.solve(side[:, 0]) for each, side in pairs])]
+                pairs = zip(*Factored.of(graph, values, None), strict=True)
+                return [-np.array([each.solve(side) for each, side in pairs])]
             except np.linalg.LinAlgError:
                 names = listed(self.markets.ids.labels[batch.markets])
                 raise InputError(

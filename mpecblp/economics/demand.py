@@ -94,7 +94,7 @@ class DemandGraph(Market):
             found = derivatives([cell], seeds, self.everything)[0]
             assert found is not None
             assert found.diagonal is not None
-            self._factors[of] = [[self.integral(found.diagonal)]] + [
+            self._factors[of] = [[self.integral(found.diagonal), self.shares()]] + [
                 [left.value.spread(*self.shape), right.value.spread(*self.shape), *pool.factors]
                 for (right, pool), left in found.terms.items()
             ]
@@ -103,7 +103,7 @@ class DemandGraph(Market):
     def pricing_factors(self, of: InPrices | None) -> list[list[Matrix]]:
         """The nodes of that Jacobian as diag(d) + Σ (A·B′) ∘ (L·diag(w)·R′).
 
-        They are [d], then [L, R, A, B] for each term, or [L, R] where A·B′ is all ones.
+        They are [d, shares], then [L, R, A, B] for each term, or [L, R] where A·B′ is all ones.
         """
         self._factor(of, 0, 0)
         groups = enumerate(self._factors[of])
