@@ -31,7 +31,7 @@ class Anderson:
         """The change in x in place of the plain `step`, which markets not `allowed` keep."""
         slot, used = self._count % _MEMORY, min(self._count + 1, _MEMORY)
         length, target = self._sums(step * step), x + step
-        contracts = allowed & (length < self._length)
+        contracts = length < self._length
         harmed = self._mixed & (length > 4 * self._length)
         steps, targets, gram = self._steps[:used], self._targets[:used], self._gram[:, :used, :used]
         steps[slot], targets[slot] = step - self._step, target - self._target
@@ -39,12 +39,12 @@ class Anderson:
             stale = np.repeat(~contracts, self._sizes)
             steps[:, stale] = targets[:, stale] = gram[~contracts] = 0.0
         gram[:, slot] = gram[:, :, slot] = self._sums(steps * steps[slot]).T
-        live, weights = gram[contracts], np.zeros((len(gram), used))
-        sides = self._sums(steps * step).T[contracts, :, None]
+        chosen, weights = contracts & allowed, np.zeros((len(gram), used))
+        live, sides = gram[chosen], self._sums(steps * step).T[chosen, :, None]
         ridge = np.eye(used) * (1e-12 * live + 1e-290)
-        weights[contracts] = np.linalg.solve(live + ridge, sides)[..., 0]
+        weights[chosen] = np.linalg.solve(live + ridge, sides)[..., 0]
         mixed = step - np.einsum("mn,mn->n", np.repeat(weights.T, self._sizes, axis=1), targets)
-        self._mixed = contracts & (self._sums(mixed * step) > 0)
+        self._mixed = chosen & (self._sums(mixed * step) > 0)
         found = np.where(np.repeat(self._mixed, self._sizes), mixed, step)
         if harmed.any():
             found = np.where(np.repeat(harmed, self._sizes), self._target - x, found)

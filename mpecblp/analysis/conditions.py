@@ -1,18 +1,17 @@
 """The firms' first- and second-order conditions at trial prices, in the markets that need them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpecblp.analysis import concavity
-from mpecblp.analysis.factored import DENSE, Factored
+from mpecblp.analysis.factored import DENSE, Factored, solve_dense
 from mpecblp.analysis.state import Columns, DemandState
 from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.economics.demand import InPrices
 from mpecblp.graphs.graph import Values, select
 from mpecblp.runtime import Runtime
-from mpecblp.solvers.linalg import Once
 
 
 @dataclass(frozen=True)
@@ -34,6 +33,15 @@ class Trial:
 
     prices: Array
     columns: Columns
+
+
+def _solved_among(jacobian: Array | Factored, free: Indices, side: Array) -> Array:
+    try:
+        if isinstance(jacobian, Factored):
+            return jacobian.among(free).solve(side)
+        return solve_dense(jacobian[np.ix_(free, free)], side[:, None])[:, 0]
+    except np.linalg.LinAlgError:
+        return np.full(len(side), np.nan)
 
 
 class Conditions:
@@ -98,10 +106,11 @@ class Conditions:
         relative, step = np.where(idle, 0, [conditions / shares, -conditions / diagonal])
         return shares, relative, step
 
-    def _second_columns(self, trial: Trial) -> Columns:
+    def _second_columns(self, trial: Trial, chosen: Mask) -> Columns:
         columns = {**trial.columns, "kept": 1 / (1 + self._pricing.ad_valorem)}
         if self._of.curved:
-            columns |= self._start.at_prices(trial.prices).response(self._start.price, 2)
+            prices = np.where(np.repeat(chosen, self.sizes), trial.prices, self._prices)
+            columns |= self._start.at_prices(prices).response(self._start.price, 2)
         return columns
 
     def newton_step(self, trial: Trial, conditions: Array, chosen: Mask) -> Array:
@@ -110,21 +119,16 @@ class Conditions:
         side = -conditions / (1 + pricing.ad_valorem)
 
         def solve(values: Values, rows: Indices) -> None:
-            frees = [np.flatnonzero(~pricing.fixed[own]) for own in rows]
+            jacobians: Iterable[Array | Factored]
             if rows.shape[1] <= DENSE:
                 jacobians = graph.run(values, graph.pricing_jacobian(self._of))[0]
-                for jacobian, own, free in zip(jacobians, rows, frees, strict=True):
-                    block = Once(jacobian[np.ix_(free, free)])
-                    step[own[free]] = block.solve(side[own[free], None])[:, 0]
-                return
-            factored, _ = Factored.of(graph, values, self._of)
-            for each, own, free in zip(factored, rows, frees, strict=True):
-                try:
-                    step[own[free]] = each.among(free).solve(side[own[free]])
-                except np.linalg.LinAlgError:
-                    step[own[free]] = np.nan
+            else:
+                jacobians = Factored.of(graph, values, self._of)[0]
+            for jacobian, own in zip(jacobians, rows, strict=True):
+                free = np.flatnonzero(~pricing.fixed[own])
+                step[own[free]] = _solved_among(jacobian, free, side[own[free]])
 
-        self._each(self._second_columns(trial), chosen, solve)
+        self._each(self._second_columns(trial, chosen), chosen, solve)
         return step
 
     def saddles(self, trial: Trial, chosen: Mask) -> Mask:
@@ -142,5 +146,5 @@ class Conditions:
                 factored, shares = Factored.of(graph, values, self._of)
                 found[rows[:, 0]] = list(map(concavity.has_saddle, factored, shares, who))
 
-        self._each(self._second_columns(trial), chosen, check)
+        self._each(self._second_columns(trial, chosen), chosen, check)
         return found[self._firsts]

@@ -6,6 +6,7 @@ import numpy as np
 
 from mpecblp.analysis.anderson import Anderson
 from mpecblp.analysis.conditions import Conditions, Pricing, Trial
+from mpecblp.analysis.factored import solve_dense
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array, Mask
 from mpecblp.economics.demand import InPrices
@@ -15,7 +16,7 @@ _FIXED_POINT_STEPS = 1000
 _NEWTON_AFTER = 40  # steps; then Newton's method serves the markets that are close
 _STOP = 1e-13  # first-order conditions, relative to the share
 _ACCEPT = 1e-9
-_NEAR = 0.1  # conditions below which the iteration is accelerated
+_NEAR = 0.01  # conditions below which the iteration is accelerated
 _SLOW = 14  # steps, after which Newton's method takes over from the acceleration
 
 
@@ -114,4 +115,4 @@ def pass_through(state: DemandState, market: object) -> Array:
     )
     graph, of = state.graph, InPrices(curved=True, taxed=False)
     by_price, by_markup = graph.run(values, *map(graph.pricing_jacobian, (of, None)))
-    return np.linalg.solve(by_price[0], by_markup[0])
+    return solve_dense(by_price[0], by_markup[0])

@@ -17,6 +17,13 @@ DENSE = 200  # up to this many products, the J × J matrix is quicker
 _NUMBERS = 12_000_000  # that one run of the graph may return
 
 
+def solve_dense(matrix: Array, sides: Array) -> Array:
+    """Each row has the size of its share, and pivoting by that would lose the small products."""
+    scale = np.abs(matrix) @ np.ones((matrix.shape[-1], 1))
+    scale[scale == 0] = 1.0
+    return np.linalg.solve(matrix / scale, sides / scale)
+
+
 @dataclass(frozen=True)
 class _Side:
     """Some rows of a J × I factor, whose others are zero, and the same rows of its groups."""
@@ -118,7 +125,7 @@ class Factored:
         """By iteration if its result is verified, or else directly. Raises `LinAlgError`."""
         with np.errstate(all="ignore"):
             found = gmres(lambda x: self.times(x) / self.diagonal, side / self.diagonal)
-        return np.linalg.solve(self.dense(), side) if found is None else found
+        return solve_dense(self.dense(), side[:, None])[:, 0] if found is None else found
 
 
 def _terms(parts: list[list[_Side]]) -> list[tuple[_Side, _Side]]:

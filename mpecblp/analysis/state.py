@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mpecblp.analysis.factored import DENSE, Factored
+from mpecblp.analysis.factored import DENSE, Factored, solve_dense
 from mpecblp.analysis.sales_terms import built_from_sales
 from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.swallowed import SwallowedTastes
@@ -192,7 +192,7 @@ class DemandState:
                 if batch.products <= DENSE:
                     nodes = graph.shares(), graph.pricing_jacobian(None)
                     shares, jacobian = graph.run(values, *nodes)
-                    return [-np.linalg.solve(jacobian, shares)]
+                    return [-solve_dense(jacobian, shares)]
                 pairs = zip(*Factored.of(graph, values, None), strict=True)
                 return [-np.array([each.solve(side) for each, side in pairs])]
             except np.linalg.LinAlgError:
