@@ -46,8 +46,15 @@ def saddles(jacobians: Array, shares: Array, players: Indices) -> Mask:
 
 
 def has_saddle(jacobian: Factored, shares: Array, players: Indices) -> bool:
-    """For one large market."""
-    return any(_is_large_saddle(jacobian.among(own), shares[own]) for own in _own_rows(players))
+    """For one large market. A player whose negative diagonal outweighs the rest passes at once."""
+    members = np.unique(players[players >= 0])[:, None] == players
+    with np.errstate(all="ignore"):
+        scales = np.where(
+            members, np.where(jacobian.diagonal < 0, -1 / jacobian.diagonal, np.inf), 0
+        )
+        doubtful = ~(jacobian.norm_bounds(scales) < 1) | np.isinf(scales).any(axis=1)
+    rows = map(np.flatnonzero, members[doubtful])
+    return any(_is_large_saddle(jacobian.among(own), shares[own]) for own in rows)
 
 
 def _is_large_saddle(block: Factored, shares: Array) -> bool:

@@ -1,6 +1,6 @@
 """Bertrand prices by the iteration of Morrow and Skerlos (2011), checked to second order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,10 +24,12 @@ _SLOW = 14  # steps, after which Newton's method takes over from the acceleratio
 class _End:
     """Where an iteration ended, and by market how."""
 
-    trial: Trial
+    prices: Array
     unchanged: Mask
     lost: Mask
     unmet: Mask
+    saddles: Mask
+    hastened: Mask  # whether it left the path of the plain iteration
 
 
 def _stepped(conditions: Conditions, trial: Trial, step: Array) -> Trial:
@@ -39,10 +41,12 @@ def _stepped(conditions: Conditions, trial: Trial, step: Array) -> Trial:
     return trial
 
 
-def _iterate(conditions: Conditions, prices: Array, ceiling: float, near: Array) -> _End:
-    """A market is evaluated until it is solved or lost, and accelerated within its `near`."""
-    trial, sizes = conditions.trial(prices), conditions.sizes
-    anderson, open_, worst = Anderson(sizes), np.ones(len(sizes), dtype=bool), np.zeros(len(sizes))
+def _iterate(
+    conditions: Conditions, prices: Array, ceiling: float, near: float, open_: Mask
+) -> _End:
+    """An `open_` market is evaluated until it is solved or lost, and accelerated when `near`."""
+    trial, sizes, chosen = conditions.trial(prices), conditions.sizes, open_
+    anderson, worst, hastened = None, np.zeros(len(sizes)), np.zeros(len(sizes), dtype=bool)
     for count in range(_FIXED_POINT_STEPS):
         shares, relative, step = conditions.first_order(trial, open_)
         worst = np.where(open_, conditions.largest(relative), worst)
@@ -52,32 +56,46 @@ def _iterate(conditions: Conditions, prices: Array, ceiling: float, near: Array)
         open_ = ~lost & (worst > (_STOP if count < 2 * _NEWTON_AFTER else _ACCEPT / 10))
         if not open_.any() or count == _FIXED_POINT_STEPS - 1:
             break
-        slow = (count >= _SLOW) & (worst < near) & (worst > _ACCEPT)
+        quick = open_ & (worst < near)
+        slow = quick & (worst > _ACCEPT) & (count >= _SLOW)
         close = open_ & (worst < 1e-3) & (slow | (count >= _NEWTON_AFTER))
         step = np.where(np.repeat(open_ & ~close, sizes) & np.isfinite(step), step, 0.0)
-        step = anderson.move(trial.prices, step, open_ & ~close & (worst < near))
+        anderson = (anderson or Anderson(sizes)) if quick.any() or count < _SLOW else None
+        if anderson is not None:
+            step = anderson.move(trial.prices, step, quick & ~close)
         if close.any():
             step += conditions.newton_step(trial, relative * shares, close)
         trial = _stepped(conditions, trial, np.where(np.isfinite(step), step, 0.0))
-    return _End(trial, unchanged, lost, worst > _ACCEPT)
+        hastened |= quick
+    unmet = worst > _ACCEPT
+    saddles = conditions.saddles(trial, chosen & ~lost & ~unmet)
+    return _End(trial.prices, unchanged, lost, unmet, saddles, hastened)
+
+
+def _solved(conditions: Conditions, prices: Array, ceiling: float) -> _End:
+    """A market that fails with acceleration starts again without, and that verdict stands."""
+    end = _iterate(conditions, prices, ceiling, _NEAR, np.ones(len(conditions.sizes), dtype=bool))
+    again = end.hastened & (end.lost | end.unmet | (end.saddles & ~end.unchanged))
+    if not again.any():
+        return end
+    plain = _iterate(conditions, prices, ceiling, 0.0, again)
+    prices = np.where(np.repeat(again, conditions.sizes), plain.prices, end.prices)
+    verdicts = {
+        name: np.where(again, getattr(plain, name), getattr(end, name))
+        for name in ("lost", "unmet", "saddles")
+    }
+    return replace(end, prices=prices, **verdicts)
 
 
 def solve_prices(start: DemandState, pricing: Pricing) -> DemandState:
     """The state at equilibrium prices, or a `ConvergenceError` that names the markets."""
     if pricing.fixed.all():
         return start
-    ceiling = 1e4 * (np.abs(start.prices) + np.abs(pricing.costs) + np.abs(pricing.unit_tax)).max()
-    near, codes = np.full(len(start.markets), _NEAR), np.argsort(start.setting.sequence)
+    prices, codes = start.prices, np.argsort(start.setting.sequence)
+    ceiling = 1e4 * (np.abs(prices) + np.abs(pricing.costs) + np.abs(pricing.unit_tax)).max()
     with start.setting.running(start.threads) as runtime, np.errstate(all="ignore"):
-        conditions = Conditions(start, pricing, runtime)
-        while True:  # a market that fails with acceleration is tried again without
-            end = _iterate(conditions, start.prices, ceiling, near)
-            saddles = conditions.saddles(end.trial, ~end.lost & ~end.unmet)
-            failed = end.lost | end.unmet | (saddles & ~end.unchanged)
-            if not near[failed].any():
-                break
-            near[failed] = 0.0
-    saddles, unchanged = saddles[codes], end.unchanged[codes]
+        end = _solved(Conditions(start, pricing, runtime), prices, ceiling)
+    saddles, unchanged = end.saddles[codes], end.unchanged[codes]
     _refuse(start, end.lost[codes], "prices rise without limit")
     _refuse(start, end.unmet[codes], "the first-order conditions could not be met")
     _refuse(
@@ -86,7 +104,7 @@ def solve_prices(start: DemandState, pricing: Pricing) -> DemandState:
     if saddles.any():
         names = listed(start.markets.ids.labels[saddles])
         warn(f"At the observed prices in market {names}, some firm's profit is not at a maximum.")
-    state = start.at_prices(end.trial.prices)
+    state = start.at_prices(end.prices)
     if not unchanged.all():
         state.warn_of_rising_demand(
             "The equilibrium is local: a vast price sold to them alone pays more."

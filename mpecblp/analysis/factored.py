@@ -57,6 +57,14 @@ class _Side:
         stay = np.flatnonzero(places[self.rows] >= 0)
         return _Side(places[self.rows[stay]], self.cells[stay], self.groups[stay][:, groups])
 
+    def group(self, g: int) -> _Side:
+        stay = np.flatnonzero(self.groups[:, g])
+        return _Side(self.rows[stay], self.cells[stay], self.groups[stay, g, None])
+
+    def squares(self, scales: Array) -> Array:
+        """For each row of `scales`, and by agent: Σ_j scale_j · cell_ji² · |groups_j|²."""
+        return (scales[:, self.rows] * (self.groups**2).sum(axis=1)) @ self.cells**2
+
     def has(self, places: Indices) -> Array:
         return np.abs(self.groups).T @ (places[self.rows] >= 0)
 
@@ -109,6 +117,24 @@ class Factored:
             found[left.rows] += np.einsum("jg,jg->j", left.groups, left.cells @ pooled.T)
         return found
 
+    def _split(self) -> Factored:
+        """With a term for each of a few large groups, since a product with one vector is quick."""
+        terms = []
+        for left, right in self.terms:
+            count, size = left.groups.shape[1], len(left.rows)
+            if 1 < count < size / 50 and np.count_nonzero(left.groups) <= 2 * size:
+                terms += [(left.group(g), right.group(g)) for g in range(count)]
+            else:
+                terms.append((left, right))
+        return Factored(self.diagonal, self.weights, terms)
+
+    def norm_bounds(self, scales: Array) -> Array:
+        """For each row c of `scales`, a bound on the norm of diag(√c) · Σ terms · diag(√c)."""
+        norms = (
+            np.sqrt(left.squares(scales) * right.squares(scales)) for left, right in self.terms
+        )
+        return sum((norm @ np.abs(self.weights) for norm in norms), np.zeros(len(scales)))
+
     def dense(self) -> Array:
         size = len(self.diagonal)
         subject = f"The pricing conditions of {size:,} products defeat iteration, and their matrix"
@@ -123,8 +149,9 @@ class Factored:
 
     def solve(self, side: Array) -> Array:
         """By iteration if its result is verified, or else directly. Raises `LinAlgError`."""
+        split = self._split()
         with np.errstate(all="ignore"):
-            found = gmres(lambda x: self.times(x) / self.diagonal, side / self.diagonal)
+            found = gmres(lambda x: split.times(x) / self.diagonal, side / self.diagonal)
         return solve_dense(self.dense(), side[:, None])[:, 0] if found is None else found
 
 

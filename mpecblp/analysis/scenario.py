@@ -110,10 +110,11 @@ class Scenario:
             (old, np.arange(len(old))) if table is None else _laid(old, table)
         )
         self.origin = np.arange(len(old.table)) if table is None else _match(old, markets)
+        self._same_rows = table is None
         self.coverage = Coverage.inferred(old, self.market_codes, self.origin)
         self._alignment = Alignment(design, old.table, markets.table, self.origin)
         self._unit, self._rate, self._fixed, self._factor = self._terms_of_sale(markets.table)
-        if products.price is not None:  # a price that firms set needs only a start
+        if products.price is not None and table is not None:  # firms' prices need only a start
             prices = markets.table.numbers_with_gaps(products.price)
             usual = old.table.numbers(products.price).mean()
             start = np.where(np.isnan(prices) & ~self._fixed, usual, prices)
@@ -238,7 +239,8 @@ class Scenario:
             cause = "is not identified, as no observed rows link its levels"
         remedy = f"That row has an absorbed effect that {cause}: give it in `xi`."
         complete(delta, "xi", self.table, remedy)
-        delta += observed.swallowed.shift(self.table, self.origin)
+        if not self._same_rows:
+            delta += observed.swallowed.shift(self.table, self.origin)
         shared = observed.swallowed, observed.threads
         return DemandState.within(self._setting, observed.params, delta, *shared)
 
