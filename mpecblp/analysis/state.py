@@ -15,7 +15,7 @@ from mpecblp.analysis.swallowed import SwallowedTastes
 from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data.markets import Batch, Markets
 from mpecblp.data.ownership import Ownership
-from mpecblp.economics.demand import CommonSlopeGraph, DemandGraph
+from mpecblp.economics.demand import CommonSlopeGraph, DemandGraph, PassingGraph
 from mpecblp.errors import InputError, listed, warn
 from mpecblp.graphs.graph import Values, select
 from mpecblp.graphs.matrix import Matrix
@@ -120,7 +120,9 @@ class DemandState:
     @cached_property
     def price_graph(self) -> DemandGraph:
         """The quickest graph for responses to the price. It takes `price_values`."""
-        return CommonSlopeGraph.of(self.view.economy) if self.setting.is_common else self.graph
+        if not self.setting.is_common:
+            return self.graph
+        return (CommonSlopeGraph if self._kept else PassingGraph).of(self.view.economy)
 
     def values(self, k: int, columns: Columns, owned: bool = False) -> Values:
         """The graph's inputs for batch k, at this state's own δ and characteristics."""

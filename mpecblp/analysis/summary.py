@@ -2,6 +2,7 @@
 
 import html
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,12 @@ from mpecblp.analysis.conditions import Pricing
 from mpecblp.analysis.coverage import Coverage
 from mpecblp.analysis.scenario import Scenario
 from mpecblp.analysis.state import DemandState
-from mpecblp.arrays import Array
+from mpecblp.arrays import Array, Indices
 from mpecblp.errors import listed, warn
 
 _MEAN, _TOTAL, _PRICE = "mean over markets", "total", "price_change_pct"
 Tables = dict[str, pd.DataFrame]
+_Columns = dict[str, Array]  # not yet a frame, which would cost a draw more than its sums
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,10 @@ class Tally:
         self._markets = np.concatenate(
             [coverage.kept[scenario.markets.ids.codes], old.ids.codes[self._gone]]
         )
-        self._sizes = self._market_sizes()
+        self._sizes, self._by_market = self._market_sizes(), _Groups(pd.Series(self._markets))
+        firm = old.design.products.firm
+        self._by_firm = None if firm is None else _Groups(self._firms(firm))
+        self._names = old.by_market(np.zeros(len(old)), "").index[coverage.counted]
 
     def _market_sizes(self) -> dict[str, Array]:
         """By observed market, before and after; empty if they are not known."""
@@ -105,11 +110,11 @@ class Tally:
     def _after(self, values: Array, absent: float) -> Array:
         return np.concatenate([values, np.full(self._gone.sum(), absent)])
 
-    def _rows(self, old: DemandState, new: DemandState, pricing: Pricing) -> pd.DataFrame:
+    def _rows(self, old: DemandState, new: DemandState, pricing: Pricing) -> _Columns:
         before, after, products = self._before, self._after, old.design.products
         rows = {"share_before": before(old.shares, 0), "share_after": after(new.shares, 0)}
         if products.price is None:
-            return pd.DataFrame(rows)
+            return rows
         rows[_PRICE] = 100 * (after(new.prices, np.nan) / before(old.prices, np.nan) - 1)
         if products.firm is not None:
             rows["profit_before"] = before(old.margins * old.shares, 0)
@@ -117,7 +122,7 @@ class Tally:
         tax = new.prices * pricing.ad_valorem / (1 + pricing.ad_valorem) + pricing.unit_tax
         if tax.any():
             rows["tax_revenue"] = after(tax * new.shares, 0)
-        return pd.DataFrame(rows)
+        return rows
 
     def _firms(self, firm: str) -> pd.Series:
         """A product counts for the firm that owned it before, spelled as it was then."""
@@ -128,51 +133,52 @@ class Tally:
         owners = np.where(origin >= 0, was[origin], now[new.codes])
         return pd.Series(np.concatenate([owners, was[self._gone]]), name="firm")
 
-    def _sized(self, table: pd.DataFrame, markets: np.ndarray) -> pd.DataFrame:
+    def _sized(self, table: _Columns, markets: Indices) -> _Columns:
         """Levels for all potential buyers, from levels for each."""
-        levels = table.filter(regex="_before|_after|tax_revenue")
+        levels = [name for name in table if "change" not in name]
         when = {name: "before" if name.endswith("_before") else "after" for name in levels}
-        return pd.DataFrame({k: table[k] * self._sizes[when[k]][markets] for k in levels})
+        return {k: table[k] * self._sizes[when[k]][markets] for k in levels}
 
     def tables(self, old: DemandState, new: DemandState, pricing: Pricing) -> Tables:
         """`overall` has a row for each way of weighting, so that all three have like columns."""
         rows, counted = self._rows(old, new, pricing), self._coverage.counted
-        by_market = _grouped(rows, pd.Series(self._markets), 1)
+        by_market = self._by_market.table(rows, 1)
         if _PRICE in rows and (surplus := new.surplus()) is not None:
             before, after = old.surplus(), np.zeros(len(self._old))
+            before = after + np.nan if before is None else before
             after[self._coverage.kept] = surplus
-            by_market["surplus_before"] = np.nan if before is None else before[counted]
-            by_market["surplus_after"] = after[counted]
-            by_market["surplus_change"] = by_market["surplus_after"] - by_market["surplus_before"]
-        overall = {_MEAN: by_market.mean(skipna=False)}
+            levels = {"before": before, "after": after, "change": after - before}
+            by_market |= {f"surplus_{name}": level[counted] for name, level in levels.items()}
+        overall = {_MEAN: {name: column.mean() for name, column in by_market.items()}}
         if _PRICE in rows:  # a market where no product persists has no price change
-            overall[_MEAN][_PRICE] = by_market[_PRICE].mean()
-        by_firm = pd.DataFrame()
+            overall[_MEAN][_PRICE] = pd.Series(by_market[_PRICE]).mean()
         if self._sizes:
             overall[_TOTAL] = self._totals(rows, by_market)
-        if (firm := old.design.products.firm) is not None:
-            by_firm = _grouped(rows, firms := self._firms(firm), len(counted))
-            if self._sizes:
-                totals = _grouped(self._sized(rows, self._markets), firms, 1)
-                for name in totals.filter(like="_change"):
-                    by_firm[f"total_{name.replace('share', 'quantity')}"] = totals[name]
-        names = self._old.by_market(np.zeros(len(self._old)), "").index[counted]
-        overall_table = pd.DataFrame(overall, index=by_market.columns).T
+        means = [[each.get(name, np.nan) for name in by_market] for each in overall.values()]
         return {
-            "overall": overall_table,
-            "by_firm": by_firm,
-            "by_market": by_market.set_axis(names),
+            "overall": pd.DataFrame(np.array(means), list(overall), list(by_market)),
+            "by_firm": self._firm_table(rows),
+            "by_market": pd.DataFrame(by_market, self._names),
         }
 
-    def _totals(self, rows: pd.DataFrame, by_market: pd.DataFrame) -> pd.Series:
+    def _firm_table(self, rows: _Columns) -> pd.DataFrame:
+        if (firms := self._by_firm) is None:
+            return pd.DataFrame()
+        table = firms.table(rows, len(self._coverage.counted))
+        totals = firms.table(self._sized(rows, self._markets), 1) if self._sizes else {}
+        for name in (name for name in totals if "_change" in name):
+            table[f"total_{name.replace('share', 'quantity')}"] = totals[name]
+        return pd.DataFrame(table, firms.labels)
+
+    def _totals(self, rows: _Columns, by_market: _Columns) -> dict[str, Any]:
         counted = self._coverage.counted
-        totals = self._sized(by_market, counted).sum(skipna=False)
+        totals = {name: column.sum() for name, column in self._sized(by_market, counted).items()}
         for when, sizes in self._sizes.items():
             totals[f"share_{when}"] /= sizes[counted].sum()
         for name in ("share", "profit", "surplus"):
             if f"{name}_before" in totals:
                 totals[f"{name}_change"] = totals[f"{name}_after"] - totals[f"{name}_before"]
-        if _PRICE in rows and (known := rows[_PRICE].notna()).any():
+        if _PRICE in rows and (known := ~np.isnan(rows[_PRICE])).any():
             sales = rows["share_before"] * self._sizes["before"][self._markets]
             totals[_PRICE] = np.average(rows[_PRICE][known], weights=sales[known])
         return totals
@@ -200,31 +206,43 @@ class Tally:
         return CounterfactualSummary(*parts)
 
 
-def _grouped(rows: pd.DataFrame, by: pd.Series, markets: int) -> pd.DataFrame:
-    """Mean price changes, and shares and money divided among some markets."""
-    try:
-        groups = rows.groupby(by)
-        groups.size()
-    except TypeError:  # ids of mixed types have no order
-        groups = rows.groupby(by, sort=False)
-    whole = groups.count().eq(groups.size(), axis=0)  # a sum with an unknown part is unknown
-    sums = groups.sum().where(whole) / markets
-    table = pd.DataFrame(index=sums.index)
-    if _PRICE in rows:
-        table[_PRICE] = groups[_PRICE].mean()
-    for name in ("share", "profit"):
-        if f"{name}_before" in rows:
-            for when in ("before", "after"):
-                table[f"{name}_{when}"] = sums[f"{name}_{when}"]
-            table[f"{name}_change"] = table[f"{name}_after"] - table[f"{name}_before"]
-    if "tax_revenue" in rows:
-        table["tax_revenue"] = sums["tax_revenue"]
-    return table
+class _Groups:
+    def __init__(self, by: pd.Series) -> None:
+        try:
+            groups = by.groupby(by)
+            self.labels = groups.size().index
+        except TypeError:  # ids of mixed types have no order
+            groups = by.groupby(by, sort=False)
+            self.labels = groups.size().index
+        self._codes = groups.ngroup().to_numpy()
+
+    def table(self, rows: _Columns, markets: int) -> _Columns:
+        """Mean price changes, and shares and money divided among some markets."""
+
+        def total(values: np.ndarray) -> Array:  # a sum with an unknown part is unknown
+            return np.bincount(self._codes, values, len(self.labels)).astype(float)
+
+        table = {}
+        if _PRICE in rows:
+            known = ~np.isnan(rows[_PRICE])
+            with np.errstate(invalid="ignore"):
+                table[_PRICE] = total(np.where(known, rows[_PRICE], 0)) / total(known)
+        for name in ("share", "profit"):
+            if f"{name}_before" in rows:
+                for when in ("before", "after"):
+                    table[f"{name}_{when}"] = total(rows[f"{name}_{when}"]) / markets
+                table[f"{name}_change"] = table[f"{name}_after"] - table[f"{name}_before"]
+        if "tax_revenue" in rows:
+            table["tax_revenue"] = total(rows["tax_revenue"]) / markets
+        return table
 
 
 def changes_in(tables: Tables) -> Array:
     """Every change in the tables, in the order that `with_limits` expects."""
-    return np.concatenate([t.filter(like="change").to_numpy().ravel() for t in tables.values()])
+    changes = (
+        t.to_numpy(float)[:, np.array(["change" in k for k in t], bool)] for t in tables.values()
+    )
+    return np.concatenate([part.ravel() for part in changes])
 
 
 def with_limits(tables: Tables, limits: Array) -> Tables:

@@ -139,3 +139,10 @@ class CommonSlopeGraph(DemandGraph):
     @cached_property
     def slope(self) -> Cell:
         return Cell(self.input("x_common", "1K") @ self.tastes.b + self.input("common", "11"))
+
+
+class PassingGraph(CommonSlopeGraph):
+    """The same for points that are visited once, where storing the probabilities is a waste."""
+
+    def keep(self, name: str, matrix: Matrix) -> Matrix:
+        return matrix
