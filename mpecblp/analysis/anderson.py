@@ -5,6 +5,7 @@ import numpy as np
 from mpecblp.arrays import Array, Indices, Mask
 
 _MEMORY = 6
+_IDENTITY = np.eye(_MEMORY)
 
 
 class Anderson:
@@ -19,8 +20,9 @@ class Anderson:
         self._sizes, self._firsts = sizes, np.cumsum(sizes) - sizes
         self._steps, self._targets = np.zeros((2, _MEMORY, sizes.sum()))  # their differences
         self._gram = np.zeros((len(sizes), _MEMORY, _MEMORY))
+        self._known = np.zeros((len(sizes), _MEMORY), dtype=bool)  # since the last setback
         self._step, self._target = np.zeros((2, sizes.sum()))
-        self._length = np.zeros(len(sizes))
+        self._length: Array = np.zeros(len(sizes))
         self._mixed = np.zeros(len(sizes), dtype=bool)
         self._count = 0
 
@@ -31,23 +33,25 @@ class Anderson:
         """The change in x in place of the plain `step`, which markets not `allowed` keep."""
         slot, used = self._count % _MEMORY, min(self._count + 1, _MEMORY)
         length, target = self._sums(step * step), x + step
-        contracts = length < self._length
-        harmed = self._mixed & (length > 4 * self._length)
+        contracts, harmed = length < self._length, self._mixed & (length > 4 * self._length)
         steps, targets, gram = self._steps[:used], self._targets[:used], self._gram[:, :used, :used]
         steps[slot], targets[slot] = step - self._step, target - self._target
-        if not contracts.all():
-            stale = np.repeat(~contracts, self._sizes)
-            steps[:, stale] = targets[:, stale] = gram[~contracts] = 0.0
+        self._known &= contracts[:, None]
+        self._known[:, slot] = contracts
         gram[:, slot] = gram[:, :, slot] = self._sums(steps * steps[slot]).T
-        chosen, weights = contracts & allowed, np.zeros((len(gram), used))
-        live, sides = gram[chosen], self._sums(steps * step).T[chosen, :, None]
-        ridge = np.eye(used) * (1e-12 * live + 1e-290)
-        weights[chosen] = np.linalg.solve(live + ridge, sides)[..., 0]
-        mixed = step - np.einsum("mn,mn->n", np.repeat(weights.T, self._sizes, axis=1), targets)
-        self._mixed = chosen & (self._sums(mixed * step) > 0)
-        found = np.where(np.repeat(self._mixed, self._sizes), mixed, step)
+        found, self._mixed = step, contracts & allowed
+        if self._mixed.any():
+            weights, known = np.zeros((used, len(gram))), self._known[self._mixed, :used]
+            live = gram[self._mixed] * (known[:, None] & known[..., None])
+            sides = self._sums(steps * step).T[self._mixed] * known
+            live += _IDENTITY[:used, :used] * (1e-12 * live + 1e-290)
+            weights[:, self._mixed] = np.linalg.solve(live, sides[..., None])[..., 0].T
+            found = step - np.einsum("mn,mn->n", weights.repeat(self._sizes, axis=1), targets)
+            if (against := self._mixed & ~(self._sums(found * step) > 0)).any():
+                found = np.where(against.repeat(self._sizes), step, found)
+                self._mixed &= ~against
         if harmed.any():
-            found = np.where(np.repeat(harmed, self._sizes), self._target - x, found)
-        self._step, self._target, self._length = step, target, np.where(harmed, 0.0, length)
+            found, length[harmed] = np.where(harmed.repeat(self._sizes), self._target - x, found), 0
+        self._step, self._target, self._length = step, target, length
         self._count += 1
         return found

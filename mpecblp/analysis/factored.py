@@ -82,7 +82,8 @@ class Factored:
         """One for each market, and the T × J shares. Both are sums over some agents at a time."""
         groups, (markets, products, _) = graph.pricing_factors(of), values["x"].shape
         nodes, weights = [node for group in groups for node in group], values["weights"][:, 0]
-        width, sums = max(_NUMBERS // (2 * len(groups) * markets * products), 1), 0.0
+        width = max(_NUMBERS // (2 * len(groups) * markets * products), 1)
+        sums = np.zeros((2, markets, products))
         parts: list[list[list[_Side]]] = [[[] for _ in groups[1:] * 2] for _ in weights]
         for first in range(0, weights.shape[1], width):
             some = {k: values[k][..., first : first + width].copy() for k in ("weights", "draws")}
@@ -93,7 +94,7 @@ class Factored:
             for t, market in enumerate(parts):
                 for side, (cells, members) in zip(market, sides, strict=True):
                     side.append(_Side.trimmed(cells[t], members[t]))
-        diagonals, shares = np.asarray(sums)
+        diagonals, shares = sums
         return list(map(Factored, diagonals, weights, map(_terms, parts))), shares
 
     def among(self, rows: Indices) -> Factored:

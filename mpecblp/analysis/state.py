@@ -206,16 +206,17 @@ class DemandState:
         return self.joined(solved)[0]
 
     def pricing_pressure(self, joined: Indices) -> Array:
-        """By row, the margin that a lost sale recovers at the other firms of its `joined` owner."""
+        """By row, the rise in marginal profit under the `joined` owners, for each lost sale."""
         graph, columns = self.price_graph, {"markup": self.margins}
+        nodes = graph.pricing_conditions(), graph.own_derivatives()
 
         def pressure(k: int) -> list[Array]:
             values = self.price_values(k, columns, owned=True)
-            after, firms = self.markets.batches[k].stack(joined + 0.0), values["firms"]
-            of_firm = np.where(firms > 0, after, -1).max(axis=1, keepdims=True)
-            values["profit_weights"] = (after == of_firm) * (1 - values["profit_weights"])
-            gained, own = graph.run(values, graph.recaptured(), graph.own_derivatives())
-            return [0.0 - gained / own]
+            owner = self.markets.batches[k].stack(joined + 0.0)
+            of_firm = np.where(values["firms"] > 0, owner, -1).max(axis=1, keepdims=True)
+            weights = {"profit_weights": np.where(owner == of_firm, 1.0, values["profit_weights"])}
+            (before, own), (after, _) = (graph.run(values | x, *nodes) for x in ({}, weights))
+            return [(after - before) / -own + 0.0]  # and not −0
 
         return self.joined(pressure)[0]
 

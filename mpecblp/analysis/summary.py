@@ -222,7 +222,7 @@ class _Groups:
         def total(values: np.ndarray) -> Array:  # a sum with an unknown part is unknown
             return np.bincount(self._codes, values, len(self.labels)).astype(float)
 
-        table = {}
+        table: _Columns = {}
         if _PRICE in rows:
             known = ~np.isnan(rows[_PRICE])
             with np.errstate(invalid="ignore"):

@@ -11,6 +11,7 @@ from mpecblp.api import fitting
 from mpecblp.api.fitting import Fitted, Prepared
 from mpecblp.arrays import Array
 from mpecblp.data.problem import Problem
+from mpecblp.economics.demand import PassingGraph
 from mpecblp.errors import ConvergenceError
 from mpecblp.estimators.system import System
 from mpecblp.graphs.graph import Values
@@ -41,34 +42,56 @@ class Draws:
     ) -> None:
         self.prepared, self.problem, self.options, self.weight = prepared, problem, options, weight
         self.centre, self.threads, self.system = centre, threads, System(problem, Runtime())
-        shards = self.system.shards
         with centre.setting.running(threads) as runtime:
-            self._near = runtime.map(self._start, range(len(shards)), shards)
+            self._near = runtime.map(self._solved, range(len(self.system.shards)))
 
-    def _start(self, k: int, shard: Shard) -> Solved | Array | None:
-        """A small market's solution with its derivatives, or just a large one's unknowns."""
-        centre, theta = self.centre, self.system.view.theta(self.centre.params)
+    def _guess(self, k: int, params: Array) -> Array:
+        """Batch k's unknowns if δ stayed at the centre."""
+        centre = self.centre
         values = centre.values(k, {})
-        y = values["delta"]
-        if shard.form.axis == "I":
-            y = centre.graph.run(values, centre.graph.inclusive_values())[0].swapaxes(1, 2)
-        return y if y.shape[1] > _MANY else solve_shard(shard, theta, Start(y), TIGHT)
+        if self.system.shards[k].form.axis == "J":
+            return values["delta"]
+        graph, theta = PassingGraph.of(centre.view.economy), centre.view.theta(params)
+        values = centre.graph.without_kept(values) | {"theta": theta}
+        return graph.run(values, graph.inclusive_values())[0].swapaxes(1, 2)
+
+    def _solved(self, k: int) -> Solved | None:
+        """The centre with its derivatives, if the markets are small."""
+        shard, params = self.system.shards[k], self.centre.params
+        if shard.cold.shape[1] > _MANY:
+            return None
+        theta, start = self.system.view.theta(params), Start(self._guess(k, params))
+        return solve_shard(shard, theta, start, TIGHT)
+
+    def _inverted(self, params: Array, k: int) -> tuple[Array, Values]:
+        """δ, and the probabilities if they came with it. A warm start that fails is made cold."""
+        shard, near, theta = self.system.shards[k], self._near[k], self.system.view.theta(params)
+        with np.errstate(all="ignore"):
+            if near is None:
+                values = _without_jacobians(theta, shard, self._guess(k, params))
+            else:
+                values = _by_newton(theta, shard, near)
+            values, form = values or _by_newton(theta, shard, None), shard.form
+        if values is None or not np.isfinite(delta := form.run(values, form.outcome(0))[0]).all():
+            raise ConvergenceError(fitting.UNSOLVED)
+        names = form.anchors if shard.keep and form.axis == "J" else ()
+        return delta.ravel(), {name: values[name] for name in names}
 
     def at(self, params: Array) -> "Drawn":
         """Inverts the shares, and leaves all else until it is asked for."""
-        problem, system = self.problem, self.system
-        if system.closed_form:
-            delta = problem.logit_delta - problem.within_nests @ params[problem.design.rho]
-            return Drawn(self, params, delta, [])
+        if self.system.closed_form:
+            solution = self.system.solve(params)
+            assert solution is not None
+            return Drawn(self, params, self.system.outcomes(solution, params)[0], [])
         with self.centre.setting.running(self.threads) as runtime:
-            invert = partial(_inverted, system.view.theta(params))
-            deltas, kept = zip(*runtime.map(invert, system.shards, self._near), strict=True)
+            found = runtime.map(partial(self._inverted, params), range(len(self._near)))
+        deltas, kept = zip(*found, strict=True)
         return Drawn(self, params, np.concatenate(deltas), list(kept))
 
 
 def _without_jacobians(theta: Array, shard: Shard, y: Array) -> Values | None:
     """The accelerated contraction, to the tolerance of every other inversion."""
-    equations = ShareEquations(shard.form, {**shard.data, "theta": theta}, True)
+    equations = ShareEquations(shard.form, {**shard.data, "theta": theta}, True, shard.large)
     anderson, everywhere = Anderson(np.full(len(y), y.shape[1])), np.ones(len(y), dtype=bool)
     for _ in range(_STEPS):
         c = equations.residual(y)
@@ -81,22 +104,9 @@ def _without_jacobians(theta: Array, shard: Shard, y: Array) -> Values | None:
     return None
 
 
-def _solution(theta: Array, shard: Shard, near: Solved | Array | None) -> Values | None:
-    if isinstance(near, np.ndarray):
-        return _without_jacobians(theta, shard, near)
+def _by_newton(theta: Array, shard: Shard, near: Solved | None) -> Values | None:
     found = _invert(shard, theta, near, TIGHT)
     return found[0] if found else None
-
-
-def _inverted(theta: Array, shard: Shard, near: Solved | Array | None) -> tuple[Array, Values]:
-    """δ, and the probabilities if they came with it. A warm start that fails is made cold."""
-    form = shard.form
-    with np.errstate(all="ignore"):
-        values = _solution(theta, shard, near) or _solution(theta, shard, None)
-    if values is None or not np.isfinite(delta := form.run(values, form.outcome(0))[0]).all():
-        raise ConvergenceError(fitting.UNSOLVED)
-    names = form.anchors if shard.keep and form.axis == "J" else ()
-    return delta.ravel(), {name: values[name] for name in names}
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from mpecblp.economics.economy import Market
 from mpecblp.graphs.block import Block
-from mpecblp.graphs.cells import ONE, Cell, Nests, add, derivatives
+from mpecblp.graphs.cells import ONE, Cell, derivatives
 from mpecblp.graphs.graph import node
 from mpecblp.graphs.matrix import Matrix
 
@@ -51,7 +51,7 @@ class DemandGraph(Market):
     @node
     def outside_derivatives(self) -> Matrix:
         """∂s₀/∂p_k."""
-        return -self.integral(self.slope * self.choice.probabilities * self.choice.outside)
+        return -self.integral(self.slope * self.economy.choice.from_outside(self))
 
     @node
     def share_derivatives(self) -> Matrix:
@@ -110,18 +110,9 @@ class DemandGraph(Market):
         return [[self._factor(of, g, k) for k in range(len(group))] for g, group in groups]
 
     @node
-    def recaptured(self) -> Matrix:
-        """Σ_k O_jk η_k ∂s_k/∂p_j, for weights O whose diagonal is zero."""
-        effects = []
-        for (right, pool), left in self.substitution.terms.items():
-            groups = pool.members if isinstance(pool, Nests) else [ONE]
-            effects.append(right * add(h * self.owners(self.markup * h * left) for h in groups))
-        return self.integral(self.slope * add(effects))
-
-    @node
     def contraction_rate(self) -> Matrix:
         """The row sums of I − damping·∂log s/∂δ, whose largest is the Lipschitz constant."""
-        moved = self.integral(self.choice.probabilities * self.choice.outside) / self.shares()
+        moved = self.integral(self.economy.choice.from_outside(self)) / self.shares()
         return -(moved * self.economy.choice.damping(self)) + 1.0
 
     @node

@@ -100,9 +100,6 @@ def test_the_programs_derivatives(monkeypatch):
     check_derivatives(point.criterion.program(), x, np.random.default_rng(0))
 
 
-@pytest.mark.xfail(
-    strict=True, reason="`upward_pricing_pressure` reads `ownership`, not the conduct"
-)
 def test_a_merger_within_a_monopoly_puts_no_pressure_on_prices(monkeypatch):
     plug(monkeypatch, 1.0)
     world = world_of()

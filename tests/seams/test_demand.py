@@ -183,7 +183,6 @@ def test_errors_and_their_slopes_are_those_of_the_model_chosen(monkeypatch, choi
         assert_allclose(fit._estimate.jacobian[:, -1], slope, atol=1e-7)
 
 
-@pytest.mark.xfail(strict=True, reason="`outside_derivatives` takes ∂P₀/∂V to be −P₀·P")
 def test_the_aggregate_elasticity_sums_the_others(monkeypatch):
     monkeypatch.setattr(design, "choice_model", lambda demand: Noisier())
     truth = {k: v for k, v in TRUTH.items() if "rho" not in k} | {"sigma[x]": 0.8}
