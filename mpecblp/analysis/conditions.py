@@ -50,8 +50,9 @@ class Conditions:
     def __init__(self, start: DemandState, pricing: Pricing, runtime: Runtime) -> None:
         self._start, self._pricing, self._runtime = start, pricing, runtime
         self._graph, self._batches = start.price_graph, start.markets.batches
-        self._prices, self._x = start.prices, start.markets.loadings(start.view)
+        self._prices, self._x = start.prices, start.setting.x
         self._of = InPrices(not start.setting.is_affine, bool(pricing.ad_valorem.any()))
+        self._priced = np.flatnonzero(start.view.economy.priced)
         counts = [len(batch.markets) for batch in self._batches]
         self._edges = np.cumsum([0, *counts])
         self.sizes = np.repeat([batch.products for batch in self._batches], counts)
@@ -69,11 +70,13 @@ class Conditions:
             change, slopes = prices - self._prices, start.price_response
             columns: dict[str, Array] = {
                 "delta": start.delta + slopes["linear_slope"] * change,
-                "x": self._x + slopes["x_slope"] * change[:, None],
+                "x": self._x.copy(),
             }
+            for k in self._priced:
+                columns["x"][:, k] += slopes["x_slope"][:, k] * change
         else:
             moved = start.at_prices(prices)
-            columns = {"delta": moved.delta, "x": moved.markets.loadings(moved.view)}
+            columns = {"delta": moved.delta, "x": moved.setting.x}
             columns |= moved.price_response
         return Trial(prices, columns | {"markup": self._pricing.margins(prices)})
 
@@ -97,13 +100,15 @@ class Conditions:
 
         def evaluate(values: Values, rows: Indices) -> None:
             for whole, part in zip(found, graph.run(values, *nodes), strict=True):
-                whole[rows] = part[..., 0]
+                whole[rows.ravel()] = part.ravel()
 
         self._each(trial.columns, chosen, evaluate)
         shares, conditions, diagonal = found
-        idle = pricing.fixed | ~np.repeat(chosen, self.sizes)
-        conditions = conditions * (1 + pricing.ad_valorem) - shares * pricing.ad_valorem
-        relative, step = np.where(idle, 0, [conditions / shares, -conditions / diagonal])
+        if self._of.taxed:
+            conditions = conditions * (1 + pricing.ad_valorem) - shares * pricing.ad_valorem
+        relative, step = conditions / shares, -conditions / diagonal
+        idle = pricing.fixed | ~chosen.repeat(self.sizes)
+        relative[idle] = step[idle] = 0.0
         return shares, relative, step
 
     def _second_columns(self, trial: Trial, chosen: Mask) -> Columns:

@@ -102,7 +102,9 @@ def _index_kept(old: Markets, new: Table, known: pd.MultiIndex, wanted: pd.Multi
 class Scenario:
     """New product rows, each matched to the observed row of the same product, or an entrant."""
 
-    def __init__(self, problem: Problem, table: Table | None, changes: Changes) -> None:
+    def __init__(
+        self, problem: Problem, observed: Setting, table: Table | None, changes: Changes
+    ) -> None:
         self.problem, self.changes = problem, changes
         design, old = problem.design, problem.markets
         products = design.products
@@ -124,7 +126,10 @@ class Scenario:
         self.markets, self.table = markets, markets.table
         self._refuse_new_categories()
         self._refuse_dropped_rows()
-        self._setting = Setting(markets, self._profit_weights())
+        weights = self._profit_weights()
+        self._setting = (
+            observed.under(markets, weights) if table is None else Setting(markets, weights)
+        )
         self._effects = [
             CarriedEffects(equation.absorb, design, old.table, self.table, self.origin)
             for equation in problem.equations
@@ -159,6 +164,8 @@ class Scenario:
                 f"{firm!r} is also a term or the nest, so changing it changes demand or costs too. "
                 "To change the owners alone, use `merge`."
             )
+        if self.changes.ownership is None and not design.products.ownership:
+            return None
         succession = Succession(old, listed_as, self.markets.firms("This"), self.origin)
         if self.changes.ownership is not None:
             return succession.given(self.changes.ownership)

@@ -72,11 +72,25 @@ class Setting:
         x, pairs = markets.loadings(self.view), zip(markets.batches, self.inputs, strict=True)
         inputs = [data | {"x": batch.stack(x)} for batch, data in pairs]
         slopes = {(price, n): self.slopes(price, n) for n in (1, 2) if self.is_affine}
+        return self._with(
+            ("priced_terms", "sales_terms"), markets=markets, inputs=inputs, _slopes=slopes
+        )
+
+    def under(self, markets: Markets, weights: Mapping[Any, Any] | None) -> Setting:
+        """The same rows with other owners."""
+        return self._with(("owners",), markets=markets, _weights=weights, _owned={})
+
+    def _with(self, stale: tuple[str, ...], **changed: object) -> Setting:
         other = copy.copy(self)
-        vars(other).update(markets=markets, inputs=inputs, _slopes=slopes)
-        for stale in ("priced_terms", "sales_terms"):
-            vars(other).pop(stale, None)
+        vars(other).update(changed)
+        for name in stale:
+            vars(other).pop(name, None)
         return other
+
+    @property
+    def x(self) -> Array:
+        """Rows × directions: what random tastes multiply."""
+        return np.vstack([data["x"].reshape(-1, data["x"].shape[2]) for data in self.inputs])
 
     def running(self, threads: int | None) -> AbstractContextManager[Runtime]:
         batches = self.markets.batches
@@ -109,7 +123,7 @@ class Setting:
     def is_common(self) -> bool:
         """Whether it is also the same for all products."""
         random, linear = self.slopes(self.markets.design.require_price("This"), 1)
-        return self.is_affine and all((x == x[0]).all() for x in (random, *linear.values()))
+        return self.is_affine and all((x[1:] == x[:-1]).all() for x in (random, *linear.values()))
 
     def slopes(self, column: str, order: int) -> tuple[Array, dict[int, Array]]:
         """Derivatives in a column: rows × directions, and by parameter the linear terms'."""

@@ -218,7 +218,8 @@ class Fit(Inference, Measures, Estimates):
         )
         products = self._problem.design.products
         table = None if data is None else read_changed(data, products, self._problem.table)
-        return Counterfactual(self._state, Scenario(self._problem, table, changes), self.bootstrap)
+        scenario = Scenario(self._problem, self._state.setting, table, changes)
+        return Counterfactual(self._state, scenario, self.bootstrap)
 
     def summary(self, level: float = 0.95) -> Sheet:
         """The table of estimates. It prints, and has `to_latex`, `to_markdown` and `to_csv`.

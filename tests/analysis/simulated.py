@@ -39,5 +39,7 @@ class Simulated:
         return DemandState(markets, params, self._delta, self._ownership, threads=threads)
 
     def after(self, threads=1, **changes):
-        scenario = Scenario(self.model._prepared.problem, None, Changes(**changes))
-        return Counterfactual(self.state(threads), scenario, None)
+        problem, state = self.model._prepared.problem, self.state(threads)
+        return Counterfactual(
+            state, Scenario(problem, state.setting, None, Changes(**changes)), None
+        )
