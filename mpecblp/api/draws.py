@@ -16,7 +16,7 @@ from mpecblp.errors import ConvergenceError
 from mpecblp.estimators.system import System
 from mpecblp.graphs.graph import Values
 from mpecblp.markets.inversion import ShareEquations, Start
-from mpecblp.markets.shard import Shard, Solved, _invert, solve_shard
+from mpecblp.markets.shard import Shard, Solved, invert, solve_shard
 from mpecblp.runtime import Runtime
 from mpecblp.search.criterion import TIGHT
 from mpecblp.spec.methods import FitOptions
@@ -105,7 +105,7 @@ def _without_jacobians(theta: Array, shard: Shard, y: Array) -> Values | None:
 
 
 def _by_newton(theta: Array, shard: Shard, near: Solved | None) -> Values | None:
-    found = _invert(shard, theta, near, TIGHT)
+    found = invert(shard, theta, near, TIGHT)
     return found[0] if found else None
 
 

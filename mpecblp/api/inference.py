@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from mpecblp.analysis.designs import with_example
 from mpecblp.analysis.state import DemandState
 from mpecblp.api import fitting
 from mpecblp.api.draws import Drawn, Draws
@@ -271,6 +272,7 @@ class Inference:
         if agents is None:
             agents, factor = prepared.declared.agents, checks.whole(2, 1000)("factor", factor)
         else:
+            agents = with_example(agents)
             factor, table = 1, read_agents(agents, design.products.market)
         if design.demographics and table is None:
             raise InputError("`demographics` needs agent data: give Agents(data, ...).")

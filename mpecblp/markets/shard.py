@@ -58,7 +58,7 @@ class Solved:
     inverses: list[Array]  # of each block's own Jacobian, unless the shard is large
 
 
-def _invert(
+def invert(
     shard: Shard, theta: Array, near: Solved | Start | None, inner: NFXP
 ) -> tuple[Values, ShareEquations] | None:
     equations = ShareEquations(
@@ -83,7 +83,7 @@ def solve_shard(
 ) -> Solved | None:
     """None if the equations have no solution that could be found. `near` warms the start."""
     with np.errstate(all="ignore"):
-        found = _invert(shard, theta, near, inner)
+        found = invert(shard, theta, near, inner)
         return None if found is None else _differentiate(shard, *found)
 
 
