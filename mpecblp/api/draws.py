@@ -1,0 +1,138 @@
+"""The model at many parameters near one point, as the bootstrap and a posterior need it."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from mpecblp.analysis.anderson import Anderson
+from mpecblp.analysis.state import DemandState
+from mpecblp.api import fitting
+from mpecblp.api.fitting import Fitted, Prepared
+from mpecblp.arrays import Array
+from mpecblp.data.problem import Problem
+from mpecblp.economics.demand import PassingGraph
+from mpecblp.errors import ConvergenceError
+from mpecblp.estimators.system import System
+from mpecblp.graphs.graph import Values
+from mpecblp.markets.inversion import ShareEquations, Start
+from mpecblp.markets.shard import Shard, Solved, invert, solve_shard
+from mpecblp.runtime import Runtime
+from mpecblp.search.criterion import TIGHT
+from mpecblp.spec.methods import FitOptions
+
+_MANY = 100  # unknowns in a market, above which its Jacobian costs more than it saves
+_STEPS = 300
+
+
+class Draws:
+    """Every draw starts from the `centre`, so none depends on another or on where it runs.
+
+    `weight` is W, or None for the 2SLS weight.
+    """
+
+    def __init__(
+        self,
+        prepared: Prepared,
+        problem: Problem,
+        options: FitOptions,
+        weight: Array | None,
+        centre: DemandState,
+        threads: int | None,
+    ) -> None:
+        self.prepared, self.problem, self.options, self.weight = prepared, problem, options, weight
+        self.centre, self.threads, self.system = centre, threads, System(problem, Runtime())
+        with centre.setting.running(threads) as runtime:
+            self._near = runtime.map(self._solved, range(len(self.system.shards)))
+
+    def _guess(self, k: int, params: Array) -> Array:
+        """Batch k's unknowns if δ stayed at the centre."""
+        centre = self.centre
+        values = centre.values(k, {})
+        if self.system.shards[k].form.axis == "J":
+            return values["delta"]
+        graph, theta = PassingGraph.of(centre.view.economy), centre.view.theta(params)
+        values = centre.graph.without_kept(values) | {"theta": theta}
+        return graph.run(values, graph.inclusive_values())[0].swapaxes(1, 2)
+
+    def _solved(self, k: int) -> Solved | None:
+        """The centre with its derivatives, if the markets are small."""
+        shard, params = self.system.shards[k], self.centre.params
+        if shard.cold.shape[1] > _MANY:
+            return None
+        theta, start = self.system.view.theta(params), Start(self._guess(k, params))
+        return solve_shard(shard, theta, start, TIGHT)
+
+    def _inverted(self, params: Array, k: int) -> tuple[Array, Values]:
+        """δ, and the probabilities if they came with it. A warm start that fails is made cold."""
+        shard, near, theta = self.system.shards[k], self._near[k], self.system.view.theta(params)
+        with np.errstate(all="ignore"):
+            if near is None:
+                values = _without_jacobians(theta, shard, self._guess(k, params))
+            else:
+                values = _by_newton(theta, shard, near)
+            values, form = values or _by_newton(theta, shard, None), shard.form
+        if values is None or not np.isfinite(delta := form.run(values, form.outcome(0))[0]).all():
+            raise ConvergenceError(fitting.UNSOLVED)
+        names = form.anchors if shard.keep and form.axis == "J" else ()
+        return delta.ravel(), {name: values[name] for name in names}
+
+    def at(self, params: Array) -> "Drawn":
+        """Inverts the shares, and leaves all else until it is asked for."""
+        if self.system.closed_form:
+            solution = self.system.solve(params)
+            assert solution is not None
+            return Drawn(self, params, self.system.outcomes(solution, params)[0], [])
+        with self.centre.setting.running(self.threads) as runtime:
+            found = runtime.map(partial(self._inverted, params), range(len(self._near)))
+        deltas, kept = zip(*found, strict=True)
+        return Drawn(self, params, np.concatenate(deltas), list(kept))
+
+
+def _without_jacobians(theta: Array, shard: Shard, y: Array) -> Values | None:
+    """The accelerated contraction, to the tolerance of every other inversion."""
+    equations = ShareEquations(shard.form, {**shard.data, "theta": theta}, True, shard.large)
+    anderson, everywhere = Anderson(np.full(len(y), y.shape[1])), np.ones(len(y), dtype=bool)
+    for _ in range(_STEPS):
+        c = equations.residual(y)
+        if not np.isfinite(errors := np.abs(c).max(axis=1, keepdims=True)).all():
+            break
+        if not (open_ := errors > np.maximum(TIGHT.inner_tol, equations.rounding(y))).any():
+            return equations.at(y)
+        step = -equations.damping * c * open_
+        y = y + anderson.move(y.ravel(), step.ravel(), everywhere).reshape(y.shape)
+    return None
+
+
+def _by_newton(theta: Array, shard: Shard, near: Solved | None) -> Values | None:
+    found = invert(shard, theta, near, TIGHT)
+    return found[0] if found else None
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """Stands in for `Fitted`. The moments and the covariance are in `whole`."""
+
+    draws: Draws
+    params: Array
+    delta: Array
+    kept: list[Values]
+
+    @property
+    def problem(self) -> Problem:
+        return self.draws.problem
+
+    @property
+    def options(self) -> FitOptions:
+        return self.draws.options
+
+    @cached_property
+    def whole(self) -> Fitted:
+        given = dict(enumerate(self.params))
+        estimate = fitting.evaluate(self.problem, self.options, given, self.draws.weight)
+        return Fitted(self.draws.prepared, self.problem, self.options, estimate)
+
+    def state(self) -> DemandState:
+        centre, point = self.draws.centre, (self.params, self.delta)
+        swallowed = centre.swallowed.at(*point)
+        return DemandState.within(centre.setting, *point, swallowed, self.draws.threads, self.kept)
