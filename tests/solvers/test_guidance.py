@@ -17,7 +17,9 @@ def compared(model, method, more, **options):
         fit, other = (model.fit(method=m, steps=1, starts=1, **options) for m in (method, "nfxp"))
     assert fit.objective == pytest.approx(other.objective, rel=1e-7)
     assert fit.diagnostics["iterations"] <= other.diagnostics["iterations"] + more
-    assert (fit.diagnostics["restarts"], fit.diagnostics["inversions"]) == (0, 2)
+    assert fit.diagnostics["restarts"] == 0
+    drawn_in = -np.log2(fit.diagnostics["start_scaled_by"]) / 2
+    assert fit.diagnostics["inversions"] == 2 + drawn_in  # at the start, and to verify the end
     return fit
 
 
