@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import TRUTH, World, products, quietly
+from support import TRUTH, World, quietly
 
 import mpecblp as blp
 from mpecblp.analysis.designs import dube_fox_su
@@ -38,12 +38,13 @@ def test_no_step_crosses_the_poles_of_the_markups():
 
 @pytest.mark.parametrize("method", ROUTES, ids=NAMES)
 def test_a_sigma_of_zero_is_not_approached_by_halves(method):
-    """NFXP lands on the bound in one step. The barrier alone never reaches it."""
-    truth = {"beta[1]": -1.0, "beta[x]": 1.0, "beta[p]": -1.5, "sigma[x]": 0.0}
-    world = World(truth, random=["x"], markets=10, seed=4)
-    model = blp.Model(products(world.data), world.demand, blp.Agents(rule="gauss_hermite", size=5))
-    fit = compared(model, method, 7, start={"sigma[x]": 0.5}, bounds={"sigma[x]": (0, None)})
-    assert fit.params["sigma[x]"] == 0
+    """The barrier alone never reaches the bound."""
+    made = dube_fox_su(100, 25, 200, 0.0, rho=0.95)
+    sigmas = [f"sigma[{x}]" for x in made.demand.random]
+    start = dict(zip([*sigmas, "rho"], [0.05, 0.0554, 0.0124, 0.0504, 0.038, 0.965], strict=True))
+    model = blp.Model(made.products, made.demand, made.agents)
+    fit = compared(model, method, 4, start=start, bounds=dict.fromkeys(sigmas, (0, None)))
+    assert fit.params["sigma[1]"] == 0
 
 
 def test_a_tolerance_of_the_users_is_left_to_ipopt():
