@@ -20,7 +20,7 @@ _FLAGS = (
     "-O2 -shared -fPIC -pipe -fopenmp-simd -fno-math-errno -fno-trapping-math -ffp-contract=fast"
 )
 _TUNINGS = ("-march=native -mprefer-vector-width=512", "-mcpu=native", "")  # the first that works
-_NICENESS = "13"  # which leaves a busy core's other process over nine tenths of it
+_NICENESS = "19"  # which leaves a busy core's other process over nine tenths of it
 _SECONDS = 120
 _MOST_FILES = 2000  # of some 30 kB each
 
