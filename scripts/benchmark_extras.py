@@ -73,6 +73,11 @@ def peak_rates() -> tuple[float, float]:
     total, values = x.exp().column_sums(), {"x": np.ones((40, 25, 200))}
     with running(1):
         product = _fastest(lambda: square @ square)
+    left = graph.input("left", "JJ")
+    own = left @ left
+    product = min(
+        product, _fastest(lambda: graph.run({"x": square[None], "left": square[None]}, own))
+    )
     return 2 * 1024**3 / product, _fastest(lambda: graph.run(values, total)) / values["x"].size
 
 
@@ -95,10 +100,9 @@ def evaluations(name: str, peak: float, exp: float) -> dict[str, tuple[float, in
             *map(form.jacobian_theta, blocks),
             *(form.jacobian(a, b) for a, b in pairs if b < a),
         ]
-        second = [*(form.hessian(*pair) for pair in pairs), *map(form.hessian_theta, blocks)]
         groups = {
             "NFXP": ([*first, *map(form.change, blocks)], [form.reduced_hessian()]),
-            "MPEC": ([*first, *mixed], [*filter(None, second), form.hessian_corner()]),
+            "MPEC": ([*first, *mixed], [*map(form.hessian_along, blocks), form.hessian_between()]),
         }
         found = {}
         for method, parts in groups.items():

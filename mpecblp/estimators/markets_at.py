@@ -11,27 +11,13 @@ import numpy as np
 
 from mpecblp.arrays import Array
 from mpecblp.estimators.market_rows import MarketRows, Part
-from mpecblp.graphs.graph import Values, node
-from mpecblp.graphs.matrix import Matrix, total
-from mpecblp.markets.form import Form
+from mpecblp.graphs.graph import Values
 from mpecblp.markets.shard import pulls, summed
 from mpecblp.solvers.linalg import Implicit, factored
 from mpecblp.solvers.program import packed
 
 _R = TypeVar("_R")
 _Blocks = dict[tuple[int, int], Array]
-
-
-@node
-def hessian_along(form: Form, a: int) -> Matrix:
-    """Block a of H·(dy/dθ, 1), which needs no block of H to be written out."""
-    parts = [form.bend_theta(a)]
-    for b in range(len(form.unknowns)):
-        if (block := form.bend(max(a, b), min(a, b))) is not None:
-            parts.append((block if a >= b else block.transposed()).times(form.tangent(b)))
-    for weights, by_y, by_theta in form.logarithms() if a == 0 else ():
-        parts.append(-(by_y.T @ ((by_y @ form.tangent(0) + by_theta) * weights)))
-    return total(parts)
 
 
 def _each(rows: MarketRows, function: Callable[..., _R], *columns: Sequence[object]) -> list[_R]:
@@ -200,7 +186,7 @@ class MarketsAt:
         return Linearised(self._rows, self._jacobians, c)
 
     def hessian(self, multipliers: Array, *, whole: bool, along: bool) -> tuple[list[Array], Bend]:
-        """The entries' blocks if `whole`, and the bend: just its corner, unless `along`."""
+        """The entries' blocks and the corner if `whole`; the rest of the bend if `along`."""
         rows, scale = self._rows, self._rows.scale
         side = np.zeros((rows.size, len(scale)))
         corners: Array = np.zeros((2, len(scale), len(scale)))
@@ -212,22 +198,18 @@ class MarketsAt:
             for a, block in enumerate(part.split(multipliers)):
                 values |= {form.multiplier(a).name: block, form.tangent(a).name: tangents[a]}
             square = part.hessian if whole else {}
-            sides = [hessian_along(form, a) for a in blocks if along]
-            nodes = [
-                form.hessian_corner(),
-                *map(form.hessian_theta, blocks),
+            written = [
                 *square.values(),
-                *sides,
-            ]
-            found = dict(zip(nodes, form.run(values, *nodes), strict=True))
-            reduced = corner = found[form.hessian_corner()].sum(axis=0)
-            for a, (n, target) in enumerate(zip(sides, part.split(side), strict=False)):
+                *map(form.hessian_theta, blocks),
+                form.hessian_corner(),
+            ] * whole
+            sides = [*map(form.hessian_along, blocks), form.hessian_between()] if along else []
+            found = dict(zip(nodes := written + sides, form.run(values, *nodes), strict=True))
+            none = np.zeros((1, len(scale), len(scale)))
+            corner = (found[written[-1]] if whole else none).sum(axis=0)
+            reduced = (found[sides[-1]] if along else none).sum(axis=0)
+            for n, target in zip(sides[:-1], part.split(side), strict=False):
                 np.divide(found[n], scale, out=target)
-                reduced = (
-                    reduced
-                    + summed(tangents[a], found[n])
-                    + summed(found[form.hessian_theta(a)], tangents[a])
-                )
             entries = [
                 packed(found[n]) if a == b and n.shape[1] > 1 else found[n]
                 for (a, b), n in square.items()

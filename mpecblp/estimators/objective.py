@@ -135,6 +135,10 @@ class Objective(Criterion[GMMPoint]):
         system, point, factor = self.system, start, 1.0
         if set(system.view.economy.kinds) != {"normal"} or not system.view.economy.is_plain:
             return point, factor
+        if point.params[system.theta][
+            ~self.space.free[system.theta]
+        ].any():  # logit is out of reach
+            return point, factor
         sums = system.problem.equations[0].z.T @ system.problem.logit_delta
         logit = self.weighted.unexplained(sums - system.linear @ point.params)
         while point.value > 2 * (logit @ logit) and factor > 1e-6:

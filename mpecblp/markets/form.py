@@ -160,6 +160,30 @@ class Form(Market, ABC):
     def hessian_corner(self) -> Matrix:
         return self.bend_corner() - self._log_curvature(1, 1)
 
+    def bend_along(self, a: int) -> Matrix:
+        parts = [self.bend_theta(a)]
+        for b in range(len(self.unknowns)):
+            if (block := self.bend(max(a, b), min(a, b))) is not None:
+                parts.append((block if a >= b else block.transposed()).times(self.tangent(b)))
+        return total(parts)
+
+    @node
+    def hessian_along(self, a: int) -> Matrix:
+        """Block a of H·(dy/dθ, 1), which needs no block of H to be written out."""
+        parts = [self.bend_along(a)]
+        for weights, by_y, by_theta in self.logarithms() if a == 0 else ():
+            parts.append(-(by_y.T @ ((by_y @ self.tangent(0) + by_theta) * weights)))
+        return total(parts)
+
+    @node
+    def hessian_between(self) -> Matrix:
+        """(dy/dθ, 1)′·H·(dy/dθ, 1), whether or not the equations hold."""
+        parts = [self.hessian_corner()]
+        for a in range(len(self.unknowns)):
+            tangent = self.tangent(a)
+            parts += [tangent.T @ self.hessian_along(a), self.hessian_theta(a).T @ tangent]
+        return total(parts)
+
     @node
     def reduced_hessian(self) -> Matrix:
         """The Hessian along the solutions, P × P. There the logarithms add no curvature."""

@@ -61,5 +61,8 @@ class LogitForm(ProductForm):
         cross = (self._weighted * by_parameter(q)) @ (self.tastes.v * by_parameter(self._x_bar)).T
         return direct - cross - cross.T
 
+    def bend_along(self, a: int) -> Matrix:
+        return Form.bend_along(self, a)
+
     def reduced_hessian(self) -> Matrix:
         return Form.reduced_hessian(self)

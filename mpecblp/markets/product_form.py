@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mpecblp.arrays import Array
 from mpecblp.economics.demand import DemandGraph
 from mpecblp.economics.economy import Direct, Integral, Shifted
 from mpecblp.graphs.block import Block
@@ -305,24 +306,30 @@ class ProductForm(DemandGraph, Form):
         slope = self._by_direction(self._gradients)
         return self.tastes.second_order(self._curvature, slope, self._weighted, self.w)
 
+    @cached_property
+    def _swept(self) -> list[tuple[Array, dict[Cell, Cell | None]]]:
+        """For each parameter, its unit row and the gradients' tangents along the solutions."""
+        outputs, found = list(self._gradients.values()), []
+        for p, unit in enumerate(np.eye(self.size("P"))[:, None]):
+            changes = tangents(outputs, self._move(p, len(self.unknowns)))
+            found.append((unit, dict(zip(self._gradients, changes, strict=True))))
+        return found
+
+    @node
+    def bend_along(self, a: int) -> Matrix:
+        columns = ((unit, changes[self._leaf(a)]) for unit, changes in self._swept)
+        parts = [self.integral(change) * unit for unit, change in columns if change is not None]
+        return total(parts + [self.tangent(a) * bend for bend in self._direct_bends(a)])
+
+    def hessian_between(self) -> Matrix:
+        """The logarithms move alike along any tangent, so they add nothing here either."""
+        return self.reduced_hessian()
+
     @node
     def reduced_hessian(self) -> Matrix:
-        """One tangent of the gradient for each parameter, along the solutions."""
-        parameters, columns = range(self.size("P")), []
-        for p in parameters:
-            outputs, move = list(self._gradients.values()), self._move(p, len(self.unknowns))
-            changes = dict(zip(self._gradients, tangents(outputs, move), strict=True))
+        parts = [self.tangent(a).T @ self.bend_along(a) for a in range(len(self.unknowns))]
+        for unit, changes in self._swept:
             by_theta = self.tastes.rows_by_parameter(self._by_direction(changes)) * self._weighted
-            column = by_theta.row_sums() + total(
-                self.tangent(a).T @ self.integral(change)
-                for a in range(len(self.unknowns))
-                if (change := changes[self._leaf(a)]) is not None
-            )
-            columns.append(column * np.eye(len(parameters))[[p]])
-        hessian = self.tastes.with_own_curvature(
-            total(columns), self._by_direction(self._gradients), self.w
-        )
-        bends = (
-            (self.tangent(a), d) for a in range(len(self.unknowns)) for d in self._direct_bends(a)
-        )
-        return total([hessian, *(tangent.T @ (tangent * bend) for tangent, bend in bends)])
+            parts.append(by_theta.row_sums() * unit)
+        slope = self._by_direction(self._gradients)
+        return self.tastes.with_own_curvature(total(parts), slope, self.w)

@@ -137,6 +137,8 @@ def test_derivatives_agree_with_automatic_differentiation(kind, structure):
         along = by_y @ tangent[:n] + by_theta
         log_term += along.T @ (weights * along)
     check(form.reduced_hessian(), tangent.T @ hessian @ tangent + log_term)
+    for a, rows in enumerate(spans):
+        check(form.hessian_along(a), hessian[rows] @ tangent)
     for e, rows in enumerate(np.split(outcome, len(outcome) // J)):
         for b, columns in enumerate(spans):
             check(form.sum_jacobian(e, b), values[f"z{e}"][0].T @ rows[:, columns])

@@ -254,3 +254,10 @@ def test_the_likelihood_takes_markets_that_lack_a_nest(options):
     errors = fit.std_errors[truth.index]
     assert (errors < 0.1).all()
     assert (np.abs(fit.params[truth.index] - truth) < 4 * errors).all()
+
+
+def test_a_start_is_not_drawn_in_beside_a_large_fixed_sigma():
+    with quietly():
+        fit = World(markets=6).model().fit(steps=1, starts=1, fixed={"sigma[p]": 10})
+    assert fit.diagnostics["start_scaled_by"] == 1
+    assert fit.objective < 1201
