@@ -4,6 +4,7 @@ A cached file is a digest and a shared library. It is loaded from a copy of the 
 checked, so nothing that happens to the cache can harm a process. Any failure is a miss.
 """
 
+import atexit
 import contextlib
 import ctypes
 import functools
@@ -12,6 +13,7 @@ import os
 import platform
 import re
 import shutil
+import signal
 import subprocess
 import tempfile
 from pathlib import Path
@@ -34,8 +36,12 @@ def own_text(name: str) -> str:
 
 
 def compiler() -> str | None:
-    names = (os.environ.get("CC"), "cc", "gcc", "clang") if os.name == "posix" else ()
-    found = next(filter(None, map(shutil.which, filter(None, names))), None)
+    names = (
+        [os.environ["CC"].strip().split(" -")[0]]
+        if os.environ.get("CC")
+        else ["cc", "gcc", "clang"]
+    )
+    found = next(filter(None, map(shutil.which, names if os.name == "posix" else ())), None)
     # macOS has stubs of these names, which open a dialogue if the tools are not installed.
     tools = "/Library/Developer/CommandLineTools", "/Applications/Xcode.app"
     return found if platform.system() != "Darwin" or any(map(os.path.isdir, tools)) else None
@@ -102,37 +108,47 @@ def store(key: str, binary: bytes) -> None:
                 path.unlink()
 
 
+def _finished(command: list[str], source: str, work: str) -> tuple[int, str]:
+    """Its exit status and errors. Neither it nor its children outlive this call or this process."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    env = os.environ | {"TMPDIR": work}
+    with subprocess.Popen(command, env=env, process_group=0, **pipes) as child:  # type: ignore[call-overload]
+
+        def stop() -> None:
+            with contextlib.suppress(OSError):
+                if child.returncode is None:
+                    os.killpg(child.pid, signal.SIGKILL)
+
+        atexit.register(stop)
+        try:
+            said = child.communicate(source.encode(), _SECONDS)[0]
+        finally:
+            stop()
+            atexit.unregister(stop)
+    return child.returncode, said.decode(errors="replace").strip()[:300]
+
+
 def compiled(source: str, gently: bool) -> bytes:
     """`gently` lets every other process go first."""
     if (program := compiler()) is None:
-        raise CompilerError("no C compiler was found")
+        named = f" under the name {os.environ['CC']} that CC gives" if os.environ.get("CC") else ""
+        raise CompilerError(f"no C compiler was found{named}")
     nice = [path, "-n", _NICENESS] if gently and (path := shutil.which("nice")) else []
     try:
-        with tempfile.TemporaryDirectory(prefix="mpecblp-") as work:
+        with tempfile.TemporaryDirectory(prefix="mpecblp-", ignore_cleanup_errors=True) as work:
             target = Path(work, "kernel.so")
             for tuning in _TUNINGS:
-                command = [
-                    *nice,
-                    program,
-                    *_FLAGS.split(),
-                    *tuning.split(),
-                    "-xc",
-                    "-",
-                    "-o",
-                    str(target),
-                ]
-                done = subprocess.run(
-                    command,
-                    input=source.encode(),
-                    capture_output=True,
-                    timeout=_SECONDS,
-                    check=False,
-                )
-                if not done.returncode:
+                flags = [*_FLAGS.split(), *tuning.split(), "-xc", "-", "-o", str(target)]
+                status, said = _finished([*nice, program, *flags], source, work)
+                if status == 0 and target.exists():
                     return target.read_bytes()
+                if status < 0:  # it was killed, and not refused
+                    break
     except (OSError, subprocess.TimeoutExpired) as error:
         raise CompilerError(f"{program} could not be run ({error})") from None
-    raise CompilerError(f"{program} failed ({done.stderr.decode(errors='replace').strip()[:300]})")
+    raise CompilerError(
+        f"{program} gave no library (exit status {status}{': ' * bool(said)}{said})"
+    )
 
 
 def loaded(binary: bytes) -> ctypes.CDLL | None:

@@ -1,12 +1,15 @@
 """Whatever state the cache or the compiler is in, the answer is right."""
 
+import contextlib
 import json
 import os
 import stat
 import subprocess
 import sys
+import time
 
 import numpy as np
+import psutil
 import pytest
 from support import World
 
@@ -127,3 +130,26 @@ def test_auto_fills_the_cache_from_two_processes_at_once(tmp_path):
     assert [process.communicate()[0] for process in both] == ["False 90000.0\n"] * 2
     assert len(list((tmp_path / "kernels").iterdir())) == 2  # the runtime and the tape
     assert subprocess.run(command, check=True, **options).stdout == "True 90000.0\n"
+
+
+def test_the_compiler_ends_with_the_process(tmp_path):
+    stalled, mark = tmp_path / "cc", tmp_path / "pid"
+    stalled.write_text(f"#!/bin/sh\nsleep 60 &\necho $! > {mark}.new\nmv {mark}.new {mark}\nwait\n")
+    stalled.chmod(0o700)
+    script = SCRIPT.format(tape=TAPE).split("for thread")[0]
+    script += f"import os, time\nwhile not os.path.exists({str(mark)!r}): time.sleep(0.01)"
+    env = os.environ | {"MPECBLP_CACHE": str(tmp_path), "CC": str(stalled)}
+    subprocess.run([sys.executable, "-c", script], env=env, check=True, timeout=50)
+    with contextlib.suppress(psutil.NoSuchProcess):
+        child, deadline = psutil.Process(int(mark.read_text())), time.monotonic() + 20
+        while child.status() != psutil.STATUS_ZOMBIE:
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+
+
+@pytest.mark.parametrize(("name", "said"), [("false", "exit status 1"), ("no-cc", "name no-cc")])
+def test_a_compiler_named_in_vain_is_reported(folder, monkeypatch, name, said):
+    next(folder.iterdir()).unlink()
+    monkeypatch.setenv("CC", name)
+    with pytest.raises(blp.InputError, match=said):
+        exponentials("native")
