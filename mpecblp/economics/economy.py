@@ -12,7 +12,7 @@ import numpy as np
 
 from mpecblp.arrays import Array, Indices
 from mpecblp.economics.tastes import Kind, Tastes
-from mpecblp.graphs.cells import ONE, Cell, Derivative, Nests, Pool, derivatives, gradients
+from mpecblp.graphs.cells import ONE, Cell, Derivative, Nests, Pool, Weighed, derivatives, gradients
 from mpecblp.graphs.graph import Graph
 from mpecblp.graphs.matrix import Matrix
 from mpecblp.kernels.choice import resolved
@@ -222,7 +222,7 @@ class Market(Graph):
     def nests(self) -> list[Nests]:
         """By level of the choice model."""
         levels = range(len(self.economy.nests))
-        return [Nests(self.shape, self.input(f"nests{n}", ("J", f"H{n}"))) for n in levels]
+        return [Nests(self.shape, self.indicators(f"nests{n}", ("J", f"H{n}"))) for n in levels]
 
     @cached_property
     def rho(self) -> list[Cell]:
@@ -259,4 +259,6 @@ class Market(Graph):
     @cached_property
     def owners(self) -> Pool:
         """The sum over the products whose profits count for each price, with their weights."""
-        return Pool(self.shape, self.input("profit_weights", "JF"), self.input("firms", "JF"))
+        weights, firms = self.input("profit_weights", "JF"), self.indicators("firms", "JF")
+        between = (firms.T @ weights) / firms.column_sums().T.at_least(1.0)
+        return Weighed(self.shape, firms, between, weights, firms)

@@ -56,11 +56,11 @@ class NestedLogit(ChoiceModel):
         p, outside = market.choice.probabilities.value, market.choice.outside.value
         nests, factor = market.nests[0].factors[0], (shift / self.damping(market)).exp()
         rho = (nests.T @ market.rho[0].value) / nests.column_sums().T.at_least(1.0)  # by nest
-        before, after = (nests.T @ p).at_least(_TINY), ((nests * factor).T @ p).at_least(_TINY)
+        before, after = (nests.T @ p).at_least(_TINY), (nests.T @ (p * factor)).at_least(_TINY)
         crowding = ((before / after).log() * rho).exp()
         scale = (outside + (after * crowding).column_sums()).reciprocal()
-        shares = factor * ((p @ (crowding * (market.w * scale)).T) * nests).row_sums()
-        return Shifted(p * ((nests * factor) @ (crowding * scale)), outside * scale, shares)
+        shares = factor * (p * (nests @ (crowding * (market.w * scale)))).row_sums()
+        return Shifted(p * factor * (nests @ (crowding * scale)), outside * scale, shares)
 
     def from_outside(self, market: Market) -> Cell:
         return market.choice.probabilities * market.choice.outside

@@ -78,14 +78,14 @@ class Pool:
         self.shape, self.factors = shape, factors
 
     def __call__(self, cell: Cell) -> Cell:
-        x = cell.value.spread(*self.shape)
-        value = self.factors[0] @ (self.factors[1].T @ x) if self.factors else x.column_sums()
-        return Cell(value, lambda _: [(cell, self)])
+        return Cell(self.over(cell.value.spread(*self.shape)), lambda _: [(cell, self)])
+
+    def over(self, x: Matrix) -> Matrix:
+        return self.factors[0] @ (self.factors[1].T @ x) if self.factors else x.column_sums()
 
     @functools.cached_property
     def transposed(self) -> Pool:
-        symmetric = not self.factors or self.factors[0] is self.factors[1]
-        return self if symmetric else Pool(self.shape, *self.factors[::-1])
+        return self
 
     @functools.cached_property
     def mask(self) -> Matrix | None:
@@ -98,6 +98,23 @@ class Nests(Pool):
     def __init__(self, shape: tuple[int, int], indicators: Matrix) -> None:
         super().__init__(shape, indicators, indicators)
         self.members = [Cell(indicators.column(h)) for h in range(indicators.shape[1])]
+
+
+class Weighed(Pool):
+    """Sums within groups, weighed between them: M = `members` · `between` · `members`′."""
+
+    def __init__(
+        self, shape: tuple[int, int], members: Matrix, between: Matrix, *factors: Matrix
+    ) -> None:
+        super().__init__(shape, *factors)
+        self._members, self._between = members, between
+
+    def over(self, x: Matrix) -> Matrix:
+        return self._members @ (self._between @ (self._members.T @ x))
+
+    @functools.cached_property
+    def transposed(self) -> Pool:
+        return Weighed(self.shape, self._members, self._between.T, *self.factors[::-1])
 
 
 @dataclass

@@ -80,6 +80,7 @@ class Graph:
         self._exact, self.kernels = {"1": 1, **sizes}, kernels
         self._standins: dict[str, int] = {}
         self.inputs: dict[str, Input] = {}
+        self._indicators: set[str] = set()
         self._kept: dict[str, Matrix] = {}
         self._nodes: dict[tuple[Callable[..., Matrix | None], tuple[Any, ...]], Matrix | None] = {}
         self._plans: dict[object, _Plan | None] = {}
@@ -102,6 +103,11 @@ class Graph:
             with _BUILDING:
                 self.inputs.setdefault(name, Input(name, axes, [self.size(a) for a in axes]))
         return self.inputs[name]
+
+    def indicators(self, name: str, axes: Sequence[str]) -> Input:
+        """An input with a single one in each row, which kernels then treat as an index."""
+        self._indicators.add(name)
+        return self.input(name, axes)
 
     def keep(self, name: str, matrix: Matrix) -> Matrix:
         """Store this among a point's values once computed, and reuse it from there."""
@@ -145,7 +151,7 @@ class Graph:
             return None
         places = self._places(stacked)
         where = {n: places[axis] for axis, n in self._standins.items() if axis in places}
-        tape = lowered.tape(list(where), self.size("I"))
+        tape = lowered.tape(list(where), self.size("I"), self._indicators)
         free = [where[n] for n in tape.free]
         return _Plan(Runner(tape, self.kernels), list(lowered.inputs), free, lowered.kept)
 

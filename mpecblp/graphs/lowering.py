@@ -8,7 +8,7 @@ products or agents, so one tape serves markets of every size.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -90,12 +90,13 @@ class Lowering:
         nodes += [parsed[computed[name]] for name in self.kept]
         self._outputs = [self._stored(self._seen[node.key], node.shape) for node in nodes]
 
-    def tape(self, free: Sequence[int], agents: int) -> Tape:
+    def tape(self, free: Sequence[int], agents: int, indicators: Collection[str]) -> Tape:
         """Its free dimensions are those of `free` that it has."""
         constants = tuple((value, numbers) for (_, numbers), value in self._constants.items())
         lengths = {n for value in self._seen.values() for n in value.extent}
         parts = tuple(self.inputs.values()), constants, tuple(self._steps), tuple(self._outputs)
-        return Tape(*parts, tuple(n for n in free if n in lengths), agents)
+        marked = tuple(value for name, value in self.inputs.items() if name in indicators)
+        return Tape(*parts, tuple(n for n in free if n in lengths), agents, marked)
 
     def _visit(self, root: Node) -> None:
         pending = [(root, False)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import casadi as ca
@@ -16,12 +16,13 @@ from mpecblp.arrays import Array
 class Matrix:
     """A dense CasADi `MX`. Rows and columns of length one broadcast; `@` is the matrix product."""
 
-    __slots__ = ("mx", "shape")
+    __slots__ = ("_views", "mx", "shape")
     __array_ufunc__ = None  # makes `array @ matrix` come here
 
     def __init__(self, mx: Any) -> None:
         self.mx = mx
-        self.shape: tuple[int, int] = mx.shape
+        self.shape: tuple[int, int] = mx.size()
+        self._views: dict[object, Matrix] = {}  # each call into CasADi costs, so they are reused
 
     @staticmethod
     def of(value: Operand) -> Matrix:
@@ -29,45 +30,47 @@ class Matrix:
 
     @property
     def T(self) -> Matrix:  # noqa: N802
-        return Matrix(self.mx.T)
+        if "T" not in self._views:
+            self._views["T"] = turned = Matrix(self.mx.T)
+            turned._views["T"] = self
+        return self._views["T"]
 
     def spread(self, rows: int, columns: int) -> Matrix:
         """Repeat a row or a column to the given shape."""
         if self.shape == (rows, columns):
             return self
-        mx = self.mx
-        if self.shape[0] != rows:
-            mx = ca.repmat(mx.T, 1, rows).T
-        if self.shape[1] != columns:
-            mx = ca.repmat(mx, 1, columns)
-        return Matrix(mx)
+        if (rows, columns) not in self._views:
+            tall = self if self.shape[0] == rows else Matrix(ca.repmat(self.T.mx, 1, rows)).T
+            wide = tall.shape[1] == columns
+            self._views[rows, columns] = tall if wide else Matrix(ca.repmat(tall.mx, 1, columns))
+        return self._views[rows, columns]
 
-    def _combine(self, other: Operand, operation: Callable[[Any, Any], Any]) -> Matrix:
-        if isinstance(other, int | float):
-            return Matrix(operation(self.mx, other))
-        other = Matrix.of(other)
-        if (1, 1) in (self.shape, other.shape):
-            return Matrix(operation(self.mx, other.mx))
-        shape = np.broadcast_shapes(self.shape, other.shape)
-        return Matrix(operation(self.spread(*shape).mx, other.spread(*shape).mx))
+    def _combine(self, other: Operand, operation: int) -> Matrix:
+        """`MX.binary` is ten times as quick as CasADi's operators, and repeats columns itself."""
+        pair = self, Matrix.of(other)
+        if (1, 1) not in (x.shape for x in pair):
+            rows, columns = np.broadcast_shapes(*(x.shape for x in pair))
+            left, right = (x if x.shape[0] == rows else x.spread(rows, columns) for x in pair)
+            pair = left, right
+        return Matrix(ca.MX.binary(operation, pair[0].mx, pair[1].mx))
 
     def __add__(self, other: Operand) -> Matrix:
-        return self._combine(other, operator.add)
+        return self._combine(other, ca.OP_ADD)
 
     def __sub__(self, other: Operand) -> Matrix:
-        return self._combine(other, operator.sub)
+        return self._combine(other, ca.OP_SUB)
 
     def __mul__(self, other: Operand) -> Matrix:
-        return self._combine(other, operator.mul)
+        return self._combine(other, ca.OP_MUL)
 
     def __truediv__(self, other: Operand) -> Matrix:
-        return self._combine(other, operator.truediv)
+        return self._combine(other, ca.OP_DIV)
 
     __radd__ = __add__
     __rmul__ = __mul__
 
     def __neg__(self) -> Matrix:
-        return Matrix(-self.mx)
+        return Matrix(ca.MX.unary(ca.OP_NEG, self.mx))
 
     def __matmul__(self, other: Operand) -> Matrix:
         return Matrix(ca.mtimes(self.mx, Matrix.of(other).mx, "classic"))
@@ -76,16 +79,16 @@ class Matrix:
         return Matrix.of(other) @ self
 
     def exp(self) -> Matrix:
-        return Matrix(ca.exp(self.mx))
+        return Matrix(ca.MX.unary(ca.OP_EXP, self.mx))
 
     def log(self) -> Matrix:
-        return Matrix(ca.log(self.mx))
+        return Matrix(ca.MX.unary(ca.OP_LOG, self.mx))
 
     def reciprocal(self) -> Matrix:
-        return Matrix(1 / self.mx)
+        return Matrix(ca.MX.unary(ca.OP_INV, self.mx))
 
     def at_least(self, floor: Operand) -> Matrix:
-        return self._combine(floor, ca.fmax)
+        return self._combine(floor, ca.OP_FMAX)
 
     def row_sums(self) -> Matrix:
         return Matrix(ca.repsum(self.mx, 1, self.shape[1]))
@@ -100,7 +103,9 @@ class Matrix:
         return self.T.row_maxima().T
 
     def column(self, k: int) -> Matrix:
-        return self @ np.eye(self.shape[1])[:, [k]]
+        if k not in self._views:
+            self._views[k] = self @ np.eye(self.shape[1])[:, [k]]
+        return self._views[k]
 
     def gram(self, weights: Matrix) -> Matrix:
         """self · diag(weights) · self′, for a row of weights."""

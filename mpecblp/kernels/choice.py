@@ -173,6 +173,10 @@ class _TapeLibrary(_Library[Kernel]):
         shared = _runtime().code
         return None if shared is None else Kernel(self._tape, handle, shared)
 
+    def built(self, gently: bool) -> Kernel:
+        _runtime().built(gently)
+        return super().built(gently)
+
     def _agrees(self, code: Kernel) -> bool:
         assert self._trial is not None
         inputs, sizes = self._trial
@@ -183,7 +187,6 @@ class _TapeLibrary(_Library[Kernel]):
     ) -> list[Array]:
         if self.code is None and (self._trial is None or kernels == "native"):
             self._trial = self._tape.sample(inputs, sizes)
-            runtime(kernels)
         if (code := self.chosen(kernels)) is not None:
             return code(inputs, markets, sizes)
         began, found = time.perf_counter(), self._by_numpy(inputs, markets, sizes)
@@ -198,7 +201,8 @@ class Runner:
     """Runs a tape on its inputs, for a number of markets with given free dimensions."""
 
     def __init__(self, tape: Tape, kernels: str) -> None:
-        self._kernels, self._library = kernels, None if kernels == "numpy" else _library_of(tape)
+        by_numpy = kernels == "numpy" or tape.is_slight
+        self._kernels, self._library = kernels, None if by_numpy else _library_of(tape)
         self.tape = tape
         self.run = functools.partial(self._library.run, kernels) if self._library else ByNumPy(tape)
 

@@ -10,7 +10,9 @@ from mpecblp.kernels.tape import Shape, Step, Tape
 
 GIVEN = ("input", "constant")
 PRODUCTS = ("product", "gram")
-REDUCTIONS = ("row_sums", "column_sums", "row_maxima", "column_maxima")
+ALONE = (*PRODUCTS, "index")  # each is a task of its own
+REDUCTIONS = ("row_sums", "column_sums", "row_maxima", "column_maxima", "group_sums")
+_INDEXING = (*PRODUCTS, "short", "of_group")  # which read their operands out of step
 _SHORT = 6  # terms of a product that is written out in a loop
 _AHEAD = 8  # large arrays that may be made before their turn on the tape; more spill the cache
 
@@ -27,7 +29,7 @@ class Node:
 
     @property
     def is_elementwise(self) -> bool:
-        return self.operation not in (*GIVEN, *PRODUCTS, *REDUCTIONS)
+        return self.operation not in (*GIVEN, *ALONE, *REDUCTIONS)
 
     @property
     def loop(self) -> tuple[Shape, bool]:
@@ -37,9 +39,7 @@ class Node:
     def streams(self, operand: View) -> bool:
         """Whether it can use each of an operand's numbers in the loop that computes them."""
         in_step = not operand.flipped and operand.node.loop == self.loop
-        return (
-            in_step and operand.node.is_elementwise and self.operation not in (*PRODUCTS, "short")
-        )
+        return in_step and operand.node.is_elementwise and self.operation not in _INDEXING
 
 
 class View(NamedTuple):
@@ -56,12 +56,18 @@ class View(NamedTuple):
 
 
 class Fused:
-    """`tasks` are in order. Each is one product, or the nodes of one loop."""
+    """`tasks` are in order. Each is one product, or the nodes of one loop.
+
+    They come in `stages`. Within an odd stage, no task needs a sum over agents that another one
+    makes, so all of them can be done for a few agents at a time.
+    """
 
     def __init__(self, tape: Tape) -> None:
         self._agents, self._free, self._nodes = tape.agents, tape.free, list[Node]()
         self.inputs = [Node("input", value.extent, (), value.stacked) for value in tape.inputs]
         views = {value.register: View(n) for value, n in zip(tape.inputs, self.inputs, strict=True)}
+        self._indicators = {views[value.register].node for value in tape.indicators}
+        self._indices: dict[Node, View] = {}
         for value, numbers in tape.constants:
             views[value.register] = View(Node("constant", value.extent, numbers=numbers))
         for step in tape.steps:
@@ -74,6 +80,7 @@ class Fused:
             if node.operation in GIVEN or node in self.outputs or (flipped and 1 not in node.shape):
                 node = self._new("stretch", view.shape, view).node
             self.outputs.append(node)
+        self.stages = self._staged()
         self.tasks = self._scheduled()
 
     def _new(self, operation: str, shape: Shape, *operands: View) -> View:
@@ -96,13 +103,18 @@ class Fused:
 
     def _is_short(self, left: View, right: View) -> bool:
         """Whether a product has so few terms that a loop over agents can write them out."""
-        terms, columns = right.shape
-        return (
-            terms <= _SHORT
-            and terms not in self._free
-            and columns == self._agents
-            and not right.flipped
-        )
+        terms = right.shape[0]
+        return terms <= _SHORT and terms not in self._free and self._runs_along_agents(right)
+
+    def _runs_along_agents(self, x: View) -> bool:
+        return x.shape[1] == self._agents and not x.flipped
+
+    def _index(self, indicators: Node) -> View:
+        """Each row's group."""
+        if indicators not in self._indices:
+            shape = 1, indicators.shape[0]
+            self._indices[indicators] = self._new("index", shape, View(indicators)).T
+        return self._indices[indicators]
 
     def _lowered(self, step: Step, operands: list[View]) -> View:
         shape, first, last = step.result.extent, operands[0], operands[-1]
@@ -117,6 +129,9 @@ class Fused:
                 )
             case "matmul" if first.shape[1] == 1:
                 return self._elementwise("multiply", shape, *operands)
+            case "matmul" if first.node in self._indicators and self._runs_along_agents(last):
+                operation = "group_sums" if first.flipped else "of_group"
+                return self._new(operation, shape, last, self._index(first.node))
             case "matmul" if shape[1] == 1 and first.node.is_elementwise:
                 return self._reduced(
                     "sums", self._elementwise("multiply", first.shape, first, last.T)
@@ -133,6 +148,24 @@ class Fused:
                 return self._new("product", shape, *operands)
         return self._elementwise(step.operation, shape, *operands)
 
+    def _staged(self) -> dict[Node, int]:
+        """Each node goes as late as it can, so that few large arrays outlive their stage."""
+        shapes = [node.shape for node in (*self.inputs, *self._nodes)]
+        if self._agents not in self._free or any(rows == self._agents for rows, _ in shapes):
+            return dict.fromkeys(self._nodes, 0)
+        latest = dict.fromkeys(self._nodes, 0)  # before the end
+        for node in reversed(self._nodes):
+            by_agent = any(
+                x.shape[1] == self._agents for x in (node, *(v.node for v in node.operands))
+            )
+            is_sum = by_agent and node.shape[1] != self._agents
+            latest[node] += latest[node] % 2 * is_sum  # the users of a sum wait for all of it
+            latest[node] += latest[node] % 2 != by_agent
+            for operand in (x.node for x in node.operands if x.node in latest):
+                latest[operand] = max(latest[operand], latest[node])
+        last = 2 * max(latest.values(), default=0) + 2
+        return {node: (last - before) * node.stacked for node, before in latest.items()}
+
     def _scheduled(self) -> list[list[Node]]:
         """Small arrays go first, so that each loop over a large one has the most to do.
 
@@ -143,20 +176,22 @@ class Fused:
             for operand in node.operands:
                 users[operand.node].append(node)
                 stored |= set() if node.streams(operand) else {operand.node}
-        waiting, tasks = dict.fromkeys(self._nodes), list[list[Node]]()
+                stored |= {operand.node} if self._crosses(operand.node, node) else set()
+        waiting, tasks = dict.fromkeys(sorted(self._nodes, key=self.stages.__getitem__)), []
         while waiting:
             loops: dict[tuple[Shape, bool], dict[Node, None]] = defaultdict(dict)
-            candidates, ahead = [], 0
+            candidates, ahead, stage = [], 0, self.stages[next(iter(waiting))]
             for node in waiting:
-                if (ahead := ahead + (node in stored and self._size(node.shape) > 2)) > _AHEAD:
+                ahead += node in stored and self._size(node.shape) > 2
+                if ahead > _AHEAD or self.stages[node] > stage:
                     break
-                loop = {} if node.operation in PRODUCTS else loops[node.loop]
+                loop = {} if node.operation in ALONE else loops[node.loop]
                 if all(
                     x.node not in waiting or (x.node in loop and node.streams(x))
                     for x in node.operands
                 ):
                     loop[node] = None
-                    candidates += [[node]] if node.operation in PRODUCTS else []
+                    candidates += [[node]] if node.operation in ALONE else []
             for loop in loops.values():
                 for node in reversed(list(loop)):
                     if (
@@ -171,6 +206,9 @@ class Fused:
                 del waiting[node]
         return tasks
 
+    def _crosses(self, operand: Node, user: Node) -> bool:
+        return self.stages.get(operand, self.stages[user]) != self.stages[user]
+
     def _size(self, shape: Shape) -> int:
         """Three for products by agents, or for a square of either, and less for the rest."""
         return (
@@ -183,4 +221,4 @@ class Fused:
 
     def _urgency(self, task: list[Node]) -> tuple[bool, int]:
         shape, stacked = task[0].loop
-        return stacked, -2 if task[0].operation in PRODUCTS else self._size(shape)
+        return stacked, -2 if task[0].operation in ALONE else self._size(shape)

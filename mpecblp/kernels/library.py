@@ -54,7 +54,7 @@ def _origin() -> bytes:
     with contextlib.suppress(OSError), open("/proc/cpuinfo", encoding="utf-8") as file:
         features = re.findall(r"^(?:flags|Features|model name)\s*:.*", file.read(8192), re.M)
         processor = "".join(sorted(set(features))) or processor
-    files = "runtime.c", "prelude.h", "fusion.py", "source.py", "library.py"
+    files = "runtime.c", "prelude.h", "fusion.py", "scratch.py", "source.py", "library.py"
     parts = platform.system(), platform.machine(), processor, *map(own_text, files)
     return hashlib.sha256("".join(parts).encode()).digest()
 

@@ -3,13 +3,30 @@
 typedef long long size;
 typedef unsigned long long bits;
 typedef struct { const double *at; size down, across; } view;
-typedef void (*multiply)(size, size, size, view, view, double *, int);
+typedef void (*multiply)(size, size, size, view, view, double *, size, int, int);
 typedef union { double number; bits pattern; } cast;
 
 #define INLINE static inline __attribute__((always_inline))
 #define ROUNDER 0x1.8p52 /* adding it leaves the nearest whole number in the last bits */
 #define LN2_HIGH 0x1.62e42feep-1
 #define LN2_LOW 0x1.a39ef35793c76p-33
+
+#define CACHE 65536 /* numbers that a tile's arrays may hold between them */
+
+/* How many agents to take at a time, in whole strips of the runtime's products. */
+INLINE size tile_of(size per_agent, size agents) {
+    size tile = CACHE / per_agent / 32 * 32;
+    tile = tile < 64 ? 64 : tile;
+    return agents < tile + tile / 2 ? agents : tile;
+}
+
+/* The column of the one in a row of indicators. */
+INLINE size group_of(const double *row, size groups) {
+    size found = 0;
+#pragma omp simd reduction(+: found)
+    for (size g = 0; g < groups; g++) found += row[g] != 0 ? g : 0;
+    return found < groups ? found : 0;
+}
 
 INLINE double larger(double a, double b) { return (a > b) | (a != a) ? a : b; }
 

@@ -35,7 +35,7 @@ INLINE double total(vector v) {
 }
 
 /* Up to four rows of a, each times `columns` columns of b, where both run along k >= LANES. */
-INLINE void dots(size rows, int columns, size k, view a, view b, double *c, size step) {
+INLINE void dots(size rows, int columns, size k, view a, view b, double *c, size step, int add) {
     vector sums[4][ACROSS] = {0}, left[4];
     const double *row[4];
     UNROLLED(i, 4) row[i] = a.at + LEAST(i, rows - 1) * a.down;
@@ -54,19 +54,20 @@ INLINE void dots(size rows, int columns, size k, view a, view b, double *c, size
         UNROLLED(i, 4) left[i] = (vector)((mask)AT(row[i] + p) & fresh);
         UNROLLED(j, columns) UNROLLED(i, 4) sums[i][j] += left[i] * AT(b.at + j * b.across + p);
     }
-    UNROLLED(i, 4) UNROLLED(j, columns) c[LEAST(i, rows - 1) * step + j] = total(sums[i][j]);
+    UNROLLED(i, 4) UNROLLED(j, columns)
+        if (i < rows) c[i * step + j] = total(sums[i][j]) + (add ? c[i * step + j] : 0);
 }
 
-static void by_dots(size m, size n, size k, view a, view b, double *c, int lower) {
+static void by_dots(size m, size n, size k, view a, view b, double *c, size step, int lower, int add) {
     for (size i = 0; i < m; i += 4)
         for (size j = 0, last = lower ? LEAST(i + 4, n) : n; j < last; j += ACROSS) {
             view left = {a.at + i * a.down, a.down, 1}, right = {b.at + j * b.across, 1, b.across};
-            double *out = c + i * n + j;
+            double *out = c + i * step + j;
             switch (LEAST(last - j, ACROSS)) {
-            case 1: dots(m - i, 1, k, left, right, out, n); break;
-            case 2: dots(m - i, 2, k, left, right, out, n); break;
-            case 3: dots(m - i, 3, k, left, right, out, n); break;
-            default: dots(m - i, ACROSS, k, left, right, out, n);
+            case 1: dots(m - i, 1, k, left, right, out, step, add); break;
+            case 2: dots(m - i, 2, k, left, right, out, step, add); break;
+            case 3: dots(m - i, 3, k, left, right, out, step, add); break;
+            default: dots(m - i, ACROSS, k, left, right, out, step, add);
             }
         }
 }
@@ -115,48 +116,43 @@ static void by_sweeps(size m, size n, size k, view a, view b, double *c, size st
         }
 }
 
-/* The same for an `a` of indicators, such as of nests or firms. Returns 0 if it is not one. */
-static int by_nonzeros(size m, size n, size k, view a, view b, double *c) {
-    size count = 0, most = LEAST(m, k) < 4 ? 0 : m + k;
-    for (size i = 0; i < m && count < most; i++)
+/* The same for a sparse `a`, such as the weights between firms. Returns 0 if it is not one. */
+static int by_nonzeros(size m, size n, size k, view a, view b, double *c, size step) {
+    size count = 0;
+    for (size i = 0; i < m && count < m + k; i++)
         for (size p = 0; p < k; p++) count += a.at[i * a.down + p * a.across] != 0;
-    if (count >= most) return 0;
+    if (count >= m + k) return 0;
     for (size i = 0; i < m; i++) {
-        double *restrict out = c + i * n;
-        int written = 0;
+        double *restrict out = c + i * step;
+        for (size j = 0; j < n; j++) out[j] = 0;
         for (size p = 0; p < k; p++) {
             const double factor = a.at[i * a.down + p * a.across], *restrict in = b.at + p * b.down;
-            if (factor != 0 && written++) {
+            if (factor == 0) continue;
 #pragma omp simd
-                for (size j = 0; j < n; j++) out[j] += factor * in[j];
-            } else if (factor != 0) {
-#pragma omp simd
-                for (size j = 0; j < n; j++) out[j] = factor * in[j];
-            }
+            for (size j = 0; j < n; j++) out[j] += factor * in[j];
         }
-        for (size j = 0; !written && j < n; j++) out[j] = 0;
     }
     return 1;
 }
 
-/* c (m by n, by rows) = a (m by k) times b (k by n). */
-void product(size m, size n, size k, view a, view b, double *c, int symmetric) {
+/* c = a b or c += a b, where a is m by k, b is k by n, and the rows of c are `step` apart. */
+void product(size m, size n, size k, view a, view b, double *c, size step, int symmetric, int add) {
     if (k == 0)
-        for (size i = 0; i < m * n; i++) c[i] = 0;
+        for (size i = 0; !add && i < m * n; i++) c[i / n * step + i % n] = 0;
     else if (a.across == 1 && b.down == 1 && k >= (n < WIDTH ? LANES : WIDTH) && LEAST(m, n) < 64)
-        by_dots(m, n, k, a, b, c, symmetric);
+        by_dots(m, n, k, a, b, c, step, symmetric, add);
     else if (symmetric)
         for (size j = 0; j < n; j += WIDTH) {
             view left = {a.at + j * a.down, a.down, a.across}, right = {b.at + j * b.across, b.down, b.across};
-            by_sweeps(m - j, LEAST(WIDTH, n - j), k, left, right, c + j * n + j, n, 0);
+            by_sweeps(m - j, LEAST(WIDTH, n - j), k, left, right, c + j * step + j, step, add);
         }
-    else if (n == 1)
-        by_sweeps(1, m, k, (view){b.at, 0, b.down}, (view){a.at, a.across, a.down}, c, m, 0);
-    else if (b.across != 1 || n < 4 * LANES || LEAST(m, k) < 8 || !by_nonzeros(m, n, k, a, b, c))
-        by_sweeps(m, n, k, a, b, c, n, 0);
+    else if (n == 1 && step == 1)
+        by_sweeps(1, m, k, (view){b.at, 0, b.down}, (view){a.at, a.across, a.down}, c, m, add);
+    else if (add || b.across != 1 || n < 4 * LANES || LEAST(m, k) < 32 || !by_nonzeros(m, n, k, a, b, c, step))
+        by_sweeps(m, n, k, a, b, c, step, add);
     for (size first = 0; symmetric && first < n; first += 8) /* only the lower half was computed */
         for (size i = first; i < n; i++)
-            for (size j = first; j < LEAST(first + 8, i); j++) c[j * n + i] = c[i * n + j];
+            for (size j = first; j < LEAST(first + 8, i); j++) c[j * step + i] = c[i * step + j];
 }
 
 /* Gauss-Jordan elimination with row pivots on `width` columns of a, which `panel` holds. */
@@ -244,7 +240,7 @@ size glide(void (*run)(const size *, size, size), const size *table, size market
         for (size count = 1; state[t] == 1 && count <= most; count++) {
             double floor = limits[1] * (1 + longest(n, y));
             if (norm <= limits[0] || norm <= floor) { state[t] = 0; break; }
-            product(n, 1, n, h, (view){c, 1, 1}, step, 0);
+            product(n, 1, n, h, (view){c, 1, 1}, step, 1, 0, 0);
             double length = longest(n, step), part = length > radius[t] ? radius[t] / length : 1;
             for (size i = 0; i < n; i++) step[i] *= -part, shift[i] = y[i] + step[i] - anchor[i];
             if (!(longest(n, shift) < limits[2])) break;
@@ -257,11 +253,11 @@ size glide(void (*run)(const size *, size, size), const size *table, size market
             }
             if (!(ratio <= limits[3])) state[t] = ratio < 0.5 || norm > 10 * floor ? 2 : 0;
             if (state[t] != 1 || norm <= 1000 * floor) continue;
-            product(n, 1, n, h, (view){change, 1, 1}, implied, 0);
+            product(n, 1, n, h, (view){change, 1, 1}, implied, 1, 0, 0);
             double scale = 0, squares = 0;
             for (size i = 0; i < n; i++) scale += step[i] * implied[i], squares += step[i] * step[i];
             if (!(scale > 0.1 * squares)) continue;
-            product(1, n, n, (view){step, 0, 1}, h, across, 0);
+            product(1, n, n, (view){step, 0, 1}, h, across, n, 0, 0);
             for (size i = 0; i < n; i++) {
                 double factor = (step[i] - implied[i]) / scale, *restrict row = inverse + i * n;
 #pragma omp simd

@@ -3,13 +3,15 @@
 `run(table, first, last)` does the markets from `first` up to `last`. Its table of integers holds
 the free dimensions; the address and market stride of each input, then of each output; and the
 addresses of the scratch memory and of the runtime's `product`. `room(table)` sizes the scratch.
+A market's agents are taken a tile at a time: `width` of them, starting at `from`.
 """
 
+import itertools
 import math
-from collections import defaultdict
 from collections.abc import Iterator
 
 from mpecblp.kernels.fusion import PRODUCTS, REDUCTIONS, Fused, Node, View
+from mpecblp.kernels.scratch import Memory, length
 from mpecblp.kernels.tape import Tape
 
 _FORMULAS = {
@@ -40,44 +42,28 @@ def _literal(number: float) -> str:
 
 class Source:
     def __init__(self, tape: Tape) -> None:
-        self._free, self._fused = tape.free, Fused(tape)
+        self._free, self._agents, self._fused = tape.free, tape.agents, Fused(tape)
         self._dimensions = [f"n{n}" for n in tape.free]
-        given = [*self._fused.inputs, *self._fused.outputs]
-        self._names = {node: f"a{k}" for k, node in enumerate(given)}
-        self._slots: list[str] = []  # the size of each array in scratch memory
-        self._tables: list[str] = []
-        self._allocate()
+        self._memory = Memory(self._fused, tape.free, tape.agents)
+        self._names = self._memory.names
 
-    def _length(self, n: int) -> str:
-        return f"n{n}" if n in self._free else str(n)
+    def _length(self, n: int, tiled: bool = False) -> str:
+        return length(n, self._free, self._agents if tiled else None)
 
-    def _allocate(self) -> None:
-        """Name each array that outlives its loop. One that is dead gives its memory to the next."""
-        tasks, last_use = self._fused.tasks, dict[Node, int]()
-        for k, task in enumerate(tasks):
-            last_use |= {x.node: k for node in task for x in node.operands if x.node not in task}
-        for node in (n for n in last_use if len(n.numbers) > 1):
-            self._names[node] = name = f"k{len(self._tables)}"
-            self._tables.append(
-                f"static const double {name}[] = {{{', '.join(map(_literal, node.numbers))}}};"
-            )
-        spare: dict[str, list[str]] = defaultdict(list)
-        freed: dict[int, list[tuple[str, str]]] = defaultdict(list)
-        for k, task in enumerate(tasks):
-            for node in (n for n in task if n in last_use and n not in self._names):
-                size = " * ".join(sorted(map(self._length, node.shape)))
-                if not spare[size] or not node.stacked:
-                    spare[size].append(f"s{len(self._slots)}")
-                    self._slots.append(size)
-                self._names[node] = spare[size].pop()
-                if node.stacked:  # the others serve every market
-                    freed[last_use[node]].append((size, self._names[node]))
-            for size, name in freed[k]:
-                spare[size].append(name)
+    def _is_tiled(self, node: Node) -> bool:
+        return bool(self._fused.stages[node] % 2)
+
+    def _pointer(self, node: Node, tiled: bool) -> str:
+        """Within a tile, an array of all agents starts at the tile's first."""
+        whole = tiled and node.shape[1] == self._agents and node not in self._memory.tiles
+        return self._names[node] + " + from" * whole
 
     def _strides(self, x: View) -> tuple[str, str]:
-        strides = self._length(x.node.shape[1]), "1"
+        strides = self._length(x.node.shape[1], x.node in self._memory.tiles), "1"
         return strides[::-1] if x.flipped else strides
+
+    def _view(self, x: View, tiled: bool) -> str:
+        return f"(view){{{self._pointer(x.node, tiled)}, {', '.join(self._strides(x))}}}"
 
     def _element(self, x: View, row: str | int = "r", column: str | int = "c") -> str:
         if len(x.node.numbers) == 1:
@@ -86,7 +72,13 @@ class Source:
         index = " + ".join(f"{i} * {step}" for i, step, n in parts if n != 1)
         return f"{self._names[x.node]}[{index or 0}]"
 
+    def _in_group(self, x: View, node: Node) -> str:
+        """The entry in the row of the current product's group."""
+        return self._element(x, f"{self._names[node.operands[1].node]}_r")
+
     def _formula(self, node: Node, local: dict[Node, str]) -> str:
+        if node.operation == "of_group":
+            return self._in_group(node.operands[0], node)
         if node.operation != "short":
             operands = (local.get(x.node) or self._element(x) for x in node.operands)
             return _FORMULAS.get(node.operation, "{}").format(*operands)
@@ -95,9 +87,12 @@ class Source:
         return " + ".join(map(" * ".join, pairs))
 
     def _loop(self, task: list[Node]) -> Iterator[str]:
-        rows, columns = map(self._length, task[0].loop[0])
+        tiled = self._is_tiled(task[0])
+        rows, columns = (self._length(n, tiled) for n in task[0].loop[0])
         local = {node: f"v{k}" for k, node in enumerate(task)}
         before, start, clauses, body, end = [], [], [], [], []
+        indices = (n.operands[1].node for n in task if n.operation in ("of_group", "group_sums"))
+        start += [f"size {x}_r = {x}[r];" for x in dict.fromkeys(map(self._names.get, indices))]
         for node, v in local.items():
             value = self._formula(node, local)
             if node.operation not in REDUCTIONS:
@@ -109,55 +104,83 @@ class Source:
                 ("0", "{} + {}") if is_sum else (_literal(-math.inf), "{0} > {1} ? {0} : {1}")
             )
             if node.operation.startswith("row"):
-                start.append(f"double {v} = {empty};")
+                start.append(f"double {v} = {f'from ? {name}[r] : ' * tiled}{empty};")
                 clauses.append(f"reduction({'+' if is_sum else 'max'}: {v})")
                 end.append(f"{name}[r] = {v};")
             else:
-                before.append(f"for (size c = 0; c < {columns}; c++) {name}[c] = {empty};")
-                v = f"{name}[c]"
+                stored, groups = View(node), self._length(node.shape[0])
+                before += [f"for (size r = 0; r < {groups}; r++)", *self._across(columns)]
+                before.append(f"{self._element(stored)} = {empty}; }}")
+                by_group = node.operation == "group_sums"
+                v = self._in_group(stored, node) if by_group else self._element(stored)
             body.append(f"{v} = {formula.format(v, value)};")
         yield from (*before, f"for (size r = 0; r < {rows}; r++) {{", *start)
-        yield from (
-            f"#pragma omp simd {' '.join(clauses)}",
-            f"for (size c = 0; c < {columns}; c++) {{",
-        )
-        yield from (*body, "}", *end, "}")
+        yield from (*self._across(columns, *clauses), *body, "}", *end, "}")
+
+    @staticmethod
+    def _across(columns: str, *clauses: str) -> list[str]:
+        return [f"#pragma omp simd {' '.join(clauses)}", f"for (size c = 0; c < {columns}; c++) {{"]
+
+    def _product(self, node: Node) -> str:
+        (a, b), tiled = node.operands, self._is_tiled(node)
+        m, n, k = (self._length(n, tiled) for n in (a.shape[0], b.shape[1], a.shape[1]))
+        result = f"{self._pointer(node, tiled)}, {self._strides(View(node))[0]}"
+        operands = f"{self._view(a, tiled)}, {self._view(b, tiled)}, {result}"
+        adding = "from > 0" if tiled and a.shape[1] == self._agents else "0"
+        return f"product({m}, {n}, {k}, {operands}, {int(node.operation == 'gram')}, {adding});"
 
     def _task(self, k: int, task: list[Node]) -> tuple[list[str], str]:
         """A task's own function, if it has one, and its call."""
-        if (node := task[0]).operation in PRODUCTS:
-            a, b = node.operands
-            lengths = ", ".join(map(self._length, (a.shape[0], b.shape[1], a.shape[1])))
-            views = (
-                f"(view){{{self._names[x.node]}, {', '.join(self._strides(x))}}}" for x in (a, b)
+        if task[0].operation in PRODUCTS:
+            return [], self._product(task[0])
+        if (node := task[0]).operation == "index":
+            source, (rows, groups) = (
+                node.operands[0].node,
+                map(self._length, node.operands[0].shape),
             )
-            result = f"{self._names[node]}, {int(node.operation == 'gram')}"
-            return [], f"product({lengths}, {', '.join(views)}, {result});"
-        read = {
-            self._names.get(x.node): None for n in task for x in n.operands if x.node not in task
-        }
-        arrays = {name: "const " for name in read if name} | {
-            self._names[n]: "" for n in task if n in self._names
-        }
-        declared = [f"size {n}" for n in self._dimensions]
-        declared += [f"{qualifier}double *restrict {name}" for name, qualifier in arrays.items()]
+            found = f"group_of({self._names[source]} + r * {groups}, {groups})"
+            return [], f"for (size r = 0; r < {rows}; r++) {self._names[node]}[r] = {found};"
+        tiled = self._is_tiled(task[0])
+        read = (x.node for n in task for x in n.operands if x.node not in task)
+        arrays = dict.fromkeys(read, "const ") | dict.fromkeys(task, "")
+        arrays = {node: qualifier for node, qualifier in arrays.items() if node in self._names}
+        sizes = self._dimensions + ["from", "width"] * tiled
+        declared = [f"size {n}" for n in sizes]
+        declared += [f"{kind}double *restrict {self._names[n]}" for n, kind in arrays.items()]
         head = f"static __attribute__((noinline)) void loop{k}({', '.join(declared)}) {{"
-        return [
-            head,
-            *self._loop(task),
-            "}",
-        ], f"loop{k}({', '.join([*self._dimensions, *arrays])});"
+        given = ", ".join([*sizes, *(self._pointer(node, tiled) for node in arrays)])
+        return [head, *self._loop(task), "}"], f"loop{k}({given});"
+
+    def _calls(self, functions: list[str]) -> Iterator[str]:
+        """One market's work. The functions that it calls are added to the list."""
+        stages, agents = self._fused.stages, f"n{self._agents}"
+        for (stage, stacked), tasks in itertools.groupby(
+            enumerate(self._fused.tasks), lambda pair: (stages[pair[1][0]], pair[1][0].stacked)
+        ):
+            if stage % 2:
+                yield f"for (size from = 0, width; from < {agents}; from += width) {{"
+                yield f"width = {agents} - from < tile + tile / 2 ? {agents} - from : tile;"
+            else:
+                yield "{" if stacked else "if (t == first) {"
+            for k, task in tasks:
+                function, call = self._task(k, task)
+                functions += function
+                yield call
+            yield "}"
 
     def __str__(self) -> str:
-        fused, count = self._fused, len(self._free)
-        functions, calls = list(self._tables), defaultdict(list)
-        for k, task in enumerate(fused.tasks):
-            function, call = self._task(k, task)
-            functions += function
-            calls[task[0].stacked].append(call)
+        fused, count, memory = self._fused, len(self._free), self._memory
+        functions = [
+            f"static const double {self._names[n]}[] = {{{', '.join(map(_literal, n.numbers))}}};"
+            for n in memory.tables
+        ]
+        calls = list(self._calls(functions))
         given = range(len(fused.inputs) + len(fused.outputs))
         sizes = [f"size {name} = table[{k}];" for k, name in enumerate(self._dimensions)]
-        rounded = [f"({size} + 7) / 8 * 8" for size in self._slots]  # to whole cache lines
+        if any(map(self._is_tiled, fused.stages)):
+            sizes.append(f"size tile = tile_of({memory.per_agent}, n{self._agents});")
+            sizes.append(f"size width = tile < n{self._agents} ? tile + tile / 2 : tile;")
+        rounded = [f"({size} + 7) / 8 * 8" for size in memory.slots]  # to whole cache lines
         arrays = [
             f"double *a{k} = (double *)table[{count + 2 * k}] + t * table[{count + 2 * k + 1}];"
             for k in given
@@ -175,10 +198,7 @@ class Source:
             *(f"double *s{k} = next; next += {size};" for k, size in enumerate(rounded)),
             "for (size t = first; t < last; t++) {",
             *arrays,
-            "if (t == first) {",
-            *calls[False],
-            "}",
-            *calls[True],
+            *calls,
             "}",
             "}",
         ]

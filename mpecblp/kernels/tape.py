@@ -30,7 +30,7 @@ class Tape(NamedTuple):
     """It holds numbers and operations, and no name or other text of a user's.
 
     A length among `free` stands for a dimension that each run gives. That of the `agents` is the
-    one to vectorise along.
+    one to vectorise along. `indicators` are the inputs with a single one in each row.
     """
 
     inputs: tuple[Value, ...]
@@ -39,12 +39,20 @@ class Tape(NamedTuple):
     outputs: tuple[Value, ...]
     free: tuple[int, ...]
     agents: int
+    indicators: tuple[Value, ...]
+
+    @property
+    def is_slight(self) -> bool:
+        """Whether it does too little to repay the call of a kernel."""
+        return len(self.steps) < 5 and not any(self.agents in s.result.extent for s in self.steps)
 
     def sample(
         self, inputs: Sequence[Array], sizes: Sequence[int]
     ) -> tuple[list[Array], list[int]]:
         """A small copy of two markets' inputs, and their dimensions."""
-        cut = {n: min(size, _SAMPLE) for n, size in zip(self.free, sizes, strict=True)}
+        groups = {value.extent[1] for value in self.indicators}
+        pairs = zip(self.free, sizes, strict=True)
+        cut = {n: size if n in groups else min(size, _SAMPLE) for n, size in pairs}
         corners = (
             x[..., : cut.get(v.extent[0]), : cut.get(v.extent[1])]
             for v, x in zip(self.inputs, inputs, strict=True)

@@ -1,7 +1,7 @@
 """How a cell changes when each agent's coefficient on a characteristic does."""
 
 from mpecblp.economics.tastes import Tastes
-from mpecblp.graphs.cells import Derivative
+from mpecblp.graphs.cells import Derivative, Pool
 from mpecblp.graphs.matrix import Matrix
 
 
@@ -15,17 +15,17 @@ class Response:
         self._x, diagonal = x, derivative.diagonal
         self._diagonal = [] if diagonal is None else [diagonal.value.spread(*shape)]
         self._whole: list[tuple[Matrix, Matrix]] = []  # sums over the market: left, and x′·right
-        self._grouped: list[tuple[Matrix, Matrix, tuple[Matrix, ...]]] = []
+        self._grouped: list[tuple[Matrix, Matrix, Pool]] = []
         for (right, pool), left in derivative.terms.items():
             a, b = left.value.spread(*shape), right.value.spread(*shape)
             if pool.factors:
-                self._grouped.append((a, b, pool.factors))
+                self._grouped.append((a, b, pool))
             else:
                 self._whole.append((a, x.T @ b))
 
     def _within_groups(self, k: int) -> list[Matrix]:
         column = self._x.column(k)
-        return [a * (u @ ((w * column).T @ b)) for a, b, (u, w) in self._grouped]
+        return [a * pool.over(column * b) for a, b, pool in self._grouped]
 
     def by_theta(self, tastes: Tastes, weighted: Matrix, moving: list[int]) -> list[Matrix]:
         """The terms of Σ_i w_i v_pi R_k(p),ji, each J × P. `moving` lists x's nonzero columns."""

@@ -56,7 +56,7 @@ CASES = [(form, s) for form in (LogitForm, AgentForm) for s in (PLAIN, SINGLE, L
 CASES += [(ProductForm, s) for s in (PLAIN, NESTED, SUPPLY, NESTED_SUPPLY)]
 
 
-def random_values(form):
+def random_values(form, J=J, I=I):
     s, rng = form.economy, np.random.default_rng(0)
     kinds, P, K = np.array(s.kinds), len(s.direction), len(s.kinds)
     n = J if form.axis == "J" else I

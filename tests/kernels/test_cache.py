@@ -19,7 +19,7 @@ from mpecblp.kernels import choice, library
 from mpecblp.kernels.tape import Step, Tape, Value
 
 X, Y = Value(0, (2, 3), True), Value(1, (2, 3), True)
-TAPE = Tape((X,), (), (Step("exp", (X,), Y),), (Y,), (2, 3), 3)
+TAPE = Tape((X,), (), (Step("exp", (X,), Y),), (Y,), (2, 3), 3, ())
 DATA = np.arange(24.0).reshape(2, 3, 4) / 10
 
 

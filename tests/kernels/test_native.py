@@ -23,15 +23,24 @@ class View(ctypes.Structure):
 
 def multiplier(address):
     signature = ctypes.CFUNCTYPE(
-        None, *[ctypes.c_longlong] * 3, View, View, ctypes.c_void_p, ctypes.c_int
+        None,
+        *[ctypes.c_longlong] * 3,
+        View,
+        View,
+        ctypes.c_void_p,
+        ctypes.c_longlong,
+        *[ctypes.c_int] * 2,
     )
 
-    def product(a, b, symmetric=False):
-        guarded = np.full(len(a) * b.shape[1] + 2, 7.0)
+    def product(a, b, symmetric=False, add=False):
+        guarded = np.full((len(a) + 2, b.shape[1] + len(a) % 2), 7.0)
+        inside = guarded[1:-1, : b.shape[1]]
         views = (View(x.ctypes.data, *(step // 8 for step in x.strides)) for x in (a, b))
-        signature(address)(len(a), b.shape[1], len(b), *views, guarded[1:].ctypes.data, symmetric)
-        assert guarded[0] == guarded[-1] == 7
-        return guarded[1:-1].reshape(len(a), b.shape[1])
+        place = inside.ctypes.data, guarded.shape[1]
+        signature(address)(len(a), b.shape[1], len(b), *views, *place, symmetric, add)
+        found, inside[...] = inside - 7 * add, 7
+        assert (guarded == 7).all()
+        return found
 
     return product
 
@@ -44,8 +53,9 @@ def check_products(product, trials):
             np.array(rng.normal(size=s), order=rng.choice(["C", "F"])) for s in ((m, k), (k, n))
         )
         a = np.eye(k)[rng.integers(k, size=m)] * a if rng.random() < 0.3 else a
-        assert_allclose(product(a, b), a @ b, atol=1e-12)
-        assert_allclose(product(a, a.T, True), a @ a.T, atol=1e-11)
+        add = rng.random() < 0.3
+        assert_allclose(product(a, b, add=add), a @ b, atol=1e-12)
+        assert_allclose(product(a, a.T, True, add), a @ a.T, atol=1e-11)
 
 
 def test_products_of_any_shape_and_order():
@@ -99,13 +109,22 @@ def test_exp_and_log_to_the_last_digits_and_at_their_limits():
 
 
 @pytest.mark.parametrize(
-    ("kind", "economy"), [(AgentForm, LOGNORMAL), (ProductForm, NESTED_SUPPLY)]
+    ("kind", "economy", "sizes"),
+    [
+        (AgentForm, LOGNORMAL, [(6, 9)]),
+        (ProductForm, NESTED_SUPPLY, [(6, 9), (70, 95), (70, 96), (41, 333)]),  # in 1 to 5 tiles
+    ],
 )
-def test_nodes_agree_and_leave_their_inputs_alone(kind, economy):
+def test_nodes_agree_and_leave_their_inputs_alone(kind, economy, sizes):
+    for size in sizes:
+        check_nodes(kind, economy, size)
+
+
+def check_nodes(kind, economy, size):
     found = {}
     for kernels in ("numpy", "native"):
         form = kind(economy, kernels=kernels)
-        values, last = random_values(form), len(form.unknowns) - 1
+        values, last = random_values(form, *size), len(form.unknowns) - 1
         before = {name: value.copy() for name, value in values.items()}
         nodes = form.own_jacobian(0), form.change(last), form.hessian(0, 0), form.reduced_hessian()
         with ThreadPoolExecutor(2) as pool:
@@ -113,7 +132,7 @@ def test_nodes_agree_and_leave_their_inputs_alone(kind, economy):
         found[kernels] = runs[-1].result()
         assert all(np.array_equal(values[name], value) for name, value in before.items())
     for ours, theirs in zip(found["native"], found["numpy"], strict=True):
-        assert_allclose(ours, theirs, rtol=1e-10, atol=1e-11)
+        assert_allclose(ours, theirs, rtol=1e-10, atol=1e-11 * max(1, np.abs(theirs).max()))
 
 
 def test_an_input_of_the_wrong_shape_is_refused_and_not_read():
