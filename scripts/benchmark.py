@@ -47,6 +47,8 @@ SCALING = {
     "products": {n: f"5x{n}x200" for n in (300, 1000, 3000, 10000)},
 }
 METHODS = ("mpec", "nfxp")
+Setup = tuple[str, int, str]  # who runs, on how many cores, and with which kernels
+BY_BFGS = ("nevo", "automobiles", "petrin")  # where PyBLP is tried with it first, to save time
 
 
 def _peak() -> float:
@@ -130,25 +132,34 @@ def _warm(name: str, who: str) -> None:
     _once(name, who, 1, None, MPECBLP_KERNELS="native")
 
 
-def run(
-    name: str, who: str, cores: int = 1, cap: float | None = None, kernels: str = "warm"
-) -> dict[str, Any]:
-    """The fastest of up to three fresh processes. Past `cap` seconds, a lower bound.
-
-    `kernels` is "numpy", or the default choice with a "warm" or a "cold" cache.
-    """
-    found: list[dict[str, Any]] = []
+def _trial(name: str, who: str, cores: int, cap: float | None, kernels: str) -> dict[str, Any]:
+    """`kernels` is "numpy", or the default choice with a "warm" or a "cold" cache."""
     if who in METHODS and kernels == "warm":
         _warm(name, who)
-    while len(found) < 3 and sum(item["seconds"] for item in found) < 4:
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as empty:
-            settings = {"MPECBLP_KERNELS": "numpy" if kernels == "numpy" else "auto"}
-            settings |= {"MPECBLP_CACHE": empty} if kernels == "cold" else {}
-            found.append(_once(name, who, cores, cap, **settings))
-    best = min(found, key=lambda item: item["seconds"])
-    best |= {"case": name, "who": who, "cores": cores, "kernels": kernels}
-    print(json.dumps(best), file=sys.stderr, flush=True)
-    return best
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as empty:
+        settings = {"MPECBLP_KERNELS": "numpy" if kernels == "numpy" else "auto"}
+        settings |= {"MPECBLP_CACHE": empty} if kernels == "cold" else {}
+        found = _once(name, who, cores, cap, **settings)
+    found |= {"case": name, "who": who, "cores": cores, "kernels": kernels}
+    print(json.dumps(found), file=sys.stderr, flush=True)
+    return found
+
+
+def in_turn(name: str, setups: list[Setup], cap: float | None = None) -> dict[Setup, Any]:
+    """Each one's fastest of up to three fresh processes. Past `cap` seconds, a lower bound.
+
+    They take turns, so that a slow spell of the machine does not fall on one alone.
+    """
+    found: dict[Setup, list[dict[str, Any]]] = {setup: [] for setup in setups}
+    for _ in range(3):
+        for (who, cores, kernels), runs in found.items():
+            if sum(item["seconds"] for item in runs) < 4:
+                runs.append(_trial(name, who, cores, cap, kernels))
+    return {setup: min(runs, key=lambda item: item["seconds"]) for setup, runs in found.items()}
+
+
+def run(name: str, who: str, cap: float | None = None) -> dict[str, Any]:
+    return in_turn(name, [(who, 1, "warm")], cap)[who, 1, "warm"]
 
 
 def markdown(header: list[str], rows: list[list[str]]) -> str:
@@ -165,7 +176,7 @@ def split(row: dict[str, Any]) -> str:
 def best_peer(name: str, objective: float, cap: float) -> dict[str, Any]:
     """PyBLP's fastest settings that get as low. Each is stopped once it cannot be the fastest."""
     best = {"seconds": cap, "capped": True, "who": "any"}
-    for who in ("tuned l-bfgs-b", "tuned bfgs", "default"):
+    for who in (*("tuned l-bfgs-b", "tuned bfgs")[:: -1 if name in BY_BFGS else 1], "default"):
         who += " " + best["who"].split(" ")[-1].replace("any", "bfgs") if who == "default" else ""
         found = run(name, who, cap=best["seconds"])
         if found.get("objective", float("inf")) < objective * (1 + 1e-5) + 1e-5:
@@ -176,7 +187,9 @@ def best_peer(name: str, objective: float, cap: float) -> dict[str, Any]:
 def peers(names: list[str], cap: float) -> str:
     ratios, details, codes = [], [], []
     for name in names:
-        ours = [run(name, method) for method in METHODS]
+        ways = (1, "warm"), (1, "numpy"), (1, "cold"), (2, "warm")
+        found = in_turn(name, [(method, *way) for way in ways for method in METHODS])
+        ours = [found[method, 1, "warm"] for method in METHODS]
         peer = best_peer(name, ours[0]["objective"], cap)
         bound = "> " * bool(peer.get("capped"))
         ratios.append([name, f"{bound}{peer['seconds']:.3g} ({peer['who']})"])
@@ -189,8 +202,8 @@ def peers(names: list[str], cap: float) -> str:
             details.append(
                 [name, method.upper(), str(own["iterations"]), reached, theirs, split(own), memory]
             )
-            by_numpy, cold = (run(name, method, kernels=k)["seconds"] for k in ("numpy", "cold"))
-            gains = by_numpy / seconds, cold / by_numpy, seconds / run(name, method, 2)["seconds"]
+            by_numpy, cold, on_two = (found[method, *way]["seconds"] for way in ways[1:])
+            gains = by_numpy / seconds, cold / by_numpy, seconds / on_two
             codes.append(
                 [name, method.upper(), f"{by_numpy:.3g}", *(f"{gain:.2f}" for gain in gains)]
             )

@@ -8,6 +8,7 @@ import numpy as np
 
 from mpecblp.analysis.conditions import Pricing
 from mpecblp.analysis.equilibrium import solve_prices
+from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array
 from mpecblp.data.equation import Equation
@@ -65,18 +66,18 @@ def _expected_state(
             table = table.replacing(
                 name, _fitted(predictors, problem.table.numbers(name)[:, None])[:, 0]
             )
-    weights, priced = design.products.ownership, np.array(design.priced, dtype=bool)
+    priced = np.array(design.priced, dtype=bool)
     try:
         expected = np.where(problem.equations[0].endogenous, _fitted(predictors, x), x)
         if in_equilibrium:
             expected[:, priced] = matrix(priced_terms, table)
         delta = estimate.delta - estimate.errors[0] + (expected - x) @ params[design.beta]
-        state = DemandState(problem.markets.with_table(table), params, delta, weights)
+        state = DemandState(Setting(problem.markets.with_table(table)), params, delta)
     except InputError as error:
         raise InputError(f"At the predicted values that optimal instruments use, {error}") from None
     if design.supply is None or not in_equilibrium:
         return state, expected
-    observed = DemandState(problem.markets, params, estimate.delta, weights)
+    observed = DemandState(Setting(problem.markets), params, estimate.delta)
     costs, none = observed.prices - observed.margins, np.zeros(len(x))
     unexpected = matrix(design.costs, problem.table) - _expected_costs(problem)
     omega = estimate.errors[1] + unexpected @ params[design.gamma]

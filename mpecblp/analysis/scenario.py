@@ -128,7 +128,7 @@ class Scenario:
         self._refuse_dropped_rows()
         weights = self._profit_weights()
         self._setting = (
-            observed.under(markets, weights) if table is None else Setting(markets, weights)
+            observed.under(markets, weights) if table is None else Setting(markets, weights or {})
         )
         self._effects = [
             CarriedEffects(equation.absorb, design, old.table, self.table, self.origin)
@@ -249,7 +249,7 @@ class Scenario:
         if not self._same_rows:
             delta += observed.swallowed.shift(self.table, self.origin)
         shared = observed.swallowed, observed.threads
-        return DemandState.within(self._setting, observed.params, delta, *shared)
+        return DemandState(self._setting, observed.params, delta, *shared)
 
     def pricing(self, observed: DemandState, given: Anchored) -> Pricing:
         costs = given.at(self._own_costs(observed))

@@ -59,8 +59,9 @@ def _derivative(term: Term, table: Table, column: str, order: int) -> Array:
 class Setting:
     """Whatever it stores is a function of the markets and the profit weights alone."""
 
-    def __init__(self, markets: Markets, weights: Mapping[Any, Any] | None) -> None:
-        self.markets, self.view, self._weights = markets, markets.view(), weights
+    def __init__(self, markets: Markets, weights: Mapping[Any, Any] | None = None) -> None:
+        self.markets, self.view = markets, markets.view()
+        self._weights = markets.design.products.ownership if weights is None else weights
         self.inputs = markets.inputs(self.view, {})
         self.sequence = np.concatenate([batch.markets for batch in markets.batches])  # as in rows
         self._slopes: dict[tuple[str, int], tuple[Array, dict[int, Array]]] = {}
@@ -95,7 +96,8 @@ class Setting:
     def running(self, threads: int | None) -> AbstractContextManager[Runtime]:
         batches = self.markets.batches
         cells = sum(len(batch.markets) * batch.products * batch.agents for batch in batches)
-        return running(threads if len(batches) > 1 and cells > _THREADED_CELLS else 1)
+        repays = len(batches) > 1 and cells > _THREADED_CELLS
+        return running(self.markets.threads(threads) if repays else 1)
 
     @cached_property
     def _terms(self) -> list[Term]:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mpecblp.analysis.conditions import Pricing
 from mpecblp.analysis.equilibrium import solve_prices
+from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
 from mpecblp.blas import one_blas_thread
 from mpecblp.data.markets import Markets
@@ -95,7 +96,7 @@ def simulate(
         if value is not None:
             shocks[name] = complete(per_row(value, name, rows), name, rows)
     delta = matrix(design.linear, rows) @ true[design.beta] + shocks["xi"]
-    state = DemandState(markets, true, delta, products.ownership)
+    state = DemandState(Setting(markets), true, delta)
     found = {}
     if equilibrium:
         if costs is not None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from mpecblp.analysis.sales_terms import built_from_sales
 from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.swallowed import SwallowedTastes
 from mpecblp.arrays import Array, Indices, Mask
-from mpecblp.data.markets import Batch, Markets
+from mpecblp.data.markets import Batch
 from mpecblp.data.ownership import Ownership
 from mpecblp.economics.demand import CommonSlopeGraph, DemandGraph, PassingGraph
 from mpecblp.errors import InputError, listed, warn
@@ -27,45 +27,20 @@ _R = TypeVar("_R")
 class DemandState:
     """Arrays by row are in the order of `markets.table`. Only the `warn_` methods warn.
 
-    A state of changed rows is given the `swallowed` tastes of the observed one.
+    A state of changed rows is given the `swallowed` tastes of the observed one. `kept` has, by
+    batch, any nodes that are known at this point.
     """
 
     def __init__(
         self,
-        markets: Markets,
+        setting: Setting,
         params: Array,
         delta: Array,
-        weights: Mapping[Any, Any] | None,
         swallowed: SwallowedTastes | None = None,
         threads: int | None = 1,
-    ) -> None:
-        swallowed = swallowed or SwallowedTastes(markets, params, delta)
-        self._begin(Setting(markets, weights), params, delta, swallowed, threads)
-
-    @classmethod
-    def within(
-        cls,
-        setting: Setting,
-        params: Array,
-        delta: Array,
-        swallowed: SwallowedTastes,
-        threads: int | None,
-        kept: Sequence[Values] = (),
-    ) -> DemandState:
-        """A state that shares its setting. `kept` has, by batch, any nodes known at this point."""
-        state = cls.__new__(cls)
-        state._begin(setting, params, delta, swallowed, threads, kept)
-        return state
-
-    def _begin(
-        self,
-        setting: Setting,
-        params: Array,
-        delta: Array,
-        swallowed: SwallowedTastes,
-        threads: int | None,
         kept: Sequence[Values] = (),
     ) -> None:
+        swallowed = swallowed or SwallowedTastes(setting.markets, params, delta)
         self.setting, self.params, self.delta = setting, params, delta
         self.swallowed, self.threads, self._kept = swallowed, threads, kept
         self.markets, self.view = setting.markets, setting.view
@@ -82,7 +57,7 @@ class DemandState:
         setting = self.setting.at_prices(prices)
         beta = self.params[self.design.beta][self.design.priced]
         delta = self.delta + (setting.priced_terms - self.setting.priced_terms) @ beta
-        return self.within(setting, self.params, delta, self.swallowed, self.threads)
+        return DemandState(setting, self.params, delta, self.swallowed, self.threads)
 
     @property
     def price(self) -> str:

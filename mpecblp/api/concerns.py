@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mpecblp.analysis.sales_terms import built_from_sales
+from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array
 from mpecblp.data.design import Design
@@ -116,7 +117,7 @@ def of_demand(markets: Markets, params: Array, delta: Array) -> Iterator[str]:
     design = markets.design
     if not design.is_priced or (params[design.rho] >= design.choice.domain.wall).any():
         return
-    state = DemandState(markets, params, delta, design.products.ownership)
+    state = DemandState(Setting(markets), params, delta)
     try:
         with np.errstate(all="ignore"):
             liking = state.liking_price()

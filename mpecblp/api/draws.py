@@ -135,4 +135,4 @@ class Drawn:
     def state(self) -> DemandState:
         centre, point = self.draws.centre, (self.params, self.delta)
         swallowed = centre.swallowed.at(*point)
-        return DemandState.within(centre.setting, *point, swallowed, self.draws.threads, self.kept)
+        return DemandState(centre.setting, *point, swallowed, self.draws.threads, self.kept)

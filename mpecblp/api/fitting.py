@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpecblp.analysis.optimal_instruments import with_optimal_instruments
+from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
 from mpecblp.api import concerns, rivals
 from mpecblp.arrays import Array
@@ -61,15 +62,15 @@ class Fitted:
         return self.estimate.delta
 
     def state(self) -> DemandState:
-        markets, threads = self.problem.markets, self.options.threads
-        weights = markets.design.products.ownership
-        return DemandState(markets, self.params, self.delta, weights, threads=threads)
+        setting, threads = Setting(self.problem.markets), self.options.threads
+        return DemandState(setting, self.params, self.delta, threads=threads)
 
 
 def fit(prepared: Prepared, options: FitOptions, progress: bool = True) -> Fitted:
     """Never raises for a failed search: the estimate says so."""
     began, problem = time.perf_counter(), prepared.problem
-    with running(options.threads, progress) as runtime, connected(options.executor) as client:
+    threads = problem.markets.threads(options.threads)
+    with running(threads, progress) as runtime, connected(options.executor) as client:
         estimator, plan = (
             _identified(problem, options, runtime, client),
             Plan(options.steps, options.searches, client),

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.analysis.measures import Measures
+from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
 from mpecblp.api import concerns, rivals
 from mpecblp.arrays import Array
@@ -151,7 +152,7 @@ class StaticLikelihoodFit(LikelihoodFit, Measures):
     def _state(self) -> DemandState:
         design = self._problem.design
         params = self.params.to_numpy()[: len(design.labels)]
-        return DemandState(self._problem.markets, params, self._delta, design.products.ownership)
+        return DemandState(Setting(self._problem.markets), params, self._delta)
 
     def _remarks(self) -> Remarks:
         markets, count = self._problem.markets, len(self._problem.design.labels)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array
 from mpecblp.estimators.diagnostics import Rival
@@ -70,5 +71,5 @@ def _mean_elasticity(system: System, params: Array) -> float:
     markets = system.problem.markets
     if not markets.design.is_priced or (solution := system.solve(params)) is None:
         return np.nan
-    state = DemandState(markets, params, system.outcomes(solution, params)[0], None)
+    state = DemandState(Setting(markets), params, system.outcomes(solution, params)[0])
     return float(state.own_elasticities().mean())

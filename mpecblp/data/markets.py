@@ -21,6 +21,7 @@ from mpecblp.economics.economy import Direct, Outcome
 from mpecblp.errors import InputError, listed, nearest
 
 BATCH_CELLS = 250_000  # products × agents in one call, so that its arrays stay in cache
+_THREADED_CELLS = 50_000  # in a mean batch; with fewer, threads only wait for the interpreter lock
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,10 @@ class Markets:
     def cells(self) -> int:
         """The number of pairs of a product and an agent."""
         return int(self.population.counts[self.ids.codes].sum())
+
+    def threads(self, asked: int | None) -> int | None:
+        """The number asked for. Without one, None for all cores if they would gain anything."""
+        return asked or (None if self.cells > _THREADED_CELLS * len(self.batches) else 1)
 
     @property
     def money(self) -> float:

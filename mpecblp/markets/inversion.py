@@ -9,7 +9,7 @@ from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.graphs.graph import Values, select
 from mpecblp.kernels.choice import runtime
 from mpecblp.markets.form import Form
-from mpecblp.markets.low_rank import factored
+from mpecblp.markets.low_rank import low_rank_factor
 from mpecblp.solvers.linalg import Factor
 
 MAX_NEWTON_STEPS = 400
@@ -77,7 +77,7 @@ class ShareEquations:
 
     def factor(self, y: Array, extra: Array) -> Factor:
         self.jacobians += 1
-        return factored(self.form, self.at(y), 0, extra)
+        return low_rank_factor(self.form, self.at(y), 0, extra)
 
     def glide(
         self, y: Array, c: Array, inverse: Array, state: Indices, radius: Array, tolerance: float

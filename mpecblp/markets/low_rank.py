@@ -116,7 +116,7 @@ def _one(diagonal: Array, terms: Sequence[Term]) -> Factor:
     return found
 
 
-def factored(form: Form, values: Values, a: int, extra: Array | float = 0.0) -> Factor:
+def low_rank_factor(form: Form, values: Values, a: int, extra: Array | float = 0.0) -> Factor:
     """Of ∂c_a/∂y_a in each market, with `extra` added to its diagonal."""
     nodes = form.own_factors(a)
     arrays = iter(form.run(values, *(item for term in nodes for item in term)))

@@ -13,8 +13,8 @@ from mpecblp.arrays import Array
 from mpecblp.graphs.graph import Values
 from mpecblp.markets.form import Form
 from mpecblp.markets.inversion import METHODS, ShareEquations, Start
-from mpecblp.markets.low_rank import factored
-from mpecblp.solvers.linalg import Factor, Implicit, Inverse
+from mpecblp.markets.low_rank import low_rank_factor
+from mpecblp.solvers.linalg import Factor, Inverse
 from mpecblp.spec.methods import NFXP
 
 
@@ -93,24 +93,22 @@ def _differentiate(shard: Shard, values: Values, equations: ShareEquations) -> S
     for a, name in enumerate(form.unknowns):
         if a:
             values[name] = np.zeros(shard.cold.shape)
-        factor: Factor
-        if shard.large:
-            residual, factor = form.run(values, form.residual(a))[0], factored(form, values, a)
-        else:
-            residual, jacobian = form.run(values, form.residual(a), form.own_jacobian(a))
-            inverses.append(form.inverses(jacobian))
-            factor = Inverse(inverses[a])
+        nodes = [form.residual(a), *([] if shard.large else [form.own_jacobian(a)])]
+        residual, *found = form.run(values, *nodes, *([] if a else [form.change(0)]))
+        inverses += [] if shard.large else [form.inverses(found.pop(0))]
+        factor = _factor(shard, values, inverses, a)
         if a:
             values[name] = -factor.solve(residual)
+            found = form.run(values, form.change(a))
         else:
             error = float(np.abs(residual).max())
-        tangents += Implicit([factor], {}).tangents(form.run(values, form.change(a)))
+        tangents.append(-factor.solve(found[0]))
         values[form.tangent(a).name] = tangents[a]
-    outcomes, totals = [], []
-    for e in range(len(shard.spans)):
-        outcome, tangent = form.run(values, form.outcome(e), form.outcome_tangent(e))
-        totals.append(summed(values[form.z(e).name], np.concatenate([outcome, tangent], axis=2)))
-        outcomes.append(outcome)
+    each = range(len(shard.spans))
+    found = form.run(values, *map(form.outcome, each), *map(form.outcome_tangent, each))
+    outcomes, slopes = found[: len(each)], found[len(each) :]
+    both = (np.concatenate(pair, axis=2) for pair in zip(outcomes, slopes, strict=True))
+    totals = [summed(values[form.z(e).name], columns) for e, columns in enumerate(both)]
     total = np.vstack(totals)
     if not np.isfinite(total).all() or not np.isfinite(tangents[-1]).all():
         return None
@@ -118,6 +116,11 @@ def _differentiate(shard: Shard, values: Values, equations: ShareEquations) -> S
     values.pop("log_jacobian0", None)
     kept = values if shard.keep else form.without_kept(values)
     return Solved(sums, kept, outcomes, tangents, inverses)
+
+
+def _factor(shard: Shard, values: Values, inverses: list[Array], a: int) -> Factor:
+    """Of ∂c_a/∂y_a. A large shard's is built anew for each use, since it would fill the memory."""
+    return low_rank_factor(shard.form, values, a) if shard.large else Inverse(inverses[a])
 
 
 def summed(left: Array, right: Array) -> Array:
@@ -143,8 +146,8 @@ def _with_multipliers(shard: Shard, solved: Solved, pull: Array) -> Values:
     for a in reversed(range(len(form.unknowns))):
         nodes = list(filter(None, (form.outcome_gradient(a), form.pulled_back(a))))
         gradient = sum(form.run(values, *nodes) if nodes else [], np.zeros(shard.cold.shape))
-        factor = factored(form, values, a) if shard.large else Inverse(solved.inverses[a])
-        (values[form.multiplier(a).name],) = Implicit([factor], {}).multipliers([gradient])
+        factor = _factor(shard, values, solved.inverses, a)
+        values[form.multiplier(a).name] = -factor.solve(gradient, True)
     return values
 
 

@@ -65,21 +65,6 @@ class Inverse:
         return block_times(self.inverse, x, transposed)
 
 
-@dataclass(frozen=True)
-class Once:
-    """A stack of blocks that serve one solve. NaN if one is singular."""
-
-    blocks: Array
-
-    def solve(self, x: Array, transposed: bool = False) -> Array:
-        if self.blocks.shape[-1] == 1:
-            return x / self.blocks
-        try:
-            return np.linalg.solve(self.blocks.swapaxes(-1, -2) if transposed else self.blocks, x)
-        except np.linalg.LinAlgError:
-            return np.full(x.shape, np.nan)
-
-
 class LU:
     """Of a stack of large blocks. Solutions are not finite where a block is singular."""
 

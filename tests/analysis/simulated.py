@@ -6,6 +6,7 @@ import pandas as pd
 import mpecblp as blp
 from mpecblp.analysis.counterfactual import Counterfactual
 from mpecblp.analysis.scenario import Changes, Scenario
+from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
 
 
@@ -36,7 +37,7 @@ class Simulated:
         """`sizes` ascend, so its rows are in the order of the data."""
         params = np.array([self.truth[label] for label in self.model.labels], dtype=float)
         markets = self.model._prepared.problem.markets
-        return DemandState(markets, params, self._delta, self._ownership, threads=threads)
+        return DemandState(Setting(markets, self._ownership), params, self._delta, threads=threads)
 
     def after(self, threads=1, **changes):
         problem, state = self.model._prepared.problem, self.state(threads)
