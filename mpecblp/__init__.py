@@ -1,7 +1,7 @@
 """Berry–Levinsohn–Pakes demand estimation by MPEC and NFXP.
 
-Declare `Products`, `Demand`, and perhaps `Agents` and `Supply`. A `Model` checks them against the
-data, and its `Fit` has the estimates, tests, elasticities and counterfactuals.
+Declare `Products`, `Demand`, and perhaps `Agents`, `Supply` and a `Survey`. A `Model` checks them
+against the data, and its `Fit` has the estimates, tests, elasticities and counterfactuals.
 
 Examples
 --------
@@ -40,6 +40,7 @@ from mpecblp.errors import ConvergenceError, InputError, ModelWarning
 from mpecblp.reporting.estimates import table
 from mpecblp.spec.declarations import Agents, Demand, Products, Supply
 from mpecblp.spec.methods import MPEC, NFXP
+from mpecblp.spec.survey import Survey
 
 __version__ = "0.1.0"
 
@@ -56,6 +57,7 @@ __all__ = [
     "ModelWarning",
     "Products",
     "Supply",
+    "Survey",
     "load",
     "simulate",
     "simulate_dynamic",

@@ -30,6 +30,7 @@ PEERS = {  # the targets for MPEC and NFXP, in times faster than PyBLP
     "100x25x200~0.95": (25, 50),
     "automobiles": (15, 30),
     "european": (25, 50),
+    "petrin": (15, 30),
 }
 LARGE = [
     ("5x2000x200", "mpec", 1.5),
@@ -89,8 +90,13 @@ def measure(name: str, who: str) -> dict[str, Any]:
     pyblp.options.verbose = False
     tiny.theirs(pyblp).solve(**tiny.solve, optimization=pyblp.Optimization("return"))
     inversion, optimiser = who.split(" ")
-    options = {"optimization": pyblp.Optimization(optimiser, {"gtol": 1e-5})}
+    options = {
+        "optimization": pyblp.Optimization(optimiser, {"gtol": 1e-4 if name == "petrin" else 1e-5})
+    }
+    options["micro_moments"] = case.micro_moments(pyblp)
     options["check_optimality"] = "gradient"
+    if inversion == "tutorial":
+        options["iteration"] = pyblp.Iteration("squarem", {"atol": 1e-13})
     if inversion == "tuned":
         options |= {
             "iteration": pyblp.Iteration("lm", compute_jacobian=True),
@@ -177,7 +183,9 @@ def best_peer(name: str, objective: float, cap: float) -> dict[str, Any]:
     """PyBLP's fastest settings that get as low. Each is stopped once it cannot be the fastest."""
     best = {"seconds": cap, "capped": True, "who": "any"}
     for who in (*("tuned l-bfgs-b", "tuned bfgs")[:: -1 if name in BY_BFGS else 1], "default"):
-        who += " " + best["who"].split(" ")[-1].replace("any", "bfgs") if who == "default" else ""
+        if who == "default":  # whose tolerance is out of reach on Petrin's data
+            optimiser = best["who"].split(" ")[-1].replace("any", "bfgs")
+            who = f"{'tutorial' if name == 'petrin' else who} {optimiser}"
         found = run(name, who, cap=best["seconds"])
         if found.get("objective", float("inf")) < objective * (1 + 1e-5) + 1e-5:
             best = min(found, best, key=lambda item: item["seconds"])
@@ -284,7 +292,7 @@ def main() -> None:
     )
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--case", action="append", help="compare with PyBLP on this case alone")
-    parser.add_argument("--cap", type=float, default=300, help="seconds allowed to PyBLP")
+    parser.add_argument("--cap", type=float, default=900, help="seconds allowed to PyBLP")
     parser.add_argument("--out", type=Path, default=Path("results"))
     parser.add_argument("--measure", nargs=3, help=argparse.SUPPRESS)
     arguments = parser.parse_args()

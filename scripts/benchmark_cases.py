@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from scipy import stats
 import mpecblp as blp
 from mpecblp.analysis.designs import dube_fox_su
 from mpecblp.data.examples import example_path
+from mpecblp.spec.model_file import read_model_file
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Case:
     options: dict[str, Any]
     theirs: Callable[[Any], Any]
     solve: dict[str, Any] = field(default_factory=dict)
+    micro_moments: Callable[[Any], list[Any]] = lambda _: []
 
 
 def _example(name: str) -> list[pd.DataFrame]:
@@ -142,6 +144,66 @@ def automobiles() -> Case:
     )
 
 
+def petrin() -> Case:
+    """That of models/petrin.toml. PyBLP's tutorial has the same."""
+    file = read_model_file(Path(__file__).parents[1] / "models" / "petrin.toml")
+    (products, agents), (declared, demand, people, supply, surveys) = (
+        _example("petrin"),
+        file.parts(),
+    )
+    options, bodies = file.tables["fit"], ["mi", "sw", "su", "pv"]
+    random = [*demand.random, *demand.demographics]
+    traits = [
+        "1",
+        "I(low/income)",
+        "I(mid/income)",
+        "I(high/income)",
+        "I(log(fs)*fv)",
+        "age",
+        "fs",
+        "mid",
+        "high",
+    ]
+    sigma, pi = np.zeros((len(random),) * 2), np.zeros((len(random), len(traits)))
+    for k, term in enumerate(random):
+        sigma[k, k] = options["start"].get(f"sigma[{term}]", 0)
+        pi[k] = [options["start"].get(f"pi[{term},{trait}]", 0) for trait in traits]
+
+    def ours() -> blp.Model:
+        frames = replace(declared, data=products), replace(people, data=agents)
+        return blp.Model(frames[0], demand, frames[1], supply, surveys)
+
+    def theirs(pyblp: Any) -> Any:
+        formulas = map(pyblp.Formulation, (demand.linear, " + ".join(random), supply.linear))
+        return pyblp.Problem(
+            tuple(formulas),
+            products,
+            pyblp.Formulation(" + ".join(traits)),
+            agents,
+            costs_type="log",
+        )
+
+    def micro_moments(pyblp: Any) -> list[Any]:
+        survey = pyblp.MicroDataset("CEX", 29125, lambda _, p, a: np.ones((a.size, 1 + p.size)))
+
+        @cache
+        def part(trait: str, term: str | None) -> Any:
+            def values(_: Any, p: Any, a: Any) -> Any:
+                chosen = np.r_[0, p.X2[:, random.index(term)]] if term else np.ones(1 + p.size)
+                return np.outer(a.demographics[:, traits.index(trait)], chosen)
+
+            return pyblp.MicroPart(f"{trait} by {term}", survey, values)
+
+        ratios = [[part(trait, x), part("1", x)] for trait in ("age", "fs") for x in bodies]
+        ratios += [[part(trait, "1"), part(trait, None)] for trait in ("mid", "high")]
+        ratio = lambda v: v[0] / v[1], lambda v: [1 / v[1], -v[0] / v[1] ** 2]
+        pairs = zip(surveys[0].moments.items(), ratios, strict=True)
+        return [pyblp.MicroMoment(*target, parts, *ratio) for target, parts in pairs]
+
+    solve = {"sigma": sigma, "pi": pi, "W_type": "clustered", "se_type": "clustered"}
+    return Case(ours, options, theirs, solve, micro_moments)
+
+
 def european() -> Case:
     """Goldberg and Verboven's cars of 1994 to 1999, from cars1.dta in the folder $CARS."""
     cars = pd.read_stata(Path(os.environ["CARS"], "cars1.dta")).query("year >= 1994")
@@ -248,7 +310,7 @@ def wide(features: str, products: int) -> Case:
 
 def make(name: str) -> Case:
     """A real case's name, or markets x products x agents with optional +intercept and ~rho."""
-    if name in (real := {"nevo": nevo, "automobiles": automobiles, "european": european}):
+    if name in (real := {case.__name__: case for case in (nevo, automobiles, european, petrin)}):
         return real[name]()
     if ":" in name:
         return wide(name.partition(":")[0], int(name.partition(":")[2]))

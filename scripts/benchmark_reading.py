@@ -20,7 +20,7 @@ import psutil
 
 import mpecblp as blp
 from mpecblp.data.readers import read_declared
-from mpecblp.spec.declarations import Declaration
+from mpecblp.spec.whole import Declaration
 
 STYLES = {"point": {"sep": ",", "decimal": "."}, "comma": {"sep": ";", "decimal": ","}}
 IDS, NUMBERS = ("market", "product", "firm"), ("share", "price", "x", "cost", "wage")
@@ -38,7 +38,7 @@ def write(path: Path, rows: int, style: str) -> None:
 def read(path: Path) -> None:
     products = blp.Products(path, **{role: role for role in (*IDS, "share", "price")})
     demand = blp.Demand("price + x", instruments=["cost", "wage"])
-    table, _ = read_declared(Declaration.of(products, demand, None, None))
+    table = read_declared(Declaration.of(products, demand, None, None)).products
     for name in IDS:
         table.ids(name)
     for name in NUMBERS:

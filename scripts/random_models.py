@@ -2,6 +2,7 @@
 
     python scripts/random_models.py --count 300 --workers 4
     python scripts/random_models.py --first 17 --count 1       # one seed again
+    python scripts/random_models.py --extended                 # with surveys and the like, in turn
 
 It needs the `test` extra, and exits with 1 if a check fails. The tester is in tests/random_models.
 """
@@ -24,7 +25,7 @@ MOST_UNFITTED = 0.2  # beyond this part of the models, a run shows too little to
 
 def describe(report: Any) -> None:
     if report.failures or report.declined:
-        print(report.features)
+        print(report.features, report.extended or "")
         for kind, texts in (("FAILED", report.failures), ("declined", report.declined)):
             for text in texts:
                 print(f"  {kind} {text}")
@@ -45,12 +46,15 @@ def main() -> int:
     parser.add_argument("--count", type=int, default=300, help="the number of seeds")
     parser.add_argument("--workers", type=int, default=1, help="the number of processes")
     parser.add_argument("--from-truth", action="store_true", help="start at the true parameters")
+    parser.add_argument("--extended", action="store_true", help="add one extension to each model")
     arguments = parser.parse_args()
     if arguments.first < 0 or min(arguments.count, arguments.workers) < 1:
         parser.error("--first must be at least 0, and --count and --workers at least 1")
     seeds, reports = range(arguments.first, arguments.first + arguments.count), []
+    names = list(running.EXTENSIONS) if arguments.extended else [None]
+    settings = [arguments.from_truth] * len(seeds), [names[seed % len(names)] for seed in seeds]
     with ProcessPoolExecutor(arguments.workers) as pool:
-        for report in pool.map(running.run_seed, seeds, [arguments.from_truth] * len(seeds)):
+        for report in pool.map(running.run_seed, seeds, *settings):
             describe(report)
             reports.append(report)
     summarise(reports)

@@ -2,7 +2,7 @@
 
     python scripts/size_and_coverage.py --replications 500 --workers 2
 
-It prints the table of docs/inference.md. The costly intervals get a fifth of the samples.
+It prints the tables of docs/inference.md. The costly intervals get a fifth of the samples.
 """
 
 import argparse
@@ -20,7 +20,7 @@ import pandas as pd
 
 import mpecblp as blp
 
-NAMES = {"market": "t", "share": "s", "price": "p", "product": "j", "firm": "firm"}
+NAMES = {"market": "t", "share": "s", "price": "p", "product": "j", "firm": "firm", "period": "t"}
 AGENTS = blp.Agents(rule="gauss_hermite", size=7)
 INSTRUMENTS = ["w", "v", "I(w^2)", "I(x^2)", "gh_quadratic(x)"]
 COSTLY_EVERY, DRAWS = 5, 100
@@ -36,6 +36,9 @@ class Design:
     truth: dict[str, float] = field(default_factory=dict)
     common: float = 0.0  # the part of the variance of ξ and w that a market's products share
     supply: bool = False
+    costs: dict[str, Any] = field(default_factory=dict)
+    survey: dict[str, Any] = field(default_factory=dict)
+    shared: float = 0.1  # how much of ξ's shock is in ω
 
 
 def _tastes(sigma: float) -> dict[str, Any]:
@@ -57,6 +60,23 @@ DESIGNS = {
     ),
     "Supply": Design(120, 8, {"initial_update": True}, supply=True),
 }
+SURVEYED = {
+    "demand": {"random": "x", "demographics": {"x": "d"}},
+    "truth": {"sigma[x]": 1.0, "pi[x,d]": 0.5},
+}
+MOMENTS = ["cov(d, x)", "corr(x, second(x))"]
+FURTHER = {
+    "Survey": Design(60, 8, survey={"moments": MOMENTS}, **SURVEYED),
+    "Scores": Design(60, 8, survey={"moments": MOMENTS, "optimal": True}, **SURVEYED),
+    "Covariance": Design(120, 8, supply=True, costs={"covariance_instruments": "1"}, shared=0.0),
+    "Innovations": Design(
+        120,
+        8,
+        demand={"moments": "innovations", "instruments": ["w", "v", "lag(s, p, x)"]},
+        truth={"phi[xi]": 0.6},
+    ),
+}
+PEOPLE = blp.Agents(pd.DataFrame({"d": [-1.5, -0.5, 0.5, 1.5]}), rule="gauss_hermite", size=7)
 
 
 class Sample:
@@ -67,13 +87,19 @@ class Sample:
         self.truth = {"beta[x]": 1.0, "beta[p]": -1.5} | design.truth
         self.truth |= {} if "absorb" in design.demand else {"beta[1]": 2.0}
         self.truth |= {"gamma[1]": 1.5, "gamma[w]": 0.5} if design.supply else {}
-        supply = blp.Supply("w", instruments=["x", "v"]) if design.supply else None
-        parts = blp.Demand("x + p", instruments=INSTRUMENTS, **design.demand), AGENTS, supply
+        supply = blp.Supply("w", instruments=["x", "v"], **design.costs) if design.supply else None
+        demand = blp.Demand("x + p", **{"instruments": INSTRUMENTS} | design.demand)
+        parts = demand, PEOPLE if design.survey else AGENTS, supply
         products = blp.Products(self._draw(rng), **NAMES)
         self.data = blp.simulate(products, *parts, params=self.truth, xi="xi", omega="omega")
         self.model = blp.Model(blp.Products(self.data, **NAMES), *parts)
-        self.fit = self.model.fit(method="nfxp", starts=1, **design.options)
         self.true = self.model.evaluate(self.truth)
+        if design.survey:
+            asked = blp.Survey("s", size=1000, where="inside")
+            records = self.true.simulate_survey(asked, second=True, seed=seed[1])
+            survey = blp.Survey("s", data=records, where="inside", **design.survey)
+            self.model = blp.Model(blp.Products(self.data, **NAMES), *parts, surveys=[survey])
+        self.fit = self.model.fit(method="nfxp", starts=1, **design.options)
 
     def _draw(self, rng: np.random.Generator) -> pd.DataFrame:
         design = self.design
@@ -86,21 +112,27 @@ class Sample:
         x = rng.normal(size=n) * rng.uniform(0.5, 1.5, design.markets)[t]
         w, v, error = shock(), rng.normal(size=n), shock()
         xi = 0.3 * error * (0.7 + 0.6 * (v > 0))
+        for rows in np.arange(n).reshape(design.markets, -1)[1:]:
+            xi[rows] += self.truth.get("phi[xi]", 0) * xi[rows - design.products]
         data = pd.DataFrame({"t": t, "j": j, "firm": j % 4, "x": x, "w": w, "v": v})
         data["size"] = np.sin(j)
         return data.assign(
             p=3 + 0.4 * w + 0.1 * v + 0.5 * xi + 0.1 * rng.normal(size=n),
             xi=xi + ("absorb" in design.demand) * (0.5 * data["size"] - 2),
-            omega=0.1 * error + 0.1 * rng.normal(size=n),
+            omega=design.shared * error + 0.1 * rng.normal(size=n),
             noise=shock(),
             other=shock(),
         )
 
 
+def hansen(sample: Sample) -> Outcomes:
+    yield "Hansen's J", sample.fit.hansen_test().pvalue < 0.05
+
+
 def sizes(sample: Sample) -> Outcomes:
     """Whether each test rejects."""
     fit, truth = sample.fit, sample.truth
-    yield "Hansen's J", fit.hansen_test().pvalue < 0.05
+    yield from hansen(sample)
     linear = [f"{label} == {truth[label]}" for label in ("beta[x]", "beta[p]")]
     tests = {"Wald": fit.wald_test, "Distance": fit.distance_test, "LM": fit.lm_test}
     for name, test in tests.items():
@@ -121,7 +153,7 @@ def _covers(limits: Any, value: float) -> bool:
 
 def coverage(sample: Sample) -> Outcomes:
     fit, truth = sample.fit, sample.truth
-    for label in ("beta[p]", "beta[x]", "gamma[w]"):
+    for label in ("beta[p]", "beta[x]", "gamma[w]", "pi[x,d]", "phi[xi]"):
         if label in truth:
             yield f"conf_int, {label}", _covers(fit.conf_int().loc[label], truth[label])
     if "sigma[x]" in truth:
@@ -167,9 +199,11 @@ def replicate(task: tuple[str, int]) -> dict[tuple[str, str], float]:
         ("Coverage", coverage),
     ]
     parts += [("Coverage", costly_coverage)] * (number % COSTLY_EVERY == 0)
+    if name in FURTHER:
+        parts[:] = ("Size", hansen), ("Coverage", coverage)
     found, failed = {}, False
     try:
-        sample = Sample(DESIGNS[name], [list(DESIGNS).index(name), number])
+        sample = Sample((DESIGNS | FURTHER)[name], [[*DESIGNS, *FURTHER].index(name), number])
         for kind, part in parts:
             for label, outcome in part(sample):
                 found[kind, label] = float(outcome)
@@ -182,11 +216,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--replications", type=int, default=500)
     parser.add_argument("--workers", type=int, default=1)
-    parser.add_argument("--design", choices=list(DESIGNS), action="append", help="default: all")
+    parser.add_argument("--design", choices=[*DESIGNS, *FURTHER], action="append")
+    parser.add_argument("--further", action="store_true", help="the designs with further moments")
     arguments = parser.parse_args()
     columns = {}
     with ProcessPoolExecutor(arguments.workers) as pool:
-        for name in arguments.design or DESIGNS:
+        for name in arguments.design or (FURTHER if arguments.further else DESIGNS):
             tasks = [(name, number) for number in range(arguments.replications)]
             columns[name] = 100 * pd.DataFrame(pool.map(replicate, tasks, chunksize=5)).mean()
     table = pd.DataFrame(columns, list(dict.fromkeys(k for c in columns.values() for k in c.index)))

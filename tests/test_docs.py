@@ -7,7 +7,7 @@ import shlex
 import shutil
 
 import pytest
-from support import ROOT, quietly
+from support import ROOT, quietly, shared
 
 import mpecblp as blp
 from mpecblp.cli import main
@@ -23,6 +23,8 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     shutil.copytree(ROOT / "models", "models")
     text, names = page.read_text(), {}
+    for folder in re.findall(r"<!-- data: (\w+) -->", text):
+        shutil.copytree(shared(folder), ".", dirs_exist_ok=True)
     blocks = BLOCK.findall(text)
     # An example under any other name, such as `py` or `bash`, would never be run.
     fences = [name for name in re.findall(r"^ *```(.+)", text, re.MULTILINE) if name != "text"]
@@ -53,7 +55,7 @@ def test_the_reference_names_everything_public():
     names += [
         name for kind in (blp.Model, blp.Fit) for name in dir(kind) if not name.startswith("_")
     ]
-    for kind in (blp.Products, blp.Demand, blp.Agents, blp.Supply, blp.MPEC, blp.NFXP):
+    for kind in (blp.Products, blp.Demand, blp.Agents, blp.Supply, blp.Survey, blp.MPEC, blp.NFXP):
         names += [field.name for field in dataclasses.fields(kind)]
     assert [
         name for name in names if name != "self" and not re.search(rf"[`(]{name}\b", text)

@@ -1,12 +1,15 @@
 """The firms' first- and second-order conditions at trial prices, in the markets that need them."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mpecblp.analysis import concavity
 from mpecblp.analysis.factored import DENSE, Factored, solve_dense
+from mpecblp.analysis.scale import Scale
 from mpecblp.analysis.state import Columns, DemandState
 from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.economics.demand import InPrices
@@ -22,6 +25,25 @@ class Pricing:
     unit_tax: Array
     ad_valorem: Array
     fixed: Mask  # prices that are not chosen
+    scale: Scale | None = None  # how the costs move with sales
+
+    def at(self, state: DemandState) -> Pricing:
+        """With the costs at that state's sales."""
+        if self.scale is None:
+            return self
+        moved = self.scale.at(state.shares)
+        return replace(self, costs=self.scale.moved(self.costs, moved), scale=moved)
+
+    def profits(self, state: DemandState) -> Array:
+        """Revenue less taxes and variable costs, once `at` has the state's sales."""
+        saving = self.costs - self.scale.average(self.costs) if self.scale else 0.0
+        return (self.margins(state.prices) + saving) * state.shares
+
+    @staticmethod
+    def observed(state: DemandState, constant_costs: bool = False) -> Pricing:
+        none = np.zeros(len(state.table))
+        scale = None if constant_costs else Scale.of(state.markets, state.params)
+        return Pricing(state.prices - state.margins, none, none, none > 0, scale)
 
     def margins(self, prices: Array) -> Array:
         return prices / (1 + self.ad_valorem) - self.unit_tax - self.costs

@@ -39,10 +39,11 @@ class Counterfactual(Measures):
     ) -> None:
         self._observed, self._scenario, self._resample = observed, scenario, resample
         self._given = scenario.given(observed)
-        self._pricing = scenario.pricing(observed, self._given["costs"])
+        pricing = scenario.pricing(observed, self._given["costs"])
         start = scenario.state(observed, self._given["xi"])
         scenario.warn_of_doubts(observed, self._given)
-        self._solved = solve_prices(start, self._pricing)
+        self._solved = solve_prices(start, pricing)
+        self._pricing = pricing.at(self._solved)
 
     @property
     def _state(self) -> DemandState:
@@ -56,6 +57,9 @@ class Counterfactual(Measures):
         if np.isnan(self._pricing.costs).all():
             raise InputError("This needs costs: declare `price` and `firm`, or give `costs`.")
         return self._pricing.costs, self._pricing.margins(self._state.prices)
+
+    def _profits(self) -> Array:
+        return self._pricing.profits(self._state)
 
     @property
     def prices(self) -> pd.Series:
@@ -122,7 +126,7 @@ class Counterfactual(Measures):
                 """A draw is `given` the costs and ξ that were read at the estimates."""
                 pricing = scenario.pricing(fit._state, given["costs"])
                 solved = solve_prices(scenario.state(fit._state, given["xi"]), pricing)
-                return changes_in(tally.tables(fit._state, solved, pricing))
+                return changes_in(tally.tables(fit._state, solved, pricing.at(solved)))
 
             found = self._resample(changes, draws=draws, seed=seed, executor=executor)
             tables = with_limits(tables, found.conf_int(level).to_numpy())

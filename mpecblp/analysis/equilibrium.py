@@ -1,16 +1,20 @@
 """Bertrand prices by the iteration of Morrow and Skerlos (2011), checked to second order."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mpecblp.analysis.anderson import Anderson
+from mpecblp.analysis.concavity import saddles
 from mpecblp.analysis.conditions import Conditions, Pricing, Trial
 from mpecblp.analysis.factored import solve_dense
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array, Mask
-from mpecblp.economics.demand import InPrices
-from mpecblp.errors import ConvergenceError, InputError, listed, warn
+from mpecblp.data.markets import Batch
+from mpecblp.economics.demand import DemandGraph, InPrices
+from mpecblp.errors import ConvergenceError, InputError, ModelWarning, listed, warn
 
 _FIXED_POINT_STEPS = 1000
 _NEWTON_AFTER = 40  # steps; then Newton's method serves the markets that are close
@@ -18,6 +22,9 @@ _STOP = 1e-13  # first-order conditions, relative to the share
 _ACCEPT = 1e-9
 _NEAR = 0.01  # conditions below which the iteration is accelerated
 _SLOW = 14  # steps, after which Newton's method takes over from the acceleration
+_COST_STEPS = 300
+_NO_MAXIMUM = "at the prices found, some firm's profit is not at a maximum"
+_LOCAL = "The equilibrium is local: a vast price sold to them alone pays more."
 
 
 @dataclass(frozen=True)
@@ -68,8 +75,8 @@ def _iterate(
         trial = _stepped(conditions, trial, np.where(np.isfinite(step), step, 0.0))
         hastened |= quick
     unmet = worst > _ACCEPT
-    saddles = conditions.saddles(trial, chosen & ~lost & ~unmet)
-    return _End(trial.prices, unchanged, lost, unmet, saddles, hastened)
+    failing = conditions.saddles(trial, chosen & ~lost & ~unmet)
+    return _End(trial.prices, unchanged, lost, unmet, failing, hastened)
 
 
 def _solved(conditions: Conditions, prices: Array, ceiling: float) -> _End:
@@ -91,24 +98,92 @@ def solve_prices(start: DemandState, pricing: Pricing) -> DemandState:
     """The state at equilibrium prices, or a `ConvergenceError` that names the markets."""
     if pricing.fixed.all():
         return start
+    if pricing.scale is None:
+        return _at_constant_costs(start, pricing)
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        state, moved = _at_moving_costs(start, pricing)
+    if moved:
+        _refuse(state, _undercut(state, pricing.at(state)), _NO_MAXIMUM)
+        state.warn_of_rising_demand(_LOCAL)
+    return state
+
+
+def _at_moving_costs(start: DemandState, pricing: Pricing) -> tuple[DemandState, bool]:
+    """Find the costs that the sales at their own equilibrium imply, and say whether any moved.
+
+    A step allows for each product's own feedback, at a pass-through of one.
+    """
+    markets, state, costs = start.markets, start, pricing.costs
+    sizes = np.bincount(markets.ids.codes)[start.setting.sequence]
+    anderson, everywhere = Anderson(sizes), np.ones(len(sizes), dtype=bool)
+    for count in range(_COST_STEPS):
+        state = _at_constant_costs(state, replace(pricing, costs=costs))
+        implied = pricing.at(state)
+        assert implied.scale is not None
+        gap = (implied.costs - costs) * ~pricing.fixed
+        if not (unmet := ~(np.abs(gap) <= 1e-11 * markets.money)).any():
+            return state, count > 0
+        own = state.responses(state.price, DemandGraph.own_derivatives)[0]
+        feedback = implied.scale.slopes(implied.costs) * own * (1 + pricing.ad_valorem)
+        step = np.nan_to_num(gap / np.maximum(1 - feedback, 0.2))
+        reach = np.abs(state.prices) / 4
+        costs = costs + anderson.move(costs, step.clip(-reach, reach), everywhere).clip(
+            -reach, reach
+        )
+    _refuse(state, markets.totals(unmet * 1.0) > 0, "costs and sales do not settle")
+    raise AssertionError  # as some market has just been refused
+
+
+def _in_prices(state: DemandState, pricing: Pricing) -> Callable[[Batch], tuple[Array, Array]]:
+    """For one market: the pricing conditions' Jacobians in the prices, and in the margins."""
+    columns = state.price_response | state.response(state.price, 2)
+    columns |= {"markup": pricing.margins(state.prices), "kept": 1 / (1 + pricing.ad_valorem)}
+    graph, of = state.graph, InPrices(curved=True, taxed=bool(pricing.ad_valorem.any()))
+    slopes = None if pricing.scale is None else pricing.scale.slopes(pricing.costs)
+
+    def jacobians(one: Batch) -> tuple[Array, Array]:
+        values = state.market(one, columns, owned=True)
+        by_price, by_margin = (
+            x[0] for x in graph.run(values, *map(graph.pricing_jacobian, (of, None)))
+        )
+        if slopes is not None:
+            sales = graph.run(values, graph.share_derivatives())[0][0]
+            by_price = by_price - by_margin @ (slopes[one.rows, None] * sales)
+        return by_price, by_margin
+
+    return jacobians
+
+
+def _undercut(state: DemandState, pricing: Pricing) -> Mask:
+    """The markets where marginal costs fall so fast that some firm's profit is not concave."""
+    markets, found = state.markets, np.zeros(len(state.markets), dtype=bool)
+    assert pricing.scale is not None
+    falling, jacobians = pricing.scale.slopes(pricing.costs) < 0, _in_prices(state, pricing)
+    for one in (batch.single(k) for batch in markets.batches for k in range(len(batch.markets))):
+        if falling[one.rows].any():
+            players = state.design.conduct.players(state.owners.local[one.rows])
+            who = np.where(pricing.fixed[one.rows], -1, players)
+            found[one.markets] = saddles(
+                jacobians(one)[0][None], state.shares[None, one.rows], who[None]
+            )
+    return found
+
+
+def _at_constant_costs(start: DemandState, pricing: Pricing) -> DemandState:
     prices, codes = start.prices, np.argsort(start.setting.sequence)
     ceiling = 1e4 * (np.abs(prices) + np.abs(pricing.costs) + np.abs(pricing.unit_tax)).max()
     with start.setting.running(start.threads) as runtime, np.errstate(all="ignore"):
         end = _solved(Conditions(start, pricing, runtime), prices, ceiling)
-    saddles, unchanged = end.saddles[codes], end.unchanged[codes]
+    failing, unchanged = end.saddles[codes], end.unchanged[codes]
     _refuse(start, end.lost[codes], "prices rise without limit")
     _refuse(start, end.unmet[codes], "the first-order conditions could not be met")
-    _refuse(
-        start, saddles & ~unchanged, "at the prices found, some firm's profit is not at a maximum"
-    )
-    if saddles.any():
-        names = listed(start.markets.ids.labels[saddles])
+    _refuse(start, failing & ~unchanged, _NO_MAXIMUM)
+    if failing.any():
+        names = listed(start.markets.ids.labels[failing])
         warn(f"At the observed prices in market {names}, some firm's profit is not at a maximum.")
     state = start.at_prices(end.prices)
     if not unchanged.all():
-        state.warn_of_rising_demand(
-            "The equilibrium is local: a vast price sold to them alone pays more."
-        )
+        state.warn_of_rising_demand(_LOCAL)
     return state
 
 
@@ -127,10 +202,4 @@ def pass_through(state: DemandState, market: object) -> Array:
     """Row j, column k: dp_j/dc_k at the observed equilibrium."""
     state.warn_of_omissions(state.price)
     state.warn_of_moving_costs()
-    columns = state.price_response | state.response(state.price, 2)
-    values = state.market(
-        state.markets.find(market), columns | {"markup": state.margins}, owned=True
-    )
-    graph, of = state.graph, InPrices(curved=True, taxed=False)
-    by_price, by_markup = graph.run(values, *map(graph.pricing_jacobian, (of, None)))
-    return solve_dense(by_price[0], by_markup[0])
+    return solve_dense(*_in_prices(state, Pricing.observed(state))(state.markets.find(market)))

@@ -86,8 +86,7 @@ class Factored:
         sums = np.zeros((2, markets, products))
         parts: list[list[list[_Side]]] = [[[] for _ in groups[1:] * 2] for _ in weights]
         for first in range(0, weights.shape[1], width):
-            some = {k: values[k][..., first : first + width].copy() for k in ("weights", "draws")}
-            found = iter(graph.run(graph.without_kept(values) | some, *nodes))
+            found = iter(graph.run(graph.of_agents(values, slice(first, first + width)), *nodes))
             by_row, *terms = ([next(found) for _ in group] for group in groups)
             sums, ones = sums + np.array(by_row)[..., 0], [np.ones((markets, products, 1))] * 2
             sides = [(term[k], (term[2:] or ones)[k]) for term in terms for k in (0, 1)]

@@ -8,12 +8,15 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from mpecblp.analysis.conditions import Pricing
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
+from mpecblp.data.choices import Joint
 from mpecblp.data.ids import Ids
 from mpecblp.data.markets import Batch
 from mpecblp.economics.demand import DemandGraph
+from mpecblp.economics.remainders import Removal
 from mpecblp.errors import InputError, listed, warn
 from mpecblp.spec.kinds import Label
 
@@ -48,6 +51,9 @@ class Measures(ABC):
     def _costs_and_margins(self) -> tuple[Array, Array]:
         """Marginal costs, and what the seller keeps of a sale after costs and taxes."""
         return self._state.prices - self._state.margins, self._state.margins
+
+    def _profits(self) -> Array:
+        return Pricing.observed(self._state).profits(self._state)
 
     def _square(self, one: Batch, values: Array) -> pd.DataFrame:
         labels = self._state.markets.product_labels(one.rows)
@@ -168,6 +174,28 @@ class Measures(ABC):
         return self._diversions(wrt)(self._state.markets.find(market))
 
     @one_blas_thread()
+    def long_run_diversion_ratios(self, market: Label | None = None) -> pd.DataFrame:
+        """Row j, column k: k's part of j's sales, were j withdrawn and no price changed.
+
+        The diagonal is the outside good's.
+
+        Parameters
+        ----------
+        market
+            The market's id, or a tuple of ids. It may be left out if there is only one market.
+
+        Examples
+        --------
+        >>> second_choices = fit.long_run_diversion_ratios("C01Q1").loc["F1B04"]
+        """
+        state, one = self._state, self._state.markets.find(market)
+        self._observed_state.warn_of_omissions(None)
+        values = state.market(one, {})
+        both = Joint.of(state.graph, values, Removal()).table(values["weights"])[0, 1:]
+        ratios = both[:, 1:] + np.diag(both[:, 0])
+        return self._square(one, ratios / state.shares[one.rows, None])
+
+    @one_blas_thread()
     def median_diversion_ratios(self, *, wrt: str | None = None) -> pd.DataFrame:
         """Each entry of `diversion_ratios`, as its median over the markets with both products.
 
@@ -206,8 +234,9 @@ class Measures(ABC):
         return self._state.markets.by_row(self._checked_costs()[1] / self._state.prices, "markup")
 
     def profits(self) -> pd.Series:
-        """By row, the margin after costs and taxes, times the share."""
-        return self._state.markets.by_row(self._checked_costs()[1] * self._state.shares, "profit")
+        """By row, revenue less taxes and variable costs."""
+        self._checked_costs()
+        return self._state.markets.by_row(self._profits(), "profit")
 
     def hhi(self) -> pd.Series:
         """The Herfindahl–Hirschman index of firms' shares of sales, from 0 to 10,000."""

@@ -1,7 +1,7 @@
 """A changed world laid over the observed one: which rows persist, and what the new ones are."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,12 +13,14 @@ from mpecblp.analysis.carried import CarriedEffects
 from mpecblp.analysis.conditions import Pricing
 from mpecblp.analysis.coverage import Coverage, all_terms
 from mpecblp.analysis.owners import Succession, merged
+from mpecblp.analysis.scale import Scale, sales_column, terms_in_sales
 from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data.formulas import effect_parts
 from mpecblp.data.markets import Markets
 from mpecblp.data.per_row import complete
+from mpecblp.data.population import Population
 from mpecblp.data.problem import Problem, refuse_duplicates
 from mpecblp.data.table import Table
 from mpecblp.data.terms import matrix
@@ -51,18 +53,23 @@ class Changes(Checked):
     ad_valorem_tax: Any = 0.0
     fixed_prices: Any = False
     xi: Any = None
+    constant_costs: bool = False
 
-    _checks: ClassVar[Mapping[str, Check]] = {"merge": _mergers, "ownership": profit_weights}
+    _checks: ClassVar[Mapping[str, Check]] = {
+        "merge": _mergers,
+        "ownership": profit_weights,
+        "constant_costs": checks.flag,
+    }
 
 
-def _laid(old: Markets, table: Table) -> tuple[Markets, Indices]:
+def _laid(old: Markets, table: Table, population: Population) -> tuple[Markets, Indices]:
     """The new rows with the observed agents, and the observed code of each of their markets."""
     refuse_duplicates(old.design.products, table)
     ids = table.ids(*old.design.products.market)
     if ((codes := old.ids.find(ids)) < 0).any():
         names = listed(ids.labels[codes < 0])
         raise InputError(f"The estimation had no market {names}, so it has no agents for it.")
-    return Markets(old.design, table, old.population.take(codes)), codes
+    return Markets(old.design, table, population.take(codes)), codes
 
 
 def _match(old: Markets, new: Markets) -> Indices:
@@ -103,13 +110,20 @@ class Scenario:
     """New product rows, each matched to the observed row of the same product, or an entrant."""
 
     def __init__(
-        self, problem: Problem, observed: Setting, table: Table | None, changes: Changes
+        self,
+        problem: Problem,
+        observed: Setting,
+        table: Table | None,
+        changes: Changes,
+        population: Population | None = None,
     ) -> None:
         self.problem, self.changes = problem, changes
         design, old = problem.design, problem.markets
         products = design.products
         markets, self.market_codes = (
-            (old, np.arange(len(old))) if table is None else _laid(old, table)
+            (old, np.arange(len(old)))
+            if table is None
+            else _laid(old, table, population or old.population)
         )
         self.origin = np.arange(len(old.table)) if table is None else _match(old, markets)
         self._same_rows = table is None
@@ -134,6 +148,19 @@ class Scenario:
             CarriedEffects(equation.absorb, design, old.table, self.table, self.origin)
             for equation in problem.equations
         ]
+        self._for_costs = self._at_observed_sales()
+
+    def _at_observed_sales(self) -> Table:
+        """The new rows as the cost formula sees them. An entrant gets the mean sales."""
+        design, old, table = self.problem.design, self.problem.table, self.table
+        if not terms_in_sales(design, old):
+            return table
+        column = sales_column(design)
+        table = table if table.has(column) else table.with_column(column, np.nan)
+        sales = self._followed(old.numbers(column))
+        if self.changes.constant_costs:
+            sales = np.where(np.isnan(given := table.numbers_with_gaps(column)), sales, given)
+        return table.replacing(column, np.where(np.isnan(sales), old.numbers(column).mean(), sales))
 
     def _terms_of_sale(self, table: Table) -> tuple[Array, Array, Mask, Array]:
         """By row: the two taxes, whether the price is fixed, and the factor on the cost."""
@@ -234,7 +261,9 @@ class Scenario:
         absorbed, errors = self._absorbed(number, params, outcome)
         kept = np.where(effects.unknown, np.nan, np.nan_to_num(self._followed(errors)))
         shock = np.where(np.isnan(shock), kept, shock)
-        terms = matrix((design.linear, design.costs)[number], self.table)
+        terms = (
+            matrix(design.costs, self._for_costs) if number else matrix(design.linear, self.table)
+        )
         coefficients = params[self.problem.equations[number].parameters]
         return terms @ coefficients + effects.of(absorbed) + shock
 
@@ -253,11 +282,16 @@ class Scenario:
 
     def pricing(self, observed: DemandState, given: Anchored) -> Pricing:
         costs = given.at(self._own_costs(observed))
+        scale = Scale.of(self.markets, observed.params, self._for_costs)
+        if scale is not None:  # an entrant's given cost belongs to no known sales, so it stays
+            moves = (self.origin >= 0) | np.isnan(costs)
+            scale = replace(scale, factor=moves * (1.0 if scale.in_logs else self._factor))
+        scale = None if self.changes.constant_costs else scale
         costs = np.where(np.isnan(costs), self._implied_costs(observed), costs) * self._factor
         if not self._fixed.all():
             remedy = "An entrant needs a cost, given or from a supply side that knows its effects."
             complete(costs, "costs", self.table, remedy)
-        return Pricing(costs, self._unit, self._rate, self._fixed)
+        return Pricing(costs, self._unit, self._rate, self._fixed, scale)
 
     def _implied_costs(self, observed: DemandState) -> Array:
         supply, own = self.problem.design.supply, self._own_costs(observed)
@@ -274,7 +308,7 @@ class Scenario:
         """Say where the result may not be what the change was meant to be."""
         price = self.problem.design.products.price
         observed.warn_of_omissions(price)
-        if np.isnan(given["costs"].given).any():
+        if np.isnan(given["costs"].given).any() and not self.changes.constant_costs:
             observed.warn_of_moving_costs()
         observed.swallowed.warn_of_other_changes(self.table, self.origin, self._heeded_columns())
         self._warn_of_given_effects(observed, given["xi"].given)

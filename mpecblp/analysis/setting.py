@@ -125,6 +125,10 @@ class Setting:
     def is_common(self) -> bool:
         """Whether it is also the same for all products."""
         random, linear = self.slopes(self.markets.design.require_price("This"), 1)
+        if any(
+            direction.priced and direction.kind == "paired" for direction in self.view.directions
+        ):
+            return False
         return self.is_affine and all((x[1:] == x[:-1]).all() for x in (random, *linear.values()))
 
     def slopes(self, column: str, order: int) -> tuple[Array, dict[int, Array]]:

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from mpecblp.analysis.conditions import Pricing
 from mpecblp.analysis.equilibrium import solve_prices
+from mpecblp.analysis.scale import Scale
 from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
+from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
+from mpecblp.data.lags import previous_rows
 from mpecblp.data.markets import Markets
 from mpecblp.data.per_row import complete, per_row
 from mpecblp.data.problem import arrange
@@ -20,8 +25,9 @@ from mpecblp.data.terms import matrix
 from mpecblp.errors import InputError, listed
 from mpecblp.estimators.space import by_position
 from mpecblp.spec import checks
-from mpecblp.spec.declarations import Agents, Declaration, Demand, Products, Supply
+from mpecblp.spec.declarations import Agents, Demand, Products, Supply
 from mpecblp.spec.kinds import Params, PerRow
+from mpecblp.spec.whole import Declaration
 
 # Keeps the errors from repeating characteristics that the user drew from the same seed.
 _STREAM = 1995
@@ -61,7 +67,8 @@ def simulate(
     costs
         Marginal costs, in place of those that `supply` implies.
     xi_sd, omega_sd, correlation, seed
-        The standard deviations, the correlation and the seed of the errors that are drawn.
+        The standard deviations, the correlation and the seed of the errors that are drawn. With
+        a φ they are those of the innovations, and of the errors that have no lag.
 
     Examples
     --------
@@ -69,14 +76,19 @@ def simulate(
     >>> frame = blp.simulate(products, blp.Demand("prices"), params=truth, costs=0.08)
     """
     declared = Declaration.of(products, demand, agents, supply)
-    table, agent_table = read_declared(declared)
+    tables = read_declared(declared)
+    table = tables.products
     equilibrium = supply is not None or costs is not None
     if equilibrium and products.price is not None and not table.has(products.price):
         table = table.with_column(products.price, 1.0)
+    sales = products.share or products.quantity
+    if supply is not None and sales is not None and not table.has(sales):
+        table = table.with_column(sales, np.nan)  # which a cost term may name
     refuse_undecided(table, products)
-    design, population = arrange(with_references(declared, table), table, agent_table)
+    design, population = arrange(with_references(declared, table), replace(tables, products=table))
     markets = Markets(design, table, population)
     given = by_position(design, checks.table_of(checks.number)("params", params), "params")
+    given = dict.fromkeys(design.phi.values(), 0.0) | given
     if missing := [label for k, label in enumerate(design.labels) if k not in given]:
         raise InputError(f"`params` has no value for {listed(missing, 20)}.")
     true = np.array([given[k] for k in range(len(given))])
@@ -92,6 +104,10 @@ def simulate(
         "xi": checks.number("xi_sd", xi_sd) * first,
         "omega": checks.number("omega_sd", omega_sd) * second,
     }
+    if design.phi:
+        shocks = dict(
+            zip(shocks, _autocorrelated(markets, true, np.array([*shocks.values()])), strict=True)
+        )
     for name, value in (("xi", xi), ("omega", omega)):
         if value is not None:
             shocks[name] = complete(per_row(value, name, rows), name, rows)
@@ -99,14 +115,21 @@ def simulate(
     state = DemandState(Setting(markets), true, delta)
     found = {}
     if equilibrium:
+        scale = Scale.of(markets, true) if costs is None else None
+        scale = scale and scale.at(0.3 / np.bincount(markets.ids.codes)[markets.ids.codes])
         if costs is not None:
             cost = complete(per_row(costs, "costs", rows), "costs", rows)
         else:
-            cost = matrix(design.costs, rows) @ true[design.gamma] + shocks["omega"]
+            cost = (
+                matrix(design.costs, scale.table if scale else rows) @ true[design.gamma]
+                + shocks["omega"]
+            )
             cost = np.exp(cost) if supply and supply.costs == "log" else cost
         untaxed = np.zeros(len(rows))
         start = np.where(cost > 0, cost, state.prices)
-        state = solve_prices(state.at_prices(start), Pricing(cost, untaxed, untaxed, untaxed > 0))
+        state = solve_prices(
+            state.at_prices(start), Pricing(cost, untaxed, untaxed, untaxed > 0, scale)
+        )
         found[state.price] = state.prices
     if products.quantity is not None:
         found[products.quantity] = state.shares * per_row(products.market_size, "market_size", rows)
@@ -120,3 +143,15 @@ def simulate(
         real = table.has(name) and table.expression(name) is None
         frame[frame.columns[table.position(name)] if real else name] = values[markets.input_order]
     return frame
+
+
+def _autocorrelated(markets: Markets, params: Array, innovations: Array) -> Array:
+    """ξ and ω, each φ times the lagged errors plus its innovation."""
+    previous, phi = previous_rows(markets.design.products, markets.table), np.zeros((2, 2))
+    for place, parameter in markets.design.phi.items():
+        phi[place] = params[parameter]
+    errors, done = innovations.copy(), previous < 0
+    while len(ready := np.flatnonzero(~done & done[previous])):
+        errors[:, ready] += phi @ errors[:, previous[ready]]
+        done[ready] = True
+    return errors

@@ -10,6 +10,7 @@ import numpy as np
 
 from mpecblp.analysis.factored import DENSE, Factored, solve_dense
 from mpecblp.analysis.sales_terms import built_from_sales
+from mpecblp.analysis.scale import terms_in_sales
 from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.swallowed import SwallowedTastes
 from mpecblp.arrays import Array, Indices, Mask
@@ -269,9 +270,13 @@ class DemandState:
             self.swallowed.warn_of(column)
 
     def warn_of_moving_costs(self) -> None:
-        """On the observed state: say if marginal costs would change with sales."""
-        if terms := built_from_sales(self.design.costs, self.markets):
+        """On the observed state: say if costs change with sales by a column that is not theirs."""
+        named = terms_in_sales(self.design, self.table).values()
+        if terms := built_from_sales(
+            [t for t in self.design.costs if t not in named], self.markets
+        ):
             warn(
                 f"The cost term {listed(terms)} is built from sales, but marginal costs are held "
-                "fixed as sales change, so this leaves out the returns to scale."
+                "fixed as sales change, so this leaves out the returns to scale. Write the term "
+                "in the declared share or quantity, or say constant_costs=True."
             )

@@ -117,8 +117,10 @@ class Tally:
             return rows
         rows[_PRICE] = 100 * (after(new.prices, np.nan) / before(old.prices, np.nan) - 1)
         if products.firm is not None:
-            rows["profit_before"] = before(old.margins * old.shares, 0)
-            rows["profit_after"] = after(pricing.margins(new.prices) * new.shares, 0)
+            rows["profit_before"] = before(
+                Pricing.observed(old, pricing.scale is None).profits(old), 0
+            )
+            rows["profit_after"] = after(pricing.profits(new), 0)
         tax = new.prices * pricing.ad_valorem / (1 + pricing.ad_valorem) + pricing.unit_tax
         if tax.any():
             rows["tax_revenue"] = after(tax * new.shares, 0)

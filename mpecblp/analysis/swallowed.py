@@ -11,7 +11,6 @@ import numpy as np
 from mpecblp.analysis.carried import CarriedEffects
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.absorb import Absorber
-from mpecblp.data.design import ONES
 from mpecblp.data.markets import Markets
 from mpecblp.data.table import Table
 from mpecblp.data.terms import Term, matrix, squeezed
@@ -62,7 +61,7 @@ class SwallowedTastes:
     def _located(self) -> list[Term]:
         """The terms whose mean taste is a parameter."""
         design = self._design
-        means = [design.directions[x.direction] for x in design.loadings if x.draw == ONES]
+        means = [design.directions[x.direction] for x in design.loadings if design.carries_mean(x)]
         return design.linear + [direction.term for direction in means]
 
     @cached_property

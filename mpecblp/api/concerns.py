@@ -7,6 +7,7 @@ import numpy as np
 from mpecblp.analysis.sales_terms import built_from_sales
 from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
+from mpecblp.api.surveyed import survey_table
 from mpecblp.arrays import Array
 from mpecblp.data.design import Design
 from mpecblp.data.markets import Markets
@@ -14,6 +15,7 @@ from mpecblp.data.problem import Problem
 from mpecblp.economics.moments import COST_FLOOR
 from mpecblp.errors import InputError, listed
 from mpecblp.estimators.diagnostics import Diagnostics, Rival
+from mpecblp.estimators.weighting import weighs_at_start
 from mpecblp.inference.estimate import Estimate
 from mpecblp.spec.methods import FitOptions
 
@@ -23,6 +25,7 @@ MANY_COSTS, MANY_UNMODELLED_COSTS = 0.05, 0.25  # with a supply side, and withou
 FEW_CLUSTERS = 30
 UNBALANCED = 20.0  # the ratio of the standard deviations of ξ and ω, either way round
 WEAK_F = 5.0
+MISSED = 5.0  # standard errors between a survey's statistic and the model's
 ZERO_IN_GMM = (
     "the other errors allow for estimating its variance. Use profile_interval or distance_test for "
     "it, or take it out of `random`."
@@ -43,7 +46,8 @@ def of_gmm(problem: Problem, options: FitOptions, estimate: Estimate) -> list[st
         *economic,
         *_sales_held_fixed(problem, options),
         *_clusters(problem, options, estimate),
-        *_unbalanced(options, estimate),
+        *_unbalanced(problem, options, estimate),
+        *_missed(problem, estimate),
     ]
 
 
@@ -174,8 +178,9 @@ def _clusters(problem: Problem, options: FitOptions, estimate: Estimate) -> Iter
         return
     sizes, parameters = np.bincount(problem.clusters), estimate.directions.shape[1]
     effective = sizes.sum() ** 2 / (sizes @ sizes)
-    if weighted and len(sizes) < 1.5 * len(estimate.moments):
-        count = f"{len(sizes)} clusters for a weight of {len(estimate.moments)} moments"
+    scored = sum(len(block.labels) for block in problem.moments.blocks if block.scored)
+    if weighted and len(sizes) < 1.5 * scored:
+        count = f"{len(sizes)} clusters for a weight of {scored} moments"
     elif len(sizes) < max(FEW_CLUSTERS, parameters + 1):
         count = f"{len(sizes)} clusters for {parameters} parameters"
     elif effective < FEW_CLUSTERS / 2:
@@ -185,9 +190,10 @@ def _clusters(problem: Problem, options: FitOptions, estimate: Estimate) -> Iter
     yield f"With only {count}, clustered errors are too small and tests reject too often."
 
 
-def _unbalanced(options: FitOptions, estimate: Estimate) -> Iterator[str]:
-    by_2sls = isinstance(options.weighting, str) and not options.initial_update
-    if len(estimate.errors) < 2 or not by_2sls or options.steps == "iterate":
+def _unbalanced(problem: Problem, options: FitOptions, estimate: Estimate) -> Iterator[str]:
+    by_2sls = isinstance(options.weighting, str) and not weighs_at_start(problem, options)
+    is_exact = len(estimate.moments) == estimate.directions.shape[1]  # so no weight matters
+    if len(estimate.errors) < 2 or is_exact or not by_2sls or options.steps == "iterate":
         return
     xi, omega = estimate.errors.std(axis=1)
     if max(xi, omega) > UNBALANCED * min(xi, omega):
@@ -196,4 +202,19 @@ def _unbalanced(options: FitOptions, estimate: Estimate) -> Iterator[str]:
             f"({omega:.3g}) as they are, and so all but ignores "
             f"{'demand' if omega > xi else 'supply'}. Give initial_update=True, under which the "
             "estimate does not depend on the units of money."
+        )
+
+
+def _missed(problem: Problem, estimate: Estimate) -> Iterator[str]:
+    if not problem.surveys:
+        return
+    table = survey_table(problem, estimate)
+    gaps = ((table["observed"] - table["model"]) / table["std_error"]).abs()
+    if gaps.max() > MISSED:
+        (survey, moment), row = gaps.idxmax(), table.iloc[gaps.argmax()]
+        yield (
+            f"The model misses {(gaps > MISSED).sum()} of the surveys' statistics by over "
+            f"{MISSED:g} standard errors. The worst is {moment} in {survey!r}: "
+            f"{row['observed']:.4g} against {row['model']:.4g}. Check that the survey samples the "
+            "population of the shares and the agents, and that the model can fit it."
         )

@@ -9,26 +9,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mpecblp.analysis.changed import changed_world
 from mpecblp.analysis.counterfactual import Counterfactual
 from mpecblp.analysis.equilibrium import pass_through
 from mpecblp.analysis.measures import Measures
 from mpecblp.analysis.owners import merged
 from mpecblp.analysis.scenario import Changes, Scenario
-from mpecblp.api import concerns, storage
+from mpecblp.api import concerns, storage, surveyed
 from mpecblp.api.inference import Inference
 from mpecblp.blas import one_blas_thread
-from mpecblp.data.readers import read_changed
 from mpecblp.errors import InputError
 from mpecblp.estimators.weighting import declared_weight
 from mpecblp.files import PathLike, write_atomically
 from mpecblp.inference.first_stage import instrumented
-from mpecblp.inference.tastes import in_logs, taste_means
+from mpecblp.inference.tastes import in_logs, logit_normal, taste_means
 from mpecblp.reporting.estimates import DerivedEstimates, Estimates, Remarks, scouting_line
 from mpecblp.reporting.report import report_page
 from mpecblp.reporting.sheet import Cell, Number, Sheet
 from mpecblp.runtime import running
 from mpecblp.spec import checks
 from mpecblp.spec.kinds import Data, Label, Merge, PerRow, ProfitWeights
+from mpecblp.spec.survey import Survey
 
 
 class Fit(Inference, Measures, Estimates):
@@ -133,6 +134,35 @@ class Fit(Inference, Measures, Estimates):
             raise InputError("ω belongs to a supply side, and this model has none.")
         return self._problem.markets.by_row(self._estimate.errors[1], "omega")
 
+    def survey_moments(self) -> pd.DataFrame:
+        """By survey and moment: the `observed` statistic, its `std_error`, and the `model`'s."""
+        return surveyed.survey_table(self._problem, self._estimate)
+
+    @one_blas_thread()
+    def simulate_survey(
+        self, survey: Survey, *, second: bool = False, seed: int = 0
+    ) -> pd.DataFrame:
+        """Records drawn from this model: each respondent's market, agent data and choice.
+
+        Parameters
+        ----------
+        survey
+            Its `size` and who it samples. It needs no moments.
+        second
+            Draw second choices too, as `removes` also does.
+        seed
+            Seeds the draws.
+
+        Examples
+        --------
+        >>> records = fit.simulate_survey(blp.Survey("buyers", size=500, where="inside"))
+        """
+        if not isinstance(survey, Survey):
+            raise checks.wrong("survey", "Survey(...)", survey)
+        options = checks.flag("second", second), checks.whole(0)("seed", seed)
+        agents = self._fitted.prepared.declared.agents
+        return surveyed.simulate_survey(self._problem, agents, self._estimate, survey, *options)
+
     @one_blas_thread()
     def pass_through(self, market: Label | None = None) -> pd.DataFrame:
         """Row j, column k: the change in j's price for a unit rise in k's marginal cost.
@@ -171,6 +201,8 @@ class Fit(Inference, Measures, Estimates):
         self,
         data: Data | None = None,
         *,
+        remove: str | None = None,
+        by_product: Data | None = None,
         merge: Merge = (),
         ownership: ProfitWeights | None = None,
         costs: PerRow | None = None,
@@ -179,15 +211,20 @@ class Fit(Inference, Measures, Estimates):
         ad_valorem_tax: PerRow = 0.0,
         fixed_prices: PerRow = False,
         xi: PerRow | None = None,
+        constant_costs: bool = False,
     ) -> Counterfactual:
         """Equilibrium after a change, with ξ, the absorbed effects and the agents kept.
 
-        The options from `costs` on take a number, a column of the data, or a value for each row.
+        The options from `costs` to `xi` take a number, a column, or a value for each row.
 
         Parameters
         ----------
         data
             A changed copy of the product data: other owners, characteristics or rows.
+        remove
+            Withdraws the rows for which a condition holds, such as "minivan == 1".
+        by_product
+            A changed copy of that table of `Agents`: other distances, or other availability.
         merge
             A list of the firms that become one, or several such lists.
         ownership
@@ -200,6 +237,8 @@ class Fit(Inference, Measures, Estimates):
             True for the rows that take their price from the data, and not from the equilibrium.
         xi
             Unobserved quality in place of the fit's, or of an entrant's zero.
+        constant_costs
+            Hold marginal costs, although a cost term is in the share or quantity.
 
         Examples
         --------
@@ -215,10 +254,11 @@ class Fit(Inference, Measures, Estimates):
             ad_valorem_tax=ad_valorem_tax,
             fixed_prices=fixed_prices,
             xi=xi,
+            constant_costs=constant_costs,
         )
-        products = self._problem.design.products
-        table = None if data is None else read_changed(data, products, self._problem.table)
-        scenario = Scenario(self._problem, self._state.setting, table, changes)
+        markets, agents = self._problem.markets, self._fitted.prepared.declared.agents
+        table, population = changed_world(markets, agents, data, remove, by_product)
+        scenario = Scenario(self._problem, self._state.setting, table, changes, population)
         return Counterfactual(self._state, scenario, self.bootstrap)
 
     def summary(self, level: float = 0.95) -> Sheet:
@@ -243,6 +283,7 @@ class Fit(Inference, Measures, Estimates):
             f", {notes['agents']:,} agents" * design.is_random,
         )
         instruments = "optimal instruments" if "optimal_rounds" in notes else "moments"
+        instruments = instruments.removesuffix("s" * (notes["moments"] == 1))
         title = [
             f"{name.capitalize()}{' with supply' * bool(design.supply)}, "
             + (
@@ -252,7 +293,9 @@ class Fit(Inference, Measures, Estimates):
             ),
             f"{notes['rows']:,} rows, {notes['markets']:,} markets{agents}, {notes['moments']} "
             f"{instruments}; "
-            f"{self._options.covariance} errors",
+            f"{self._options.covariance} errors"
+            + ", with simulation error"
+            * bool(self._options.resample_agents and self.converged),
         ]
         lines = [f"Objective = {self.objective:.6f}; {self.hansen_test()}"]
         if self.converged:
@@ -274,13 +317,21 @@ class Fit(Inference, Measures, Estimates):
         for item in notes["restrictions"]:
             state = f"binds, multiplier {item['multiplier']:.4g}" if item["binding"] else "is slack"
             lines.append(f"Restriction {item['restriction']} {state}")
+        for (survey, moment), row in self.survey_moments().iterrows():
+            lines.append(
+                f"{survey}: {moment} is {row['observed']:.4g} (s.e. {row['std_error']:.2g}) in the "
+                f"survey and {row['model']:.4g} in the model"
+            )
         more = self.taste_covariance()._rows(level) if design.demand.correlated else []
         return self._sheet(level, title, lines, more)
 
     def _remarks(self) -> Remarks:
         markets, estimate = self._problem.markets, self._estimate
         means = DerivedEstimates(*taste_means(markets, estimate.params, estimate.cov, self._zero))
-        return Remarks(in_logs(markets.design), means, instrumented(markets.design), self.concerns)
+        design = markets.design
+        return Remarks(
+            in_logs(design), means, instrumented(design), self.concerns, logit_normal(design)
+        )
 
     def _statistics(self) -> dict[str, Cell]:
         found: dict[str, Cell] = {

@@ -10,6 +10,7 @@ from mpecblp.analysis.optimal_instruments import with_optimal_instruments
 from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
 from mpecblp.api import concerns, rivals
+from mpecblp.api.surveyed import with_scores
 from mpecblp.arrays import Array
 from mpecblp.data.problem import Problem
 from mpecblp.data.table import Table
@@ -18,7 +19,7 @@ from mpecblp.estimators import weighting
 from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.diagnostics import Rival
 from mpecblp.estimators.estimator import Estimator
-from mpecblp.estimators.gmm import MAX_ROUNDS, Plan, Run, Step, has_settled, run_gmm
+from mpecblp.estimators.gmm import MAX_ROUNDS, Plan, Run, Step, has_settled, reweighted, run_gmm
 from mpecblp.estimators.layout import Setup
 from mpecblp.estimators.objective import GMMPoint, Objective
 from mpecblp.estimators.space import build_space
@@ -27,12 +28,15 @@ from mpecblp.inference import covariance
 from mpecblp.inference.estimate import Estimate, conclude
 from mpecblp.inference.first_stage import price_strength
 from mpecblp.inference.hypotheses import objective_unit
+from mpecblp.inference.simulation_error import simulated_parts, with_simulation_error
 from mpecblp.parallel import connected
 from mpecblp.runtime import Runtime, running
+from mpecblp.search.criterion import TIGHT
+from mpecblp.search.nfxp import search_nfxp
 from mpecblp.search.optimum import Optimum
 from mpecblp.search.verification import Verdict
-from mpecblp.spec.declarations import Declaration
 from mpecblp.spec.methods import NFXP, FitOptions
+from mpecblp.spec.whole import Declaration
 
 UNSOLVED = "The market equations cannot be solved at these parameters."
 
@@ -75,13 +79,18 @@ def fit(prepared: Prepared, options: FitOptions, progress: bool = True) -> Fitte
             _identified(problem, options, runtime, client),
             Plan(options.steps, options.searches, client),
         )
-        _check_clusters(problem, options)
+        _check_together(prepared, options)
         run = run_gmm(
             estimator, starting_values(estimator.system, estimator.space, options.start), plan
         )
         estimate = _with_rivals(run, [])
         if options.optimal_instruments is not False and estimate.converged:
             run, estimate = _optimal_rounds(run, estimate, client)
+        if estimate.converged and any(survey.optimal for survey, _ in problem.design.surveys):
+            run, estimate = _with_scores(run, estimate, client)
+        if estimate.converged and options.resample_agents:
+            last = run.estimator.problem, prepared.declared.agents
+            estimate = with_simulation_error(*last, options, estimate, runtime)
         if estimate.converged and not options.restrictions:
             strength = price_strength(problem, options.covariance, estimate.free)
             estimate = estimate.noting(
@@ -109,7 +118,12 @@ def _identified(problem: Problem, options: FitOptions, runtime: Runtime, client:
     return estimator
 
 
-def _check_clusters(problem: Problem, options: FitOptions) -> None:
+def _check_together(prepared: Prepared, options: FitOptions) -> None:
+    problem = prepared.problem
+    if options.resample_agents:
+        simulated_parts(problem.markets, prepared.declared.agents)
+    if problem.design.phi and options.optimal_instruments is not False:
+        raise InputError("`optimal_instruments` cannot be combined with moments in innovations.")
     if options.covariance == "clustered" and not problem.clusters.any():
         raise InputError(
             "There is only one cluster, so clustered errors are all zero. Give another `cluster` "
@@ -144,9 +158,8 @@ def _optimal_rounds(run: Run, estimate: Estimate, client: Any) -> tuple[Run, Est
     for count in range(1, (MAX_ROUNDS if isinstance(rounds, str) else rounds) + 1):
         improved = _improved(problem, run.estimator, estimate)
         estimator = _identified(improved, later, runtime, client)
-        exact = (
-            len(improved.moments.labels) == estimator.space.free.sum() and not options.restrictions
-        )
+        exact = len(improved.moments.labels) == estimator.space.free.sum()
+        exact = exact and not options.restrictions
         plan = Plan(1 if exact else options.steps, starts, client, count)
         run = run_gmm(estimator, estimate.params, plan).after(run).noting(optimal_rounds=count)
         settled = has_settled(estimator, estimate.params, run.last.optimum.point.params)
@@ -170,6 +183,16 @@ def _optimal_rounds(run: Run, estimate: Estimate, client: Any) -> tuple[Run, Est
         again = Run.of(estimator, Step(replace(run.last.optimum, point=point), []), kind)
         estimate = replace(estimate, cov=conclude(again).cov)
     return run, estimate
+
+
+def _with_scores(run: Run, estimate: Estimate, client: Any) -> tuple[Run, Estimate]:
+    options, runtime = run.estimator.options, run.estimator.system.runtime
+    kind = options.weighting if isinstance(options.weighting, str) else options.covariance
+    later = replace(options, weighting=kind, starts=1)
+    estimator = _identified(with_scores(run.estimator, estimate), later, runtime, client)
+    run = run_gmm(estimator, estimate.params, Plan(options.steps, 1, client)).after(run)
+    run = run.noting(optimal_rounds=estimate.diagnostics.optimal_rounds)
+    return run, _with_rivals(run, estimate.diagnostics.rivals or [])
 
 
 def reviewed(estimator: Estimator, estimate: Estimate) -> Estimate:
@@ -197,9 +220,9 @@ def reviewed(estimator: Estimator, estimate: Estimate) -> Estimate:
 def evaluate(
     problem: Problem, options: FitOptions, given: dict[int, float], weight: Array | None = None
 ) -> Estimate:
-    """The model at given parameters, by default under the 2SLS weight.
+    """The model at given parameters, by default under the 2SLS weight or that of a survey.
 
-    Linear parameters that are left out are estimated.
+    Parameters outside θ that are left out are estimated.
     """
     labels, kind = problem.design.labels, "2SLS" if weight is None else "given"
     weight = weighting.two_stage_weight(problem) if weight is None else weight
@@ -215,6 +238,14 @@ def evaluate(
         )
         if point is None:
             raise ConvergenceError(UNSOLVED)
+        point = estimator.with_linear_start(point)
+        if problem.surveys and kind == "2SLS":
+            point, kind = reweighted(point, options.covariance, options.center), "from the start"
+        if point.criterion.searched.any():
+            found = search_nfxp(point, TIGHT)
+            if not found.verdict.converged:
+                raise ConvergenceError(f"For what `params` leaves out, {found.verdict.faults[0]}.")
+            point = found.point
         verdict = Verdict(
             point.error, np.nan, np.zeros(0), ("the parameters were given, not estimated",)
         )

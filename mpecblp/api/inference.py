@@ -12,26 +12,23 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from mpecblp.analysis.designs import with_example
 from mpecblp.analysis.state import DemandState
-from mpecblp.api import fitting
+from mpecblp.api import fitting, other_agents
 from mpecblp.api.draws import Drawn, Draws
 from mpecblp.api.fitting import Fitted
 from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
-from mpecblp.data.markets import Markets
-from mpecblp.data.population import build_population
-from mpecblp.data.problem import assemble
-from mpecblp.data.readers import read_agents
+from mpecblp.data.problem import assemble, with_equations
 from mpecblp.data.terms import matrix
-from mpecblp.errors import ConvergenceError, InputError, ModelWarning
+from mpecblp.errors import ConvergenceError, ModelWarning
 from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.estimator import Estimator
 from mpecblp.estimators.space import build_space
 from mpecblp.estimators.system import System
+from mpecblp.estimators.weighting import weighs_at_start
 from mpecblp.inference import effects, hypotheses, profile
 from mpecblp.inference.bootstrap import Bootstrap, flattened, parameter_draws
-from mpecblp.inference.covariance import moment_inflation
+from mpecblp.inference.covariance import influence, moment_inflation
 from mpecblp.inference.estimate import Estimate
 from mpecblp.inference.first_stage import first_stage
 from mpecblp.inference.hypotheses import ChiSquaredTest
@@ -41,6 +38,7 @@ from mpecblp.parallel import connected, run_tasks
 from mpecblp.reporting.estimates import DerivedEstimates
 from mpecblp.runtime import Progress, running
 from mpecblp.search.space import Space
+from mpecblp.solvers.linalg import block_diagonal
 from mpecblp.spec import checks
 from mpecblp.spec.declarations import Agents
 from mpecblp.spec.kinds import Executor, Hypothesis, Statistic
@@ -170,6 +168,65 @@ class Inference:
         with self._trial(f"{quantity} == 0") as trial:
             return profile.profile(trial, quantity, level)
 
+    @one_blas_thread()
+    def sensitivity(self, *, standardized: bool = False) -> pd.DataFrame:
+        """Andrews, Gentzkow and Shapiro's Λ: how each estimate moves with each mean moment.
+
+        For a survey, that is the response to the observed statistic.
+
+        Parameters
+        ----------
+        standardized
+            In standard errors of the estimate, for one standard error of the moment.
+
+        Examples
+        --------
+        >>> driver = fit.sensitivity(standardized=True).loc["beta[prices]"].abs().idxmax()
+        """
+        problem, estimate = self._problem, self._estimate
+        declared = block_diagonal([block.declared() for block in problem.moments.blocks]).T / len(
+            problem.shares
+        )
+        found = -influence(estimate.jacobian, estimate.weight, estimate.directions) @ np.linalg.inv(
+            declared
+        )
+        if checks.flag("standardized", standardized):
+            spreads, errors = (
+                np.diag(declared @ estimate.moment_cov @ declared.T),
+                np.diag(estimate.cov),
+            )
+            found *= np.sqrt(spreads / np.where(errors > 0, errors, np.nan)[:, None])
+        found[list(estimate.zero_sigmas)] = np.nan  # what is held there is for the variance
+        return pd.DataFrame(found, problem.design.labels, problem.moments.labels)
+
+    @one_blas_thread()
+    def importance_sampling(
+        self, size: int, *, candidates: Agents | None = None, factor: int = 20, seed: int = 0
+    ) -> Agents:
+        """Agents for a new `Model`, drawn by how likely they are to buy, with weights that undo it.
+
+        Parameters
+        ----------
+        size
+            How many to draw in each market.
+        candidates
+            Many agents to draw from. They are needed if the nodes came with the agent data.
+        factor
+            Without `candidates`, how many times the model's own draws they are.
+        seed
+            Seeds the choice among them.
+
+        Examples
+        --------
+        >>> likely = small.fit().importance_sampling(100, candidates=blp.Agents(size=2048))
+        """
+        size, seed = checks.whole(1, 1_000_000)("size", size), checks.whole(0)("seed", seed)
+        factor = checks.whole(2, 1000)("factor", factor)
+        markets, declared = other_agents.under(self._fitted.prepared, candidates, factor)
+        with running(self._options.threads) as runtime:
+            arguments = declared, self._source.params, size, seed, runtime
+            return other_agents.importance_sample(with_equations(markets), *arguments)
+
     def taste_covariance(self) -> DerivedEstimates:
         """The entries of Σ Σ′ with delta-method errors; for a lognormal, those of its logarithm."""
         design, estimate = self._problem.design, self._estimate
@@ -265,32 +322,16 @@ class Inference:
         >>> moves = small.fit().check_integration()["change_in_std_errors"]
         """
         prepared, estimate = self._fitted.prepared, self._estimate
-        markets = prepared.problem.markets
-        design, table = markets.design, prepared.agents
-        if not design.is_random:
-            raise InputError("This model has no random coefficients, so nothing is integrated.")
-        if agents is None:
-            agents, factor = prepared.declared.agents, checks.whole(2, 1000)("factor", factor)
-        else:
-            agents = with_example(agents)
-            factor, table = 1, read_agents(agents, design.products.market)
-        if design.demographics and table is None:
-            raise InputError("`demographics` needs agent data: give Agents(data, ...).")
-        arguments = markets.ids, design.products.market, design.dimensions, design.demographics
-        population = dataclasses.replace(
-            build_population(agents, table, *arguments, factor),
-            coverage=markets.population.coverage,
-        )
-        finer = dataclasses.replace(
-            prepared, problem=assemble(Markets(design, markets.given, population))
-        )
+        markets = other_agents.under(prepared, agents, checks.whole(2, 1000)("factor", factor))[0]
+        design, at_start = markets.design, weighs_at_start(prepared.problem, self._options)
+        finer = dataclasses.replace(prepared, problem=assemble(markets, prepared.problem.frozen))
         start = dict(zip(design.labels, estimate.params, strict=True))
-        if self._options.initial_update:  # the first weight must come from the same start as before
+        if at_start:  # the first weight must come from the same start as before
             start = dict(zip(design.labels, estimate.diagnostics.start or (), strict=True))
         options = dataclasses.replace(self._options, start=start, starts=1)
-        if self._options.initial_update and self._options.searches != 1:
+        if at_start and self._options.searches != 1:
             options = self._options  # one search from that start might end at another optimum
-        refit = fitting.fit(finer, options).estimate
+        refit = fitting.fit(finer, dataclasses.replace(options, resample_agents=None)).estimate
         if not refit.converged:
             raise ConvergenceError(f"With the other agents, {refit.diagnostics.faults[0]}.")
         change, errors = refit.params - estimate.params, np.sqrt(np.diag(estimate.cov))

@@ -21,9 +21,11 @@ from mpecblp.errors import ConvergenceError, InputError
 from mpecblp.estimators.space import by_position
 from mpecblp.runtime import running
 from mpecblp.spec import checks
-from mpecblp.spec.declarations import Agents, Declaration, Demand, Products, Supply
+from mpecblp.spec.declarations import Agents, Demand, Products, Supply
 from mpecblp.spec.kinds import Bounds, Executor, FitOption, Hypothesis, Method, Params, Weighting
 from mpecblp.spec.methods import MPEC, NFXP, FitOptions, fit_options
+from mpecblp.spec.survey import Survey
+from mpecblp.spec.whole import Declaration
 
 if TYPE_CHECKING:
     from pyomo.environ import ConcreteModel  # type: ignore[import-untyped]
@@ -62,6 +64,8 @@ class Model:
         The consumers over whom random tastes are integrated; by default `Agents()`.
     supply
         A cost equation, to estimate jointly with demand under Bertrand pricing.
+    surveys
+        A list of `Survey`, whose statistics are matched as further moments.
 
     Examples
     --------
@@ -75,17 +79,16 @@ class Model:
         demand: Demand,
         agents: Agents | None = None,
         supply: Supply | None = None,
+        surveys: Sequence[Survey] = (),
     ) -> None:
-        declared = Declaration.of(products, demand, agents, supply)
+        declared = Declaration.of(products, demand, agents, supply, surveys)
         resolved = {name: with_example(getattr(declared, name)) for name in ("products", "agents")}
         declared = dataclasses.replace(declared, **resolved)
-        table, agent_table = read_declared(declared)
-        declared = with_references(declared, table)
+        tables = read_declared(declared)
+        declared = with_references(declared, tables.products)
         with running(1):
-            self._prepared = Prepared(
-                declared, build_problem(declared, table, agent_table), agent_table
-            )
-        for used in filter(None, (table, agent_table)):
+            self._prepared = Prepared(declared, build_problem(declared, tables), tables.agents)
+        for used in tables:
             used.settle()
 
     @property
@@ -117,6 +120,7 @@ class Model:
         optimal_rounds: int | str | None = None,
         optimal_refresh: bool = False,
         restrictions: Hypothesis | None = None,
+        resample_agents: int | None = None,
         executor: Executor | None = None,
         threads: int | None = None,
     ) -> Fit:
@@ -134,7 +138,7 @@ class Model:
         center
             Subtract the mean moment before forming either.
         initial_update
-            Build the first weight at the starting values, and not from 2SLS.
+            Build the first weight at the starting values, and not from 2SLS. Surveys imply it.
         dof_correction
             Scale each equation's variance by N/(N − parameters), counting absorbed effects.
         start, fixed, bounds
@@ -152,6 +156,8 @@ class Model:
         restrictions
             For MPEC: texts such as "sigma[x1] == sigma[x2]", "mean(own_elasticity) == -4" or
             "cost >= 0", or functions such as `lambda q: q.mean(q.markup) <= 0.3`.
+        resample_agents
+            Draw the agents anew this many times, to put simulation error in the standard errors.
         executor
             Shares out the `starts`, or the markets of a single NFXP search: a Dask client, a
             scheduler's address or a number of local workers.
@@ -170,10 +176,12 @@ class Model:
     def evaluate(self, params: Params, **options: Unpack[EvaluateOptions]) -> Fit:
         """The model at given parameters, under the 2SLS weight. Nothing is searched or `converged`.
 
+        With surveys, the weight is the one that is efficient there.
+
         Parameters
         ----------
         params
-            The values by label. Any β or γ that is left out is estimated.
+            The values by label. Any β, γ or φ that is left out is estimated.
         **options
             `covariance`, `center`, `dof_correction` and `threads`, as in `fit`.
 
@@ -296,7 +304,7 @@ class Model:
         ----------
         **options
             Those of `fit` but `method`, `restrictions`, `optimal_instruments`, `optimal_rounds`,
-            `starts` and `executor`. `steps` is 1 unless given.
+            `resample_agents`, `starts` and `executor`. `steps` is 1 unless given.
 
         Examples
         --------
@@ -308,6 +316,7 @@ class Model:
             "restrictions",
             "optimal_instruments",
             "optimal_rounds",
+            "resample_agents",
             "starts",
             "executor",
         )

@@ -15,12 +15,16 @@ import numpy as np
 from mpecblp.api.fitting import Fitted, Prepared
 from mpecblp.api.stored_tables import restored_table, stored_table
 from mpecblp.api.version_1 import migrated
+from mpecblp.api.version_2 import with_origins, with_surveys_and_pairs
+from mpecblp.arrays import Indices
 from mpecblp.data.design import Design
 from mpecblp.data.markets import Markets
 from mpecblp.data.population import Population
-from mpecblp.data.problem import assemble
+from mpecblp.data.problem import Problem, assemble
 from mpecblp.data.source import folded
-from mpecblp.data.table import Table
+from mpecblp.data.survey.moments import Frozen
+from mpecblp.data.survey.scores import ScorePoint
+from mpecblp.data.table import Table, Tables
 from mpecblp.errors import ModelWarning, listed, warn
 from mpecblp.estimators.diagnostics import Diagnostics
 from mpecblp.estimators.restrictions import lost_restriction
@@ -29,24 +33,31 @@ from mpecblp.files import PathLike
 from mpecblp.inference.estimate import Estimate
 from mpecblp.memory import MemoryLimitError
 from mpecblp.reporting.archive import damaged, read_archive, write_archive
-from mpecblp.spec.declarations import Agents, Declaration, Demand, Products, Supply
+from mpecblp.spec.declarations import Agents, Demand, Products, Supply
 from mpecblp.spec.methods import MPEC, NFXP, FitOptions
+from mpecblp.spec.survey import Survey
+from mpecblp.spec.whole import Declaration
 
 # The public arguments that each part stores.
 _ARGUMENTS = {
     Products: "market share quantity market_size price product firm cluster ownership where "
-    "missing read",
+    "missing read period series",
     Demand: "linear instruments endogenous absorb random demographics correlated distributions "
-    "nest rho_by_nest",
-    Agents: "weight nodes rule size seed burn",
-    Supply: "linear instruments absorb costs",
+    "nest rho_by_nest moments more_moments",
+    Agents: "weight nodes rule size seed burn agent available importance",
+    Supply: "linear instruments absorb costs endogenous covariance_instruments error_covariance "
+    "moments more_moments cross_lags",
+    Survey: "name size moments where weight markets removes covariance choice second "
+    "outside optimal",
     MPEC: "solver form options",
     NFXP: "inner inner_tol outer outer_tol",
     FitOptions: "method steps weighting covariance center initial_update dof_correction start "
-    "fixed bounds starts seed optimal_instruments optimal_rounds optimal_refresh restrictions",
+    "fixed bounds starts seed optimal_instruments optimal_rounds optimal_refresh restrictions "
+    "resample_agents",
 }
 # The key of each private field that is stored as it is. Keys never change; fields may.
-_POPULATION = {key: key for key in ("weights", "draws", "starts", "counts", "coverage")}
+_POPULATION = {key: key for key in ("weights", "draws", "starts", "counts", "coverage", "origin")}
+_POINT = {key: key for key in ("params", "positions", "scales")}
 _ESTIMATE = {
     **{key: key for key in ("params", "cov", "free", "objective", "weight", "moments")},
     **{key: key for key in ("jacobian", "moment_cov", "directions")},
@@ -85,6 +96,27 @@ def _columns_kept(table: Table, options: FitOptions, more: Sequence[str]) -> lis
     return [table.columns[i] for i in sorted(wanted)]
 
 
+def _used(table: Table | None) -> dict[str, Any] | None:
+    return None if table is None else stored_table(table, [*table.uses.numbers, *table.uses.ids])
+
+
+def _stored_survey(
+    survey: Survey, records: Table | None, first: Problem, last: Problem
+) -> dict[str, Any]:
+    before, after = (problem.frozen.get(survey.name, Frozen()) for problem in (first, last))
+    found = {"arguments": _arguments(survey), "records": _used(records), "units": before.scales}
+    if (point := after.point) is None:
+        return found | {"scores": None}
+    order = first.markets.input_order
+    by_row = {"delta": point.delta[order], "slopes": point.slopes[order]}
+    return found | {"scores": _stored(point, _POINT) | by_row | {"units": after.scales}}
+
+
+def _scored(stored: dict[str, Any], rows: Indices) -> Frozen:
+    by_row = {"delta": stored["delta"][rows], "slopes": stored["slopes"][rows]}
+    return Frozen(stored["units"], ScorePoint(**_fields(stored, _POINT), **by_row))
+
+
 def save(fitted: Fitted, path: PathLike, columns: Sequence[str]) -> None:
     prepared, options, estimate = fitted.prepared, fitted.options, fitted.estimate
     declared, markets = prepared.declared, prepared.problem.markets
@@ -96,7 +128,7 @@ def save(fitted: Fitted, path: PathLike, columns: Sequence[str]) -> None:
         weight = user_weight(prepared.problem, options.weighting)
         settings["weighting"] = declared_weight(prepared.problem, weight).to_numpy()
     optimal = [(e.z[order], e.instruments, e.factor) for e in fitted.problem.equations]
-    agents = prepared.agents
+    pairs, is_plain = markets.design.pairs, fitted.problem.equations is prepared.problem.equations
     content = {
         "products": _arguments(declared.products),
         "demand": _arguments(declared.demand),
@@ -105,7 +137,12 @@ def save(fitted: Fitted, path: PathLike, columns: Sequence[str]) -> None:
         "product_table": stored_table(
             markets.given, _columns_kept(markets.table, options, columns)
         ),
-        "agent_table": agents and stored_table(agents, [*agents.uses.numbers, *agents.uses.ids]),
+        "agent_table": _used(prepared.agents),
+        "pair_table": _used(pairs.table if pairs else None),
+        "surveys": [
+            _stored_survey(survey, records, prepared.problem, fitted.problem)
+            for survey, records in markets.design.surveys
+        ],
         "population": _stored(markets.population, _POPULATION),
         "options": settings,
         "labels": markets.design.labels,
@@ -113,7 +150,7 @@ def save(fitted: Fitted, path: PathLike, columns: Sequence[str]) -> None:
         "estimate": _stored(estimate, _ESTIMATE)
         | {"delta": estimate.delta[order], "errors": estimate.errors[:, order]}
         | {"diagnostics": estimate.diagnostics.as_dict()},
-        "optimal_instruments": None if fitted.problem is prepared.problem else optimal,
+        "optimal_instruments": None if is_plain else optimal,
     }
     write_archive(path, content)
 
@@ -122,6 +159,7 @@ def load(path: PathLike) -> Fitted:
     version, content = read_archive(path)
     try:
         content, misread = migrated(content) if version == 1 else (content, [])
+        content = with_surveys_and_pairs(content) if version < 3 else content
         with warnings.catch_warnings():  # they were given when the fit was made
             warnings.simplefilter("ignore", ModelWarning)
             fitted = _restored(content)
@@ -136,27 +174,49 @@ def load(path: PathLike) -> Fitted:
 
 def _restored(content: dict[str, Any]) -> Fitted:
     table = restored_table(content["product_table"])
-    agents = content["agent_table"] and restored_table(content["agent_table"])
+    agents, pairs, *records = (
+        stored and restored_table(stored)
+        for stored in (
+            content["agent_table"],
+            content["pair_table"],
+            *(x["records"] for x in content["surveys"]),
+        )
+    )
+    surveys = zip(content["surveys"], records, strict=True)
     declared = Declaration(
         Products(table.source.frame, **content["products"]),
         Demand(**content["demand"]),
-        Agents(agents and agents.source.frame, **content["agents"]),
+        Agents(
+            agents and agents.source.frame,
+            by_product=pairs and pairs.source.frame,
+            **content["agents"],
+        ),
         content["supply"] and Supply(**content["supply"]),
+        tuple(Survey(data=own and own.source.frame, **x["arguments"]) for x, own in surveys),
     )
     added = content.get("instrumented")  # a file without it was estimated without any
-    design = Design(declared.products, declared.demand, declared.supply, table, agents, added)
+    design = Design(declared, Tables(table, agents, pairs, tuple(records)), added)
     if design.labels != content["labels"]:
         raise ValueError("its parameters do not match its model")
-    markets = Markets(design, table, Population(**_fields(content["population"], _POPULATION)))
-    problem = first = assemble(markets)
+    people: dict[str, Any] = {"people": agents, "pairs": design.pairs} if design.is_random else {}
+    population = Population(**_fields(content["population"], _POPULATION), **people)
+    if population.origin is None:
+        population = with_origins(population, declared, design, table)
+    markets, stored_surveys = Markets(design, table, population), content["surveys"]
+    units = {x["arguments"]["name"]: Frozen(x["units"]) for x in stored_surveys}
+    problem = first = assemble(markets, units)
     rows = np.argsort(markets.input_order)
     if content["optimal_instruments"]:
-        pairs = zip(first.equations, content["optimal_instruments"], strict=True)
+        both = zip(first.equations, content["optimal_instruments"], strict=True)
         changed = (
             dataclasses.replace(e, z=z[rows], instruments=names, factor=f)
-            for e, (z, names, f) in pairs
+            for e, (z, names, f) in both
         )
         problem = dataclasses.replace(first, equations=tuple(changed))
+    if scored := {
+        x["arguments"]["name"]: _scored(x["scores"], rows) for x in stored_surveys if x["scores"]
+    }:
+        problem = problem.with_surveys(units | scored)
     stored = content["estimate"]
     estimate = Estimate(
         **_fields(stored, _ESTIMATE),

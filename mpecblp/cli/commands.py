@@ -110,6 +110,8 @@ def _estimator(file: ModelFile, arguments: Namespace) -> Callable[[], Any]:
     """The call that the file asks for: GMM, or a likelihood if it has a table for one."""
     asked = [name for name in ("fit", "likelihood", "dynamic") if name in file.tables]
     if "dynamic" in asked:
+        if file.surveys:
+            raise InputError("Dynamic demand cannot use surveys, which are for GMM.")
         keys = [key for key in _keys(DynamicModel) if key != "products"]
         settings = file.table("dynamic", keys, ["discount"])
         options = _options(file, "fit", DynamicModel.fit, arguments)
@@ -157,6 +159,8 @@ def fit(arguments: Namespace) -> None:
         "seconds": time.perf_counter() - began,
         "diagnostics": notes,
     }
+    if file.surveys:
+        content["survey_moments"] = found.survey_moments().reset_index().to_dict("records")
     writers: dict[str, Writer] = {
         "save": lambda path: found.save(path),
         "table": lambda path: getattr(found.summary(), _table_form(arguments.table))(path),
@@ -197,8 +201,9 @@ def counterfactual(arguments: Namespace) -> None:
         raise InputError(
             f"Nothing changes: give --merge, or a [counterfactual] table in {file.path}."
         )
-    if isinstance(data := changes.get("data"), Path) and not os.access(data, os.R_OK):
-        raise InputError(f"There is no file {data} that can be read, for [counterfactual].")
+    for data in changes.values():
+        if isinstance(data, Path) and not os.access(data, os.R_OK):
+            raise InputError(f"There is no file {data} that can be read, for [counterfactual].")
     options = _options(file, "fit", Model.fit, Namespace(method=arguments.method))
     _warn_of_gmm(file, "counterfactual")
     found = Model(*file.parts()).fit(**options)

@@ -50,7 +50,7 @@ def warn_of_rows_by_product(agents: Table, products: Products, table: Table) -> 
         warn(
             f"There seems to be a row for each agent and product in {agents.name}: {sign}. Every "
             "row is read as an agent who sees the same values at all products, which biases the "
-            "estimates. Give one row an agent."
+            "estimates. Give one row an agent, and the rest as Agents(by_product=...)."
         )
 
 

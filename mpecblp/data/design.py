@@ -1,7 +1,7 @@
 """A declaration resolved against the data's columns: its terms and its labelled parameters."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -9,7 +9,8 @@ import numpy as np
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.endogeneity import Endogeneity
 from mpecblp.data.formulas import expand_formula, expand_list
-from mpecblp.data.table import Table
+from mpecblp.data.pairs import Pairs
+from mpecblp.data.table import Table, Tables
 from mpecblp.data.terms import CONSTANT, Term, locate, squeezed
 from mpecblp.economics.bertrand import Bertrand
 from mpecblp.economics.economy import ChoiceModel, Conduct, Direct, Economy, Level, Outcome
@@ -17,7 +18,8 @@ from mpecblp.economics.logit import Logit
 from mpecblp.economics.nested_logit import NestedLogit
 from mpecblp.economics.tastes import Kind
 from mpecblp.errors import InputError
-from mpecblp.spec.declarations import Demand, Products, Supply
+from mpecblp.spec.declarations import Demand, Supply, has_lags
+from mpecblp.spec.whole import Declaration
 
 ONES = -1  # the column of the agents' draws that is 1 for everyone
 
@@ -40,6 +42,7 @@ class Direction:
     term: Term
     priced: bool = False
     level: int | None = None  # of the choice model, for its own parameters
+    pair: int | None = None  # the variable of agent and product that it multiplies
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class View:
 
 
 class Design:
-    """Parameters are ordered β, Σ (row by row), Π, ρ, γ.
+    """Parameters are ordered β, Σ (row by row), Π, ρ, γ, φ.
 
     `instrumented` gives, for "demand" and "supply", the labels of the terms that are endogenous
     although the declaration does not say so.
@@ -73,14 +76,17 @@ class Design:
 
     def __init__(
         self,
-        products: Products,
-        demand: Demand,
-        supply: Supply | None,
-        table: Table,
-        agents: Table | None,
+        declared: Declaration,
+        tables: Tables,
         instrumented: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
+        products, demand, supply = declared.products, declared.demand, declared.supply
         self.products, self.demand, self.supply = products, demand, supply
+        table, self.agents, self.pairs = tables.products, tables.agents, None
+        if tables.pairs is not None and tables.agents is not None:
+            self.pairs = Pairs(tables.pairs, tables.agents, declared.agents, products)
+        self.surveys = list(zip(declared.surveys, tables.records, strict=True))
+        self.paired: list[Term] = []  # the demographics that differ by product
         self.choice, self.conduct = choice_model(demand), conduct(supply)
         self.instrumented = dict(instrumented or {})
         self.labels: list[str] = []
@@ -88,7 +94,7 @@ class Design:
         self.demographics: list[Term] = []
         random = _distinct(expand_list(demand.random, table), "random")
         self.dimensions = len(random)
-        interacted = self._interactions(table, agents)
+        interacted = self._interactions(table)
         known = {squeezed(term.label) for term in random}
         varying = random + [term for term in interacted if squeezed(term.label) not in known]
         names = [term.label for term in varying]
@@ -104,11 +110,15 @@ class Design:
         self._add_pis({squeezed(term.label): found for term, found in interacted.items()})
         self._add_rhos(table)
         self._add_costs(table)
+        self._add_phis()
         self.priced = [term.involves(table, products.price) for term in self.linear]
         self.terms = list(dict.fromkeys(self.linear + varying))
         in_demand, in_costs = (self.instrumented.get(name, ()) for name in ("demand", "supply"))
         self.endogenous = Endogeneity(demand.endogenous, self.terms, products, table, in_demand)
-        self.endogenous_costs = [term.label in in_costs for term in self.costs]
+        stated = Endogeneity(
+            (supply and supply.endogenous) or (), self.costs, products, table, in_costs
+        )
+        self.endogenous_costs = [term in stated for term in self.costs]
 
     def _parameter(self, label: str, direction: int | None = None, draw: int = ONES) -> int:
         if label in self.labels:
@@ -118,18 +128,24 @@ class Design:
         self.labels.append(label)
         return len(self.labels) - 1
 
-    def _interactions(self, table: Table, agents: Table | None) -> dict[Term, list[Term]]:
+    def _demographic(self, entry: str, table: Table) -> list[Term]:
+        if self.pairs is None or (terms := self.pairs.terms(entry)) is None:
+            return expand_list([entry], self.agents or table, constant=True)
+        self.paired += [term for term in terms if term not in self.paired]
+        return terms
+
+    def _interactions(self, table: Table) -> dict[Term, list[Term]]:
         found: dict[Term, list[Term]] = {}
         for entry, entries in self.demand.demographics.items():
-            if agents is None and set(entries) - {"1"}:
+            if self.agents is None and set(entries) - {"1"}:
                 raise InputError("`demographics` needs agent data: give Agents(data, ...).")
-            terms = expand_list(entries, agents or table, constant=True)
+            terms = [term for each in entries for term in self._demographic(each, table)]
             for term in expand_list([str(entry)], table) if terms else []:
                 found[term] = _distinct(found.get(term, []) + terms, f"demographics[{entry}]")
         return found
 
     def _add_means(self, table: Table) -> None:
-        """A lognormal coefficient's β is the mean of its logarithm, and so is not linear."""
+        """The β of a lognormal or logit-normal is the mean of its index, and so is not linear."""
         lognormal = {
             squeezed(d.term.label): k for k, d in enumerate(self.directions) if d.kind != "normal"
         }
@@ -156,21 +172,43 @@ class Design:
 
     def _add_pis(self, interacted: dict[str, list[Term]]) -> None:
         located = {loading.direction for loading in self.loadings if loading.draw == ONES}
-        for k, direction in enumerate(self.directions):
+        for k, direction in enumerate(list(self.directions)):
             name = direction.term.label
             terms = interacted.get(squeezed(name), [])
             if k in located and CONSTANT in terms:
                 raise InputError(
-                    f"beta[{name}] is already the mean of the log of this lognormal coefficient. "
+                    f"beta[{name}] is already the mean of this {direction.kind} taste's index. "
                     'Take "1" out of its demographics, or the term out of the linear formula.'
                 )
             if direction.kind != "normal" and k not in located and CONSTANT not in terms:
                 terms = [CONSTANT, *terms]
             for term in terms:
+                if term in self.paired:
+                    self._add_pair(direction, term)
+                    continue
                 if term != CONSTANT and term not in self.demographics:
                     self.demographics.append(term)
                 draw = ONES if term == CONSTANT else self.dimensions + self.demographics.index(term)
                 self._parameter(f"pi[{name},{term.label}]", k, draw)
+
+    def _add_pair(self, base: Direction, term: Term) -> None:
+        if base.kind != "normal":
+            raise InputError(
+                f"{term.label} differs by product, so it cannot shift the {base.kind} coefficient "
+                f"of {base.term.label}."
+            )
+        self._parameter(f"pi[{base.term.label},{term.label}]", len(self.directions))
+        self.directions.append(replace(base, kind="paired", pair=self.paired.index(term)))
+
+    def _add_phis(self) -> None:
+        """`phi` gives, by equation and lagged equation, the parameter."""
+        names, crossed = ("xi", "omega"), bool(self.supply and self.supply.cross_lags)
+        self.phi = {
+            (a, b): self._parameter(f"phi[{names[a]}{f',{names[b]}' * (a != b)}]")
+            for a, part in enumerate((self.demand, self.supply))
+            for b in range(2)
+            if has_lags(part) and (a == b or crossed)
+        }
 
     def _add_rhos(self, table: Table) -> None:
         self.rho: list[int] = []  # the choice model's own parameters
@@ -191,7 +229,16 @@ class Design:
 
     @property
     def is_random(self) -> bool:
-        return any(direction.kind != "rho" for direction in self.directions)
+        """Whether agents differ."""
+        return self.has_availability or any(d.kind != "rho" for d in self.directions)
+
+    @property
+    def has_availability(self) -> bool:
+        return self.pairs is not None and self.pairs.available is not None
+
+    def carries_mean(self, loading: Loading) -> bool:
+        """Whether the parameter is a taste's mean, or that of its index."""
+        return loading.draw == ONES and self.directions[loading.direction].kind != "paired"
 
     @property
     def is_priced(self) -> bool:
@@ -250,6 +297,11 @@ class Design:
             nests=tuple(zip(groups, own, strict=True)),
             unknowns=unknowns,
             outcomes=outcomes,
+            pairs=tuple(
+                tuple(k for k, d in enumerate(directions) if d.pair == n)
+                for n in range(len(self.paired))
+            ),
+            availability=self.has_availability,
         )
         return View(economy, tuple(directions), parameters, tuple(x.draw for x in loadings))
 

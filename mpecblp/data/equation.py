@@ -40,13 +40,17 @@ class Equation(Moments):
         return [z if self.name == "demand" else f"{self.name}: {z}" for z in self.instruments]
 
     @property
+    def side(self) -> int:
+        return int(self.name == "supply")
+
+    @property
     def sums(self) -> list[Sum]:
         return [Sum(self.outcome, self.z)]
 
     def linear(self) -> tuple[Indices, Array]:
         return self.parameters, self.z.T @ self.x
 
-    def spread(self, outcomes: Sequence[Array], params: Array) -> Scores:
+    def spread(self, outcomes: Sequence[Array], params: Array, delta: Array) -> Scores:
         return Scores(self.z, self.errors(outcomes[0], params))
 
     def first_weight(self) -> Array:
@@ -98,12 +102,16 @@ def build_equation(
     positions = np.array(parameters, dtype=np.intp)
     bare = Equation(name, positions, absorbed, endogenous, absorb, x[:, :0], (), np.eye(0))
     equation = bare.instrumented(names, columns[:, : len(names)])
+    warn_of_dropped(equation)
+    return equation
+
+
+def warn_of_dropped(equation: Equation) -> None:
     if equation.dropped:
         warn(
-            f"Redundant {name} instruments were dropped: {listed(equation.dropped, 20)}. Each is "
-            "zero, or a combination of the other instruments and the absorbed effects."
+            f"Redundant {equation.name} instruments were dropped: {listed(equation.dropped, 20)}. "
+            "Each is zero, or a combination of the other instruments and the absorbed effects."
         )
-    return equation
 
 
 def _lengths(columns: Array) -> Array:

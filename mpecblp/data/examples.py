@@ -6,7 +6,14 @@ from pathlib import Path
 from mpecblp.errors import InputError, nearest
 
 PREFIX = "example:"
-FROM_PYBLP = ("nevo_products", "nevo_agents", "blp_products", "blp_agents")
+FROM_PYBLP = (
+    "nevo_products",
+    "nevo_agents",
+    "blp_products",
+    "blp_agents",
+    "petrin_products",
+    "petrin_agents",
+)
 SIMULATED = (
     "dube_fox_su_products",
     "dube_fox_su_agents",

@@ -162,6 +162,7 @@ def instrumentable(
         if term not in design.endogenous and outcomes.named(term.columns)
     ]
     in_costs = [t for t in design.costs if any(o.is_sales for o in outcomes.named(t.columns))]
+    in_costs *= design.supply is not None and design.supply.endogenous is None
     spare = sum(equation.z.shape[1] for equation in equations) - len(design.labels)
     means = [direction.term for direction in design.lognormal_means]
     for equation, terms, regressors in zip(
@@ -191,10 +192,11 @@ def review_exogeneity(design: Design, table: Table) -> None:
         pairs = zip(design.costs, design.endogenous_costs, strict=True)
         suspects = _of_terms([term for term, endogenous in pairs if not endogenous], outcomes)
         remedy = (
-            "Take it out. A term in the declared share or quantity is instrumented if Supply has "
-            "enough `instruments`."
+            "Take it out, or list it in Supply's `endogenous`. A term in the declared share or "
+            "quantity is instrumented unasked if Supply has enough `instruments`."
         )
-        _warn("The cost term", suspects, False, remedy)
+        if design.supply.endogenous is None:
+            _warn("The cost term", suspects, False, remedy)
         _review_equation(design.supply, outcomes, False)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.design import Design
 from mpecblp.data.formulas import MAX_TERMS, expand_list
+from mpecblp.data.lags import previous_rows
 from mpecblp.data.table import Table
 from mpecblp.data.terms import Term, evaluate
 from mpecblp.errors import InputError
@@ -129,6 +130,25 @@ def _hausman(call: _Call) -> Named:
         yield ", ".join([name, *within]), (_sum(x, groups) - x) / others
 
 
+def _lag(call: _Call) -> Named:
+    """The value one period before, or as many as a last argument says. Zero if there is none."""
+    previous, arguments, periods = (
+        np.append(previous_rows(call.products, call.table), -1),
+        call.arguments,
+        1,
+    )
+    match arguments:
+        case [_, *_, ast.Constant(value=int() as periods)] if 1 <= periods <= 100:
+            arguments = arguments[:-1]
+        case [_, *_, ast.Constant()]:
+            raise call.expression.fail("the number of periods must be a whole number from 1 to 100")
+    rows = np.arange(len(call.table))
+    for _ in range(periods):
+        rows = previous[rows]
+    for name, x in call.terms(arguments):
+        yield name + f", {periods}" * (periods > 1), np.append(x, 0.0)[rows]
+
+
 def _polynomial(call: _Call) -> Named:
     """Every product of the terms of degree two up to the first argument."""
     match call.arguments:
@@ -151,6 +171,7 @@ _BUILDERS: dict[str, Callable[[_Call], Named]] = {
     "gh_local": _gh_local,
     "gh_quadratic": _gh_quadratic,
     "hausman": _hausman,
+    "lag": _lag,
     "polynomial": _polynomial,
 }
 
@@ -186,7 +207,7 @@ def _from_builder(entry: str, table: Table, design: Design) -> Instrument:
     def build() -> Named:
         return ((f"{name}({label})", values) for label, values in _BUILDERS[name](call))
 
-    names = [variables(argument) for argument in call.arguments]
+    names = [variables(argument) for argument in call.arguments if name != "lag"]
     elsewhere = names.pop(0) if name == "hausman" and names else []
     here = list(itertools.chain.from_iterable(names))
     return Instrument(entry.strip(), _count(name, call), build, here, elsewhere)

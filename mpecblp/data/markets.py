@@ -80,7 +80,11 @@ class Markets:
         """The same markets and rows, with other values in some columns."""
         return self._with(table=table)
 
-    def _with(self, **changed: Table | Ids) -> Markets:
+    def with_population(self, population: Population) -> Markets:
+        """The same batches, so it must have as many agents in each market."""
+        return self._with(population=population)
+
+    def _with(self, **changed: Table | Ids | Population) -> Markets:
         other = copy.copy(self)
         vars(other).update(changed)
         return other
@@ -189,5 +193,22 @@ class Markets:
         for batch in self.batches:
             weights, draws = self.population.stack(batch.markets, batch.agents, view.draws)
             stacked = {name: batch.stack(values) for name, values in by_row.items()}
-            found.append({**stacked, "weights": weights, "draws": draws})
+            found.append({**stacked, "weights": weights, "draws": draws} | self.pair_inputs(batch))
         return found
+
+    def _origins(self, batch: Batch) -> Indices:
+        return self.population.origin[self.population.rows(batch.markets, batch.agents)][:, None]
+
+    def pair_rows(self, batch: Batch) -> Indices:
+        """T × J × I: the row of `by_product` for each product and agent."""
+        pairs, shape = self.population.pairs, (len(batch.markets), batch.products, 1)
+        assert pairs is not None
+        table = self.table.take(batch.rows)
+        return pairs.find(
+            table, np.arange(len(table)).reshape(shape), pairs.people, self._origins(batch)
+        )
+
+    def pair_inputs(self, batch: Batch) -> dict[str, Array]:
+        if (pairs := self.population.pairs) is None:
+            return {}
+        return pairs.inputs(self.design.paired, self.pair_rows(batch), self._origins(batch))

@@ -12,8 +12,10 @@ import pandas as pd
 from mpecblp.arrays import Array, Indices
 from mpecblp.data import integration
 from mpecblp.data.agent_checks import warn_of_few_draws
+from mpecblp.data.design import Design
 from mpecblp.data.formulas import expand_list
 from mpecblp.data.ids import Ids
+from mpecblp.data.pairs import Pairs
 from mpecblp.data.table import Table
 from mpecblp.data.terms import CONSTANT, Term, matrix
 from mpecblp.errors import InputError, listed, warn
@@ -30,6 +32,9 @@ class Population:
     starts: Indices
     counts: Indices
     coverage: Array  # by market: the part of the population that the product rows account for
+    origin: Indices  # by agent: its row of `people`
+    people: Table | None = None
+    pairs: Pairs | None = None
 
     def take(self, markets: Indices) -> Population:
         chosen = {name: getattr(self, name)[markets] for name in ("starts", "counts", "coverage")}
@@ -60,20 +65,31 @@ class Population:
 
 
 def build_population(
+    design: Design,
+    markets: Ids,
+    agents: Agents,
+    people: Table | None,
+    pairs: Pairs | None,
+    factor: int = 1,
+) -> Population:
+    """A `factor` above 1 gives that many times the draws, or a quadrature two sizes larger."""
+    arguments = design.products.market, design.dimensions, design.demographics, factor
+    return dataclasses.replace(
+        _built(agents, people, markets, *arguments), people=people, pairs=pairs
+    )
+
+
+def _built(
     agents: Agents,
     table: Table | None,
     markets: Ids,
     market_columns: Sequence[str],
     dimensions: int,
     demographics: Sequence[Term],
-    factor: int = 1,
+    factor: int,
 ) -> Population:
-    """`dimensions` is the number of coefficients with a σ.
-
-    A `factor` above 1 gives that many times the draws, or a quadrature two sizes larger.
-    """
     if table is None:  # the rule alone: its nodes crossed with one row that everyone shares
-        alike = _assemble(np.ones(1), np.ones((1, 1)), np.array([1]), len(markets))
+        alike = _assemble(np.ones(1), np.ones((1, 1)), np.array([1]), len(markets), np.array([0]))
         return _crossed(alike, agents, dimensions, factor)
     present = [k for k, column in enumerate(market_columns) if table.has(column)]
     if 0 < len(present) < len(market_columns):  # such as by city, for markets of city and year
@@ -82,14 +98,16 @@ def build_population(
         )
         columns = [market_columns[k] for k in present]
         arguments = groups, columns, dimensions, demographics, factor
-        return build_population(agents, table, *arguments).take(groups.codes)
-    counts = np.array([len(table)])
+        return _built(agents, table, *arguments).take(groups.codes)
+    origin, counts = np.arange(len(table)), np.array([len(table)])
     if present:
-        table, counts = _by_market(table, markets, market_columns)
+        origin, counts = _by_market(table, markets, market_columns)
+    table = table.take(origin)
     weights = table.numbers(agents.weight) if agents.weight else np.repeat(1 / counts, counts)
     values = matrix([*demographics, CONSTANT], table)
-    rows = _assemble(weights, values, counts, len(markets))
-    _check_mass(rows, markets)
+    rows = _assemble(weights, values, counts, len(markets), origin)
+    if not agents.importance:
+        _check_mass(rows, markets)
     if agents.nodes:
         if factor > 1:
             raise InputError("The nodes came with the data, so give the larger set as `agents`.")
@@ -102,11 +120,13 @@ def build_population(
     return _paired(rows, agents, dimensions, factor)
 
 
-def _assemble(weights: Array, draws: Array, counts: Indices, markets: int) -> Population:
+def _assemble(
+    weights: Array, draws: Array, counts: Indices, markets: int, origin: Indices
+) -> Population:
     """`counts` has an entry for each market, or one entry for rows that they all share."""
     everyone = np.zeros(markets, dtype=np.intp)
     starts = everyone + np.cumsum(counts) - counts
-    return Population(weights, draws, starts, everyone + counts, np.ones(markets))
+    return Population(weights, draws, starts, everyone + counts, np.ones(markets), origin)
 
 
 def _check_mass(rows: Population, markets: Ids) -> None:
@@ -115,7 +135,7 @@ def _check_mass(rows: Population, markets: Ids) -> None:
         warn(
             f"Agent weights do not sum to 1 in {off.sum():,} of {len(off):,} markets: in market "
             f"{listed(markets.labels[off][:1])} they sum to {mass[off][0]:.6g}. They are used as "
-            "given, which is right for importance sampling; otherwise rescale them."
+            "given. For importance sampling say importance=True; otherwise rescale them."
         )
 
 
@@ -152,7 +172,9 @@ def _paired(rows: Population, agents: Agents, dimensions: int, copies: int) -> P
     spans = zip(blocks.starts, blocks.counts, strict=True)
     source = np.concatenate([np.tile(start + np.arange(n), copies) for start, n in spans])
     draws = np.hstack([nodes, rows.draws[source]])
-    return _assemble(rows.weights[source] / copies, draws, counts, len(rows.counts))
+    return _assemble(
+        rows.weights[source] / copies, draws, counts, len(rows.counts), rows.origin[source]
+    )
 
 
 def _crossed(rows: Population, agents: Agents, dimensions: int, factor: int) -> Population:
@@ -167,10 +189,11 @@ def _crossed(rows: Population, agents: Agents, dimensions: int, factor: int) -> 
     draws[..., :dimensions] = nodes if len(nodes) == 1 else np.repeat(nodes, blocks.counts, axis=0)
     draws[..., dimensions:] = rows.draws[source, None]
     weights = np.outer(rows.weights[source], masses).ravel()
-    return _assemble(weights, draws.reshape(-1, columns), blocks.counts * size, len(rows.counts))
+    counts, origin = blocks.counts * size, rows.origin[source].repeat(size)
+    return _assemble(weights, draws.reshape(-1, columns), counts, len(rows.counts), origin)
 
 
-def _by_market(table: Table, markets: Ids, columns: Sequence[str]) -> tuple[Table, Indices]:
+def _by_market(table: Table, markets: Ids, columns: Sequence[str]) -> tuple[Indices, Indices]:
     """The agents' rows in the order of the markets, and how many each market has."""
     ids = table.ids(*columns)
     codes = markets.find(ids)[ids.codes]
@@ -184,4 +207,4 @@ def _by_market(table: Table, markets: Ids, columns: Sequence[str]) -> tuple[Tabl
     if (unused := codes < 0).any():
         names = listed(ids.take(np.flatnonzero(unused)).labels)
         warn(f"{unused.sum():,} agents are not used: there are no products in market {names}.")
-    return table.take(np.argsort(codes, kind="stable")[unused.sum() :]), counts
+    return np.argsort(codes, kind="stable")[unused.sum() :], counts

@@ -12,20 +12,24 @@ from mpecblp.data.absorb import Absorber
 from mpecblp.data.agent_checks import warn_of_pooled_markets, warn_of_rows_by_product
 from mpecblp.data.design import Design
 from mpecblp.data.equation import Equation, build_equation
+from mpecblp.data.error_covariance import ErrorCovariance
 from mpecblp.data.exogeneity import instrumentable, review_exogeneity
 from mpecblp.data.formulas import effect_columns
+from mpecblp.data.innovations import innovation_blocks
 from mpecblp.data.instruments import expand_instruments
 from mpecblp.data.markets import Markets
 from mpecblp.data.ownership import Ownership
 from mpecblp.data.population import Population, build_population
-from mpecblp.data.shares import checked_shares, read_shares
-from mpecblp.data.table import MissingValuesError, Table
+from mpecblp.data.shares import checked_shares, read_shares, refuse_unavailable
+from mpecblp.data.survey.moments import Frozen, SurveyMoments, survey_blocks
+from mpecblp.data.table import MissingValuesError, Table, Tables
 from mpecblp.data.terms import CONSTANT, matrix
 from mpecblp.data.typos import warn_of_mistyped_ids
 from mpecblp.economics.moments import Cost, Moments, Stack
 from mpecblp.errors import InputError, ModelWarning, listed, warn
 from mpecblp.memory import require_memory
-from mpecblp.spec.declarations import Agents, Declaration, Demand, Products, Supply
+from mpecblp.spec.declarations import Agents, Demand, Products, Supply
+from mpecblp.spec.whole import Declaration
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,26 @@ class Problem:
 
     @cached_property
     def moments(self) -> Stack:
-        return Stack((*self.equations, *self.further), len(self.design.labels))
+        """The first sums are of δ and then of the cost. Innovations replace the equations' own."""
+        own = () if self.design.phi else self.equations
+        return Stack((*own, *self.further), len(self.design.labels))
+
+    @property
+    def surveys(self) -> list[SurveyMoments]:
+        return [block for block in self.further if isinstance(block, SurveyMoments)]
+
+    @property
+    def frozen(self) -> dict[str, Frozen]:
+        return {block.survey.name: block.frozen for block in self.surveys}
+
+    def with_surveys(self, frozen: dict[str, Frozen], markets: Markets | None = None) -> "Problem":
+        """With its surveys built anew, perhaps for the same rows with other agents."""
+        markets = markets or self.markets
+        others = (block for block in self.further if not isinstance(block, SurveyMoments))
+        with warnings.catch_warnings():  # they were given when the model was built
+            warnings.simplefilter("ignore", ModelWarning)
+            further = (*others, *survey_blocks(markets, self.shares, frozen))
+        return dataclasses.replace(self, markets=markets, further=further)
 
     @property
     def design(self) -> Design:
@@ -84,12 +107,12 @@ class Problem:
         return Ownership(self.markets, purpose, self.design.products.ownership)
 
 
-def build_problem(declared: Declaration, table: Table, agents: Table | None) -> Problem:
+def build_problem(declared: Declaration, tables: Tables) -> Problem:
     """Check everything that can be checked before solving."""
-    kept = table
+    kept = table = tables.products
     while True:
         try:
-            problem = _build(declared, kept, table, agents)
+            problem = _build(declared, dataclasses.replace(tables, products=kept), table)
         except MissingValuesError as error:
             if error.source is not table.source:
                 raise InputError(f"{error} Fill them in, or remove those agents.") from None
@@ -118,9 +141,9 @@ def build_problem(declared: Declaration, table: Table, agents: Table | None) -> 
         return problem
 
 
-def arrange(declared: Declaration, table: Table, agents: Table | None) -> tuple[Design, Population]:
+def arrange(declared: Declaration, tables: Tables) -> tuple[Design, Population]:
     """Resolve the terms, check the ids and find each market's agents."""
-    products = declared.products
+    products, table, agents = declared.products, tables.products, tables.agents
     markets = table.ids(*products.market)
     for column in (products.firm, products.cluster, declared.demand.nest):
         if column is not None:
@@ -128,16 +151,18 @@ def arrange(declared: Declaration, table: Table, agents: Table | None) -> tuple[
     if products.price is not None:
         table.numbers(products.price)
     refuse_duplicates(products, table)
-    design = Design(products, declared.demand, declared.supply, table, agents)
+    design = Design(declared, tables)
     for level in design.choice.levels:
         table.ids(*level.columns)
     if declared.supply is not None:
         design.require_price("A supply side")
         design.require_firm("A supply side")
-    given = (declared.agents, agents) if design.is_random else (Agents(), None)
-    population = build_population(
-        *given, markets, products.market, design.dimensions, design.demographics
-    )
+    given = (declared.agents, agents, design.pairs) if design.is_random else (Agents(), None, None)
+    population = build_population(design, markets, *given)
+    if design.pairs is not None and not (
+        design.paired or design.has_availability or design.surveys
+    ):
+        warn("`by_product` is not used: name its columns in `demographics`, or as `available`.")
     if design.is_random and agents is not None:
         warn_of_rows_by_product(agents, products, table)
         warn_of_pooled_markets(agents, products, table)
@@ -160,27 +185,42 @@ def refuse_duplicates(products: Products, table: Table) -> None:
         )
 
 
-def _build(declared: Declaration, table: Table, whole: Table, agents: Table | None) -> Problem:
-    design, population = arrange(declared, table, agents)
+def _build(declared: Declaration, tables: Tables, whole: Table) -> Problem:
+    (design, population), table = arrange(declared, tables), tables.products
     if len(table) < len(whole):
         population = _without_dropped(population, declared.products, table, whole)
-    problem = assemble(Markets(design, table, population))
+    problem = with_equations(Markets(design, table, population))
     if terms := instrumentable(design, problem.table, problem.equations):
-        design = Design(declared.products, declared.demand, declared.supply, table, agents, terms)
+        design = Design(declared, tables, terms)
         with warnings.catch_warnings():  # they have just been given
             warnings.simplefilter("ignore", ModelWarning)
-            problem = assemble(Markets(design, table, population))
+            problem = with_equations(Markets(design, table, population))
     review_exogeneity(design, problem.table)
     effects = [*design.demand.absorb, *(design.supply.absorb if design.supply else ())]
     for column in effect_columns(effects, table):
         warn_of_mistyped_ids(column, table)
-    return problem
+    return _with_further(problem, {})
 
 
-def assemble(markets: Markets) -> Problem:
+def assemble(markets: Markets, frozen: dict[str, Frozen] | None = None) -> Problem:
+    return _with_further(with_equations(markets), frozen or {})
+
+
+def _with_further(problem: Problem, frozen: dict[str, Frozen]) -> Problem:
+    markets, supply, further = problem.markets, problem.design.supply, list[Moments]()
+    if problem.design.phi:
+        further += innovation_blocks(markets, problem.equations)
+    if supply is not None and supply.covariance_instruments:
+        further.append(ErrorCovariance(markets, problem.equations))
+    further += [*problem.further, *survey_blocks(markets, problem.shares, frozen)]
+    return dataclasses.replace(problem, further=tuple(further))
+
+
+def with_equations(markets: Markets) -> Problem:
     design = markets.design
     shares = checked_shares(markets)
     matrix([direction.term for direction in design.directions], markets.table)  # all are defined
+    refuse_unavailable(markets, shares)
     equations = [_equation(markets, part) for part in (design.demand, design.supply) if part]
     problem = Problem(markets, shares, tuple(equations))
     if design.products.ownership is not None:

@@ -19,10 +19,12 @@ from mpecblp.data.ids import Ids, key
 from mpecblp.data.selection import selected, selected_again, selected_agents
 from mpecblp.data.source import Needs, Reading, Source
 from mpecblp.data.stata_time import respelled
-from mpecblp.data.table import Table
+from mpecblp.data.table import Table, Tables
 from mpecblp.errors import InputError, listed
-from mpecblp.spec.declarations import Agents, Declaration, Products
+from mpecblp.spec.declarations import Agents, Products
 from mpecblp.spec.expressions import mentioned
+from mpecblp.spec.survey import Survey
+from mpecblp.spec.whole import Declaration
 
 
 def read_table(
@@ -38,18 +40,47 @@ def read_table(
     return Table.of(Source(role, as_frame(data, role), decimal=settings.get("decimal")))
 
 
-def read_declared(declared: Declaration) -> tuple[Table, Table | None]:
-    """The product data, and the agent data if there is any."""
+def read_declared(declared: Declaration) -> Tables:
     products, demand = declared.products, declared.demand
     groups = [*filter(None, [demand.nest]), *demand.absorb]
     terms = [demand.linear, *demand.instruments, *demand.random, *map(str, demand.demographics)]
     if supply := declared.supply:
         groups, terms = [*groups, *supply.absorb], [*terms, supply.linear, *supply.instruments]
+    for more in (demand.more_moments, supply.more_moments if supply else {}):
+        terms += [entry for entries in more.values() for entry in entries]
+    surveyed = [text for s in declared.surveys for text in (*s.moments, s.where, s.weight) if text]
+    terms += [*surveyed, *(supply.covariance_instruments if supply else ())]
+    groups += [
+        *filter(None, (survey.removes for survey in declared.surveys)),
+        *(products.series or ()),
+    ]
     whole = _read_products(products, groups, terms)
     table = selected(whole, products)
     demographics = [term for entries in demand.demographics.values() for term in entries]
-    agents = read_agents(declared.agents, products.market, demographics)
-    return table, agents and selected_agents(agents, whole, table, products.market)
+    agents = read_agents(declared.agents, products.market, demographics + surveyed)
+    return Tables(
+        table,
+        agents and selected_agents(agents, whole, table, products.market),
+        read_pairs(declared.agents, products),
+        tuple(_read_records(survey, declared) for survey in declared.surveys),
+    )
+
+
+def read_pairs(agents: Agents, products: Products) -> Table | None:
+    if agents.by_product is None:
+        return None
+    ids = [*filter(None, (agents.agent, products.product))]
+    needs = Needs(ids, [*products.market, *ids])
+    return read_table(agents.by_product, "the table `by_product`", agents.read, needs)
+
+
+def _read_records(survey: Survey, declared: Declaration) -> Table | None:
+    if survey.data is None:
+        return None
+    products = declared.products
+    ids = *products.market, survey.choice or products.product, survey.second, declared.agents.agent
+    needs = Needs((), list(filter(None, ids)))
+    return read_table(survey.data, "the table of records", survey.read, needs)
 
 
 def read_products(products: Products) -> Table:
@@ -61,7 +92,9 @@ def read_agents(agents: Agents, markets: Sequence[str], terms: Sequence[str] = (
     if agents.data is None:
         return None
     weight = [agents.weight] if agents.weight else []
-    needs = Needs(weight, markets, _names([*weight, *agents.nodes, *terms]))
+    needs = Needs(
+        weight, [*markets, *filter(None, [agents.agent])], _names([*weight, *agents.nodes, *terms])
+    )
     table = read_table(agents.data, "the agent data", agents.read, needs)
     return table.defining(Definitions(tuple(weight)))
 

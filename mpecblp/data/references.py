@@ -13,8 +13,8 @@ import pandas as pd
 from mpecblp.data.computed import squeezed
 from mpecblp.data.table import Table
 from mpecblp.errors import InputError, warn
-from mpecblp.spec.declarations import Declaration
 from mpecblp.spec.expressions import Expression, mentioned, parse
+from mpecblp.spec.whole import Declaration
 
 _WITH_TERMS = (
     "linear",

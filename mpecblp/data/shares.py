@@ -68,6 +68,25 @@ def checked_shares(markets: Markets) -> Array:
     return shares
 
 
+def refuse_unavailable(markets: Markets, shares: Array) -> None:
+    """Check `by_product`, and that enough agents can buy each product to give it its share."""
+    for batch in markets.batches:
+        if (logs := markets.pair_inputs(batch).get("log_available")) is None:
+            continue
+        weights = markets.population.stack(batch.markets, batch.agents, [-1])[0]
+        offered, own = np.exp(logs) > 0, batch.stack(shares)[..., 0]
+        short = (offered * weights).sum(axis=2) <= own
+        short |= ((offered.any(axis=1) * weights[:, 0]).sum(axis=1) <= own.sum(axis=1))[:, None]
+        if short.any():
+            rows = np.zeros(len(shares), dtype=bool)
+            rows[batch.rows] = short.ravel()
+            raise InputError(
+                f"Too few agents can buy the product in {markets.table.where(rows)} of "
+                f"{markets.table.name} ({_markets_of(markets, rows)}) to give it its share. "
+                "Check `available` and the agents' weights."
+            )
+
+
 def _markets_of(markets: Markets, rows: Mask) -> str:
     labels = markets.ids.labels[np.unique(markets.ids.codes[rows])]
     return f"market{'s' * (len(labels) > 1)} {listed(labels)}"

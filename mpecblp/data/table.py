@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator, Mapping
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -78,7 +79,7 @@ class Table:
         """The same rows, with a computed column for each text that is an expression."""
         return replace(self, definitions=definitions, _defined=definitions.resolved(self.source))
 
-    def with_column(self, name: str, value: float) -> Table:
+    def with_column(self, name: str, value: float | np.ndarray) -> Table:
         """The same rows, with one more column."""
         source = replace(self.source, frame=self.source.frame.assign(**{name: value}))
         return Table(Cells(source, self.cells.scope), self.rows).defining(self.definitions)
@@ -219,6 +220,18 @@ class Table:
                 found[name] = numbers
         return pd.DataFrame(found).set_axis(self.index)
 
+    def shown(self, names: Sequence[str]) -> dict[str, pd.Index]:
+        """Some columns as numbers, or else as ids. One that is neither is left out."""
+        found = {}
+        for name in filter(None, names):
+            with contextlib.suppress(InputError, TypeError):
+                is_id = self.is_categorical(name) or name in self.uses.ids
+                values = (
+                    self.ids_with_gaps(name).by_row() if is_id else self.numbers_with_gaps(name)
+                )
+                found[name] = pd.Index(values)
+        return found
+
     def _refuse_gaps(self, name: str, missing: Mask) -> None:
         """For a computed column, name the real one that lacks a value."""
         if missing.any() and (expression := self.expression(name)):
@@ -234,3 +247,16 @@ class Table:
             if self.rows[missing].tolist() in ([0], [len(self.source.frame) - 1]):
                 message += " If that is a row of units or totals, remove it."
             raise MissingValuesError(message, self.source, self.rows[missing])
+
+
+@dataclass(frozen=True)
+class Tables:
+    """All that a model reads. `records` has an entry for each survey."""
+
+    products: Table
+    agents: Table | None = None
+    pairs: Table | None = None
+    records: tuple[Table | None, ...] = ()
+
+    def __iter__(self) -> Iterator[Table]:
+        return filter(None, (self.products, self.agents, self.pairs, *self.records))

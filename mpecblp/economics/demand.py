@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from mpecblp.economics.economy import Market
+from mpecblp.economics.remainders import Removal
 from mpecblp.graphs.block import Block
 from mpecblp.graphs.cells import ONE, Cell, derivatives
 from mpecblp.graphs.graph import node
@@ -45,6 +46,18 @@ class DemandGraph(Market):
         return self.keep("shares", self.integral(self.choice.probabilities))
 
     @node
+    def probabilities(self, outside: bool) -> Matrix:
+        return (self.choice.outside if outside else self.choice.probabilities).value
+
+    @node
+    def second_weight(self, removal: Removal, region: int) -> Matrix:
+        return self.second_choices(removal)[region][1].value
+
+    @node
+    def second_mask(self, removal: Removal, region: int) -> Matrix:
+        return self.second_choices(removal)[region][0].mask
+
+    @node
     def own_derivatives(self) -> Matrix:
         return self.integral(self.own_response)
 
@@ -72,8 +85,8 @@ class DemandGraph(Market):
             return self.marginal_profit, {self.markup: ONE}
         cell, seeds = self.marginal_profit, {self.utility: self.slope, self.markup: ONE}
         if of.curved:
-            bend = self.input("x_bend", "JK") @ self.tastes.b + self.input("linear_bend", "J1")
-            seeds[self.slope] = Cell(bend)
+            bends = self.leaves(self.input("x_bend", "JK"), self.input("linear_bend", "J1"))
+            seeds[self.slope] = self.joined(bends)
         if of.taxed:
             seeds[self.markup] = kept = Cell(self.input("kept", "J1"))
             cell -= (ONE - kept) * self.choice.probabilities

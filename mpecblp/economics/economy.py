@@ -4,15 +4,28 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import ClassVar, Self
 
 import numpy as np
 
 from mpecblp.arrays import Array, Indices
+from mpecblp.economics.remainders import Beyond, Removal
 from mpecblp.economics.tastes import Kind, Tastes
-from mpecblp.graphs.cells import ONE, Cell, Derivative, Nests, Pool, Weighed, derivatives, gradients
+from mpecblp.errors import InputError
+from mpecblp.graphs.cells import (
+    ONE,
+    Cell,
+    Derivative,
+    Groups,
+    Nests,
+    Pool,
+    Weighed,
+    add,
+    derivatives,
+    gradients,
+)
 from mpecblp.graphs.graph import Graph
 from mpecblp.graphs.matrix import Matrix
 from mpecblp.kernels.choice import resolved
@@ -73,7 +86,13 @@ class ChoiceModel(ABC):
     def __init_subclass__(cls) -> None:
         """What is known of one `choose` is not inherited by another."""
         if "choose" in vars(cls):
-            for name in {"is_logit", "shifted", "from_outside", "regressors"} - vars(cls).keys():
+            for name in {
+                "is_logit",
+                "shifted",
+                "from_outside",
+                "regressors",
+                "second_choices",
+            } - vars(cls).keys():
                 setattr(cls, name, vars(ChoiceModel)[name])
 
     @abstractmethod
@@ -81,7 +100,7 @@ class ChoiceModel(ABC):
 
     def shifted(self, market: Market, shift: Matrix) -> Shifted:
         """The choice at δ + shift. A model may save the `exp` by rescaling `market.choice`."""
-        moved = self.choose(market, market.utility + Cell(shift))
+        moved = self.choose(market, market.whole_utility + Cell(shift))
         inside = moved.probabilities
         return Shifted(inside.value, moved.outside.value, market.integral(inside))
 
@@ -90,6 +109,14 @@ class ChoiceModel(ABC):
         found = gradients(market.choice.probabilities, [market.utility])[0]
         assert found is not None
         return found
+
+    def second_choices(self, market: Market, removal: Removal) -> list[tuple[Beyond, Cell]] | None:
+        """P(j first, k second) = weight_j · P_k, for the k in each region. None if not known."""
+        return None
+
+    def offered(self, market: Market, log_availability: Cell) -> Cell:
+        """What a product's partial availability adds to its utility."""
+        return log_availability
 
     def damping(self, market: Market) -> Matrix:
         """What makes δ ← δ − damping ∘ log(s/S) a contraction."""
@@ -131,14 +158,20 @@ class Outcome:
 
 
 @dataclass(frozen=True)
+class Local:
+    """A value, with the derivatives that are not zero, by the blocks of unknowns."""
+
+    value: Matrix
+    slopes: Mapping[int, Matrix | None]  # None is one
+    bends: Mapping[tuple[int, int], Matrix] = field(default_factory=dict)  # the later block first
+
+
+@dataclass(frozen=True)
 class Direct(Outcome):
-    """A function of each product's own unknown in one block. Unchanged, it is the mean utility."""
+    """A function of each product's own unknowns. Unchanged, it is the mean utility."""
 
-    block: ClassVar[int] = 0
-
-    def of(self, market: Market) -> tuple[Matrix, Matrix | None, Matrix | None]:
-        """Its value, its slope unless that is one, and its second derivative unless zero."""
-        return market.input("delta", "J1"), None, None
+    def of(self, market: Market) -> Local:
+        return Local(market.input("delta", "J1"), {0: None})
 
 
 @dataclass(frozen=True)
@@ -154,8 +187,9 @@ class Economy:
     """The P parameters θ of the market equations, and the models that they enter.
 
     Parameter p moves direction `direction[p]`, one of K. A direction is a characteristic with a
-    "normal", "lognormal" or "-lognormal" coefficient, a "slope" (a linear term that involves the
-    price, whose β enters the pricing conditions) or a parameter "rho" of the choice model.
+    coefficient from some distribution, one that is "paired" with a variable of each agent and
+    product, a "slope" (a linear term that involves the price, whose β enters the pricing
+    conditions) or a parameter "rho" of the choice model.
     """
 
     direction: tuple[int, ...]
@@ -166,11 +200,14 @@ class Economy:
     nests: tuple[tuple[int, tuple[int, ...]], ...] = ()  # by level: the most groups, its directions
     unknowns: tuple[str, ...] = ("delta",)  # then "markup" and "elasticity", one value a product
     outcomes: tuple[Outcome, ...] = (Direct(),)
+    pairs: tuple[tuple[int, ...], ...] = ()  # by variable of agent and product: its directions
+    availability: bool = False
 
     @property
     def is_plain(self) -> bool:
         """Whether it is logit demand alone, for which two forms are simplified by hand."""
-        return self.choice.is_logit and len(self.unknowns) == len(self.outcomes) == 1
+        alike = not self.pairs and not self.availability
+        return alike and self.choice.is_logit and len(self.unknowns) == len(self.outcomes) == 1
 
 
 class Market(Graph):
@@ -181,11 +218,13 @@ class Market(Graph):
     ) -> None:
         exact = {"P": len(economy.direction), "K": len(economy.kinds)}
         exact |= {f"H{level}": count for level, (count, _) in enumerate(economy.nests)}
+        exact |= {f"K{k}": k for k in range(2, len(economy.kinds))}  # for some of the directions
         super().__init__({**(sizes or {}), **exact}, kernels)
         self.economy, self.shape = economy, (self.size("J"), self.size("I"))
         self.x = self.input("x", "JK")  # the characteristics that tastes multiply
         self.w = self.input("weights", "1I")
         self.everything = Pool(self.shape)
+        self._second_choices: dict[Removal, list[tuple[Beyond, Cell]]] = {}
         for axis in ("F", *(f"M{e}" for e in range(len(economy.outcomes)))):
             self.size(axis)  # now, so that a tape does not depend on what was built before it
 
@@ -214,9 +253,36 @@ class Market(Graph):
         theta, draws = self.input("theta", "P1"), self.input("draws", "PI")
         return Tastes(self.economy.direction, self.economy.kinds, theta, draws)
 
+    def split(self, x: Matrix) -> list[Matrix]:
+        """J × K loadings as those that stand alone, then those of each paired variable."""
+        columns = range(len(self.economy.kinds))
+        masks = [np.isin(columns, own)[None] * 1.0 for own in self.economy.pairs]
+        return [x * mask for mask in (1.0 - sum(masks), *masks)] if masks else [x]
+
+    def leaves(self, x: Matrix, linear: Matrix | None) -> list[Cell]:
+        """Each part of x times the coefficients. The first has the `linear` terms too."""
+        first, *paired = (part @ self.tastes.b for part in self.split(x))
+        return [Cell(first if linear is None else first + linear), *map(Cell, paired)]
+
+    def joined(self, leaves: Sequence[Cell]) -> Cell:
+        paired = (Cell(self.input(f"pair{d}", "JI")) * leaf for d, leaf in enumerate(leaves[1:]))
+        return add([leaves[0], *paired])
+
     @cached_property
+    def utilities(self) -> list[Cell]:
+        return self.leaves(self.x, self.input("delta", "J1"))
+
+    @property
     def utility(self) -> Cell:
-        return Cell(self.x @ self.tastes.b + self.input("delta", "J1"))
+        """The part of utility that holds δ, and so moves one for one with the whole."""
+        return self.utilities[0]
+
+    @cached_property
+    def whole_utility(self) -> Cell:
+        whole = self.joined(self.utilities)
+        if not self.economy.availability:
+            return whole
+        return whole + self.economy.choice.offered(self, Cell(self.input("log_available", "JI")))
 
     @cached_property
     def nests(self) -> list[Nests]:
@@ -232,7 +298,7 @@ class Market(Graph):
 
     @cached_property
     def choice(self) -> Choice:
-        choice = self.economy.choice.choose(self, self.utility)
+        choice = self.economy.choice.choose(self, self.whole_utility)
         self.keep("probabilities", choice.probabilities.value)
         self.keep("outside", choice.outside.value)
         return choice
@@ -245,11 +311,35 @@ class Market(Graph):
         return found
 
     @cached_property
+    def slopes(self) -> list[Cell]:
+        in_theta = len(self.economy.unknowns) > 1  # as the price's β then is
+        linear = None if in_theta else self.input("linear_slope", "J1")
+        return self.leaves(self.input("x_slope", "JK"), linear)
+
+    @cached_property
     def slope(self) -> Cell:
         """∂V_ji/∂p_j, or the response to another variable whose derivatives are given instead."""
-        slope = self.input("x_slope", "JK") @ self.tastes.b
-        in_theta = len(self.economy.unknowns) > 1  # as the price's β then is
-        return Cell(slope if in_theta else slope + self.input("linear_slope", "J1"))
+        economy = self.economy
+        is_paired = any(economy.priced[k] for own in economy.pairs for k in own)
+        return (
+            self.joined(self.slopes) if is_paired or len(economy.unknowns) == 1 else self.slopes[0]
+        )
+
+    def second_choices(self, removal: Removal) -> list[tuple[Beyond, Cell]]:
+        """As the choice model gives them, built once."""
+        if removal not in self._second_choices:
+            if (found := self.economy.choice.second_choices(self, removal)) is None:
+                raise InputError(f"Second choices are not known for {self.economy.choice.name}.")
+            self._second_choices[removal] = found
+        return self._second_choices[removal]
+
+    def removed(self, removal: Removal) -> Pool | None:
+        """The products that go with each first choice, unless it goes alone."""
+        if removal.groups is None:
+            return None
+        return Groups(
+            self.shape, self.indicators(f"groups{removal.groups}", ("J", f"G{removal.groups}"))
+        )
 
     @cached_property
     def markup(self) -> Cell:

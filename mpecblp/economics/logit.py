@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from mpecblp.arrays import Array
 from mpecblp.economics.economy import Choice, ChoiceModel, Market, Shifted
+from mpecblp.economics.remainders import TINY, Beyond, Removal
 from mpecblp.graphs.cells import MINUS_ONE, ONE, Cell, Change, Pool
 from mpecblp.graphs.matrix import Matrix
 
@@ -31,6 +32,13 @@ def logit(utility: Cell, market: Pool) -> Choice:
     return against_outside_good(utility, (utility.value - shift).exp(), shift, market)
 
 
+def in_proportion(market: Market, removed: Pool | None) -> list[tuple[Beyond, Cell]]:
+    """P(j, k) = P_j P_k / (1 − P_G), where G is all that goes with j."""
+    p = market.choice.probabilities
+    rest = Beyond(p, market.everything, removed)
+    return [(rest, p * (rest(p) + market.choice.outside + TINY).reciprocal())]
+
+
 @dataclass(frozen=True)
 class Logit(ChoiceModel):
     name, is_logit = "logit", True
@@ -40,6 +48,9 @@ class Logit(ChoiceModel):
 
     def from_outside(self, market: Market) -> Cell:
         return market.choice.probabilities * market.choice.outside
+
+    def second_choices(self, market: Market, removal: Removal) -> list[tuple[Beyond, Cell]]:
+        return in_proportion(market, market.removed(removal))
 
     def regressors(self, shares: Array, totals: Sequence[Array]) -> list[Array]:
         return []

@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 
 from mpecblp.arrays import Array, Indices, Mask
-from mpecblp.economics.economy import Direct, Market, Outcome
+from mpecblp.economics.economy import Direct, Local, Market, Outcome
 from mpecblp.graphs.matrix import Matrix
 
 COST_FLOOR = 1e-3  # of the price: below it, log cost continues as a quadratic
@@ -25,17 +25,30 @@ class Cost(Direct):
     """The price less the markup, or its logarithm."""
 
     in_logs: bool
-    block: ClassVar[int] = 1
 
-    def of(self, market: Market) -> tuple[Matrix, Matrix | None, Matrix | None]:
+    def of(self, market: Market) -> Local:
         cost = market.input("price", "J1") - market.markup.value
         if not self.in_logs:
-            return cost, Matrix.of(-1.0), None
+            return Local(cost, {1: Matrix.of(-1.0)})
         # Below a floor the logarithm continues as its Taylor quadratic, so that a trial point
         # with a negative cost is a very bad point and not an undefined one.
         above = cost.at_least(market.input("cost_floor", "J1"))
         gap, inverse = cost / above - 1.0, above.reciprocal()
-        return above.log() + gap - gap * gap * 0.5, (gap - 1.0) * inverse, -inverse * inverse
+        value = above.log() + gap - gap * gap * 0.5
+        return Local(value, {1: (gap - 1.0) * inverse}, {(1, 1): -inverse * inverse})
+
+
+@dataclass(frozen=True)
+class UtilityTimesCost(Direct):
+    cost: Cost
+
+    def of(self, market: Market) -> Local:
+        delta, cost = market.input("delta", "J1"), self.cost.of(market)
+        slope = cost.slopes[1]
+        assert slope is not None
+        bends = {pair: delta * bend for pair, bend in cost.bends.items()}
+        bends[1, 0] = slope.spread(*delta.shape)
+        return Local(delta * cost.value, {0: cost.value, 1: delta * slope}, bends)
 
 
 @dataclass(frozen=True)
@@ -46,6 +59,7 @@ class Sum:
     z: Array  # N × sums
     by_product: Mapping[str, Array] = field(default_factory=dict)  # a value a row, read as "J1"
     by_agent: Mapping[str, Array] = field(default_factory=dict)  # a value an agent, read as "1I"
+    by_batch: Mapping[str, Sequence[Array]] = field(default_factory=dict)  # as the graph takes them
 
 
 @dataclass(frozen=True)
@@ -61,6 +75,11 @@ class Moments(ABC):
 
     unit: float = 1.0  # the natural size of its sums
     scored: ClassVar[bool] = False  # whether its `spread` is `Scores`
+
+    @property
+    def side(self) -> int:
+        """The equation whose degrees of freedom correct its scores."""
+        return 0
 
     @property
     @abstractmethod
@@ -79,7 +98,7 @@ class Moments(ABC):
         return g
 
     @abstractmethod
-    def spread(self, outcomes: Sequence[Array], params: Array) -> Scores | Array:
+    def spread(self, outcomes: Sequence[Array], params: Array, delta: Array) -> Scores | Array:
         """Given the outcome of each sum by row, the scores or a covariance of the block's own."""
 
     def first_weight(self) -> Array:
@@ -116,6 +135,7 @@ class Stack:
                 self.bent[found[0]] |= bends
                 self.constant[rows] = 0.0 if bends else self.linear[place]
         self._curved = any(curved)
+        self._last: tuple[bytes, Array, Array] | None = None
 
     def __reduce__(self) -> tuple[object, ...]:
         return Stack, (self.blocks, len(self.bent))
@@ -128,17 +148,24 @@ class Stack:
         second = ca.Function("second", [g, pull], [ca.hessian(ca.dot(pull, m), g)[0]])
         return ca.Function("first", [g], [m, ca.jacobian(m, g)]), second
 
+    def _at(self, g: Array) -> tuple[Array, Array]:
+        """m and ∂m/∂g, which a search asks for many times at one point."""
+        if (last := self._last) is None or last[0] != g.tobytes():
+            m, slopes = self._functions[0](g)
+            self._last = last = g.tobytes(), m.full().ravel(), slopes.full()
+        return last[1], last[2]
+
     def values(self, g: Array) -> Array:
         """m."""
-        return self._functions[0](g)[0].full().ravel() if self._curved else g
+        return self._at(g)[0].copy() if self._curved else g
 
     def pushed(self, g: Array, change: Array) -> Array:
         """∂m/∂g · change."""
-        return self._functions[0](g)[1].full() @ change if self._curved else change
+        return self._at(g)[1] @ change if self._curved else change
 
     def pulled(self, g: Array, pull: Array) -> Array:
         """(∂m/∂g)′ · pull."""
-        return self._functions[0](g)[1].full().T @ pull if self._curved else pull
+        return self._at(g)[1].T @ pull if self._curved else pull
 
     def curvature(self, g: Array, pull: Array, change: Array | None = None) -> Array | float:
         """The Hessian of pull′·m in g, or along the columns of `change`."""
@@ -149,6 +176,9 @@ class Stack:
 
     def spreads(self, outcomes: Sequence[Array], params: Array) -> list[Scores | Array]:
         rest = iter(outcomes)
-        found = [block.spread([next(rest) for _ in block.sums], params) for block in self.blocks]
+        found = [
+            block.spread([next(rest) for _ in block.sums], params, outcomes[0])
+            for block in self.blocks
+        ]
         assert [isinstance(each, Scores) for each in found] == [b.scored for b in self.blocks]
         return found

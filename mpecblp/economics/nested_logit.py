@@ -7,7 +7,8 @@ import numpy as np
 
 from mpecblp.arrays import Array
 from mpecblp.economics.economy import Choice, ChoiceModel, Domain, Market, Shifted
-from mpecblp.economics.logit import against_outside_good
+from mpecblp.economics.logit import against_outside_good, in_proportion
+from mpecblp.economics.remainders import TINY, Beyond, Removal
 from mpecblp.graphs.cells import MINUS_ONE, ONE, Cell, Change
 from mpecblp.graphs.matrix import Matrix, total
 
@@ -64,6 +65,24 @@ class NestedLogit(ChoiceModel):
 
     def from_outside(self, market: Market) -> Cell:
         return market.choice.probabilities * market.choice.outside
+
+    def second_choices(self, market: Market, removal: Removal) -> list[tuple[Beyond, Cell]]:
+        """P(j, k) = (P_j / P_G) (P_k without G − P_k), where G is all that goes with j."""
+        p, removed = market.choice.probabilities, market.removed(removal)
+        if removal.whole_nests:
+            return in_proportion(market, removed)
+        (nests,), (rho,) = market.nests, market.rho
+        far, near = Beyond(p, market.everything, nests), Beyond(p, nests, removed)
+        nest, left = nests(p) + TINY, near(p)
+        shrunk = ((ONE - rho) * ((left + TINY).log() - nest.log())).exp()
+        kept = Cell(left.value.positive()) * shrunk * nest  # what remains of the nest's attraction
+        scale = (far(p) + market.choice.outside + kept + TINY).reciprocal()
+        part = ONE if removed is None else p * (removed(p) + TINY).reciprocal()
+        within = kept * scale * (left + TINY).reciprocal() - ONE
+        return [(far, part * (nest - kept) * scale), (near, part * within)]
+
+    def offered(self, market: Market, log_availability: Cell) -> Cell:
+        return (ONE - market.rho[0]) * log_availability
 
     def damping(self, market: Market) -> Matrix:
         return -market.rho[0].value + 1.0

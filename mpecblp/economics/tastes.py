@@ -7,8 +7,9 @@ import numpy as np
 
 from mpecblp.graphs.matrix import Matrix, total
 
-Kind = Literal["normal", "lognormal", "-lognormal", "slope", "rho"]
+Kind = Literal["normal", "lognormal", "-lognormal", "logit-normal", "paired", "slope", "rho"]
 LOGNORMAL_SIGN = {"lognormal": 1.0, "-lognormal": -1.0}
+CURVED = (*LOGNORMAL_SIGN, "logit-normal")  # the kinds that are a function of a normal index
 
 
 class Tastes:
@@ -27,12 +28,22 @@ class Tastes:
         index = theta * draws if self._one_to_one else (theta.T * self.select) @ draws
         sign = np.array([[LOGNORMAL_SIGN.get(kind, 0.0)] for kind in kinds])
         lognormal = np.abs(sign)
-        self._pairs = self.select.T @ (lognormal * self.select)
+        logistic = np.array([[float(kind == "logit-normal")] for kind in kinds])
+        linear = 1 - lognormal - logistic
+        self._pairs = self.select.T @ ((1 - linear) * self.select)
+        self._bend: Matrix | None = None  # f″/f′, where it is not one
         self.b, self.v = index, draws
+        if linear.all():
+            return
+        values, slopes = [index * linear], [Matrix.of(linear)]
         if lognormal.any():
-            positive = (index * lognormal).exp() * sign
-            self.b = index * (1 - lognormal) + positive
-            self.v = draws * self.rows_by_parameter(positive + (1 - lognormal))
+            values.append((index * lognormal).exp() * sign)
+            slopes.append(values[-1])
+        if logistic.any():
+            values.append(((index * -logistic).exp() + 1.0).reciprocal() * logistic)
+            slopes.append(values[-1] * (-values[-1] + 1.0))
+            self._bend = values[-1] * -2.0 + 1.0
+        self.b, self.v = total(values), draws * self.rows_by_parameter(total(slopes))
 
     def columns_by_parameter(self, x: Matrix) -> Matrix:
         """Repeat K columns, one a direction, into P columns, one a parameter."""
@@ -52,12 +63,14 @@ class Tastes:
             ((self.rows_by_parameter(curvature(k)) * self.v) @ weighted.T) * chosen[None]
             for k, chosen in enumerate(self.select)
         )
-        return self.with_own_curvature(hessian, slope, w)
+        return self.with_own_curvature(hessian, self.rows_by_parameter(slope), w)
 
     def with_own_curvature(self, hessian: Matrix, slope: Matrix, w: Matrix | float) -> Matrix:
-        """Add the term that arises because a lognormal coefficient is itself curved in θ."""
+        """Add the term that arises because a coefficient such as a lognormal is curved in θ.
+
+        `slope` is ∂f_i/∂b_k(p), P × I.
+        """
         if not self._pairs.any():
             return hessian
-        return (
-            hessian + ((self.rows_by_parameter(slope) * self.v * w) @ self._draws.T) * self._pairs
-        )
+        slope = slope if self._bend is None else slope * self.rows_by_parameter(self._bend)
+        return hessian + ((slope * self.v * w) @ self._draws.T) * self._pairs

@@ -14,7 +14,7 @@ from mpecblp.estimators.objective import GMMPoint, Objective
 from mpecblp.estimators.pyomo.search import search_pyomo
 from mpecblp.estimators.restrictions import Restrictions
 from mpecblp.estimators.space import build_space
-from mpecblp.estimators.starts import solvable
+from mpecblp.estimators.starts import solvable, with_linear_start
 from mpecblp.estimators.system import System
 from mpecblp.runtime import Runtime
 from mpecblp.search.criterion import TIGHT
@@ -54,9 +54,11 @@ class Estimator(Search[GMMPoint]):
         if (short := int(free.sum()) - equalities - moments) > 0:
             dropped = [name for equation in self.problem.equations for name in equation.dropped]
             redundant = f", once the redundant {listed(dropped)} are dropped" * bool(dropped)
+            others = " and all other moments" * bool(self.problem.further)
             raise InputError(
                 f"There are {free.sum()} parameters and only {moments} instruments, counting the "
-                f"exogenous terms{redundant}: {short} {'is' if short == 1 else 'are'} missing. "
+                f"exogenous terms{others}{redundant}: {short} "
+                f"{'is' if short == 1 else 'are'} missing. "
                 "Each endogenous term and each σ, π and ρ needs an excluded instrument. Add "
                 "instruments, or fix parameters."
             )
@@ -78,6 +80,15 @@ class Estimator(Search[GMMPoint]):
         objective = Objective(self.setup, weight)
         inner = self.method if isinstance(self.method, NFXP) else TIGHT
         return solvable(self.system, self.space, params, lambda p: objective.at(p, None, inner))
+
+    def with_linear_start(self, point: GMMPoint) -> GMMPoint:
+        if not self.system.moments.bent.any():
+            return point
+        objective, solution = point.criterion, point.solution
+        params = with_linear_start(
+            self.system, objective.space, solution, point.params, self.options.start
+        )
+        return GMMPoint(objective, solution, params)
 
     def local(self, start: GMMPoint) -> Optimum[GMMPoint]:
         if self.restrictions is not None:

@@ -129,8 +129,8 @@ def run_gmm(estimator: Estimator, start: Array, plan: Plan) -> Run:
         weight = weighting.user_weight(problem, options.weighting)
         first_kind, kind = "given", options.covariance
     size = weighting.size_of(problem, weight, first_kind)
-    point = estimator.first_point(start, weight / size)
-    if options.initial_update:
+    point = estimator.with_linear_start(estimator.first_point(start, weight / size))
+    if weighting.weighs_at_start(problem, options):
         point, size, first_kind = reweighted(point, kind, options.center), 1.0, "from the start"
     origin, count = point.params, MAX_ROUNDS if isinstance(plan.steps, str) else plan.steps
     step = replace(_search(estimator, point, plan, 1, origin, [], 0.0), size=size)

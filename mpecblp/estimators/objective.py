@@ -102,8 +102,14 @@ class Objective(Criterion[GMMPoint]):
     def at(
         self, params: Array, near: GMMPoint | None = None, inner: NFXP = TIGHT
     ) -> GMMPoint | None:
-        solution = self.system.solve(params, near.solution if near else None, inner)
-        return GMMPoint(self, solution, params) if solution else None
+        return self._point(
+            self.system.solve(params, near.solution if near else None, inner), params
+        )
+
+    def _point(self, solution: Solution | None, params: Array) -> GMMPoint | None:
+        """None too where a moment, such as a survey's ratio, is undefined."""
+        point = GMMPoint(self, solution, params) if solution else None
+        return point if point and not np.isnan(point.value) else None
 
     def program(self, limits: tuple[Array, Array] | None = None) -> GMMProgram:
         return GMMProgram(self.setup.layout, self.weighted, limits)
@@ -118,8 +124,7 @@ class Objective(Criterion[GMMPoint]):
     def restored(self, variables: Array) -> GMMPoint | None:
         layout = self.setup.layout
         params = self.space.clip(layout.parameters(variables))
-        solution = self.system.solve(params, layout.markets.starts(variables))
-        return GMMPoint(self, solution, params) if solution else None
+        return self._point(self.system.solve(params, layout.markets.starts(variables)), params)
 
     def spent(self) -> tuple[int, float]:
         return self.system.inversions, self.system.work
@@ -133,7 +138,8 @@ class Objective(Criterion[GMMPoint]):
         Far out, the objective has minima of its own, in which short steps would end.
         """
         system, point, factor = self.system, start, 1.0
-        if set(system.view.economy.kinds) != {"normal"} or not system.view.economy.is_plain:
+        economy = system.view.economy
+        if set(economy.kinds) != {"normal"} or not economy.is_plain or system.problem.further:
             return point, factor
         if point.params[system.theta][
             ~self.space.free[system.theta]

@@ -17,12 +17,11 @@ from mpecblp.data.per_row import per_row
 from mpecblp.data.problem import Problem
 from mpecblp.data.terms import compare_ids, locate, squeezed
 from mpecblp.errors import InputError, nearest
-from mpecblp.spec.expressions import Expression, check_size, parse
+from mpecblp.spec.expressions import Expression, before_where, check_size, parse_with_where
 from mpecblp.spec.kinds import PerRow
 
 QUANTITIES = ("own_elasticity", "markup", "cost")
-_LABEL = re.compile(r"\b(?:beta|sigma|pi|rho|gamma)\s*\[(?:[^\[\]]|\[[^\[\]]*\])*\]")
-_WHERE = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')|\bwhere\b""")
+_LABEL = re.compile(r"\b(?:beta|sigma|pi|rho|gamma|phi)\s*\[(?:[^\[\]]|\[[^\[\]]*\])*\]")
 
 
 class Quantities:
@@ -172,13 +171,9 @@ def _from_function(function: Callable[..., Any], q: Quantities, position: int) -
 def _from_text(text: str, q: Quantities) -> list[Restriction]:
     check_size(text)
     source = _LABEL.sub(lambda match: f"`{match.group().replace('`', '')}`", text)
-    source = _WHERE.sub(lambda match: match.group(1) or ",", source)
-    try:
-        expression = Expression(text, parse(f"restriction({source})").tree)
-    except InputError as error:
-        raise InputError(f"Cannot use {text[:80]!r}: {str(error).rpartition(': ')[2]}") from None
-    match expression.tree:
-        case ast.Call(args=[ast.Compare() as comparison, *where]) if len(where) < 2:
+    expression, parts = parse_with_where(text, source)
+    match _unmarked(parts):
+        case [ast.Compare() as comparison, *where] if len(where) < 2:
             pass
         case _:
             raise expression.fail("a restriction compares two sides by ==, <= or >=")
@@ -190,6 +185,12 @@ def _from_text(text: str, q: Quantities) -> list[Restriction]:
             raise expression.fail("a restriction compares two sides by ==, <= or >=")
         items.append(_restriction(text, left - right, op))
     return items
+
+
+def _unmarked(arguments: list[ast.expr]) -> list[ast.expr]:
+    """Here a comma serves as well as `where`."""
+    before, after = before_where(arguments)
+    return before + after
 
 
 def _rows(expression: Expression, where: Sequence[ast.expr], q: Quantities) -> Indices | None:
@@ -213,7 +214,8 @@ def _value(expression: Expression, node: ast.expr, q: Quantities, rows: Indices 
 
     def special(part: ast.expr) -> Any:
         match part:
-            case ast.Call(func=ast.Name(id="mean"), args=[values, *where]) if len(where) < 2:
+            case ast.Call(func=ast.Name(id="mean"), args=args) if 0 < len(_unmarked(args)) < 3:
+                values, *where = _unmarked(args)
                 return q.mean(_value(expression, values, q, _rows(expression, where, q)))
         return compare_ids(part, table)
 

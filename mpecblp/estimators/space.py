@@ -47,22 +47,40 @@ def _geometry(system: System) -> tuple[Array, Array]:
     for each in problem.equations:
         gram[each.parameters, each.parameters] = (each.x**2).mean(axis=0) / each.unit**2
     gram[design.rho, design.rho] = design.choice.domain.scale**2
-    loadings = [x for x in design.loadings if design.directions[x.direction].kind != "rho"]
+    loadings = [
+        x for x in design.loadings if design.directions[x.direction].kind not in ("rho", "paired")
+    ]
     if loadings:
         view, population = problem.markets.view(), problem.markets.population
         x = problem.markets.loadings(view)
         for k, direction in enumerate(design.directions):
             if direction.kind in LOGNORMAL_SIGN:  # its parameters are in logs, free of units
                 x[:, k] *= 2 / max(np.sqrt((x[:, k] ** 2).mean()), 1e-300)
+            elif direction.kind == "logit-normal":  # its steepest slope
+                x[:, k] /= 4
         weights = np.abs(population.weights) / np.abs(population.weights).sum()
         draws = population.draws.T @ (population.draws * weights[:, None])
         p, k, r = np.array([(x.parameter, x.direction, x.draw) for x in loadings]).T
         gram[np.ix_(p, p)] = (x.T @ x / len(x))[np.ix_(k, k)] * draws[np.ix_(r, r)]
+    for own in design.loadings:
+        if (pair := design.directions[own.direction].pair) is not None:
+            gram[own.parameter, own.parameter] = _paired_square(system, own.direction, pair)
+    for (a, b), parameter in design.phi.items():
+        gram[parameter, parameter] = (problem.equations[b].unit / problem.equations[a].unit) ** 2
     scale = np.sqrt(np.diag(gram))
     if not scale.all():
         label = design.labels[int(np.argmin(scale))]
         raise InputError(f"{label} multiplies something that is always zero. Take it out.")
     return scale, gram / np.outer(scale, scale) + 1e-8 * np.eye(len(scale))
+
+
+def _paired_square(system: System, direction: int, pair: int) -> float:
+    """The mean square of a characteristic times a variable of agent and product."""
+    parts = (
+        ((data["x"][..., [direction]] * data[f"pair{pair}"]) ** 2 * np.abs(data["weights"])).sum()
+        for data in (shard.data for shard in system.shards)
+    )
+    return float(sum(parts)) / len(system.problem.shares)
 
 
 def mean_draw(system: System, draw: int) -> float:

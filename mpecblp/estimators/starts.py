@@ -8,11 +8,12 @@ import numpy as np
 
 from mpecblp.arrays import Array
 from mpecblp.data.design import ONES, Design
+from mpecblp.data.lags import previous_rows
 from mpecblp.data.problem import Problem
 from mpecblp.economics.tastes import LOGNORMAL_SIGN
 from mpecblp.errors import ConvergenceError, InputError, warn
 from mpecblp.estimators.space import by_position, mean_draw
-from mpecblp.estimators.system import System
+from mpecblp.estimators.system import Solution, System
 from mpecblp.search.space import Space
 
 # In units of utility. σ = 0 is stationary under symmetric draws, so no start is put there.
@@ -69,6 +70,8 @@ def _automatic(system: System, space: Space) -> Array:
         if (kind := design.directions[k].kind) in LOGNORMAL_SIGN:
             least = 0.1 / np.sqrt((x[:, k] ** 2).mean())
             params[parameter] = np.log(max(LOGNORMAL_SIGN[kind] * coefficients[k], least))
+        elif kind == "logit-normal":
+            params[parameter] = -np.log(1 / np.clip(coefficients[k], 0.1, 0.9) - 1)
         else:
             params[parameter] = coefficients[k] / mean_draw(system, draw)
     random = x[:, : design.dimensions]
@@ -94,7 +97,7 @@ def _mean_carriers(system: System) -> dict[int, tuple[int, int]]:
     linear = {term.label for term in design.linear}
     for loading in design.loadings:
         direction = design.directions[loading.direction]
-        if direction.kind == "rho" or direction.term.label in linear:
+        if direction.kind in ("rho", "paired") or direction.term.label in linear:
             continue
         if loading.draw == ONES:
             found[loading.direction] = loading.parameter, ONES
@@ -127,6 +130,28 @@ def _make_elastic(problem: Problem, params: Array, coefficients: dict[int, float
         values = np.where(np.arange(len(terms)) == main, _ELASTICITY / effects[main], 0.0)
     params[[p for p, _ in linear]] = values[: len(linear)]
     coefficients.update(zip(carried, values[len(linear) :], strict=True))
+
+
+def with_linear_start(
+    system: System, space: Space, solution: Solution, params: Array, given: Mapping[str, float]
+) -> Array:
+    """Where β and γ cannot be concentrated out, they start from 2SLS, and φ from its errors."""
+    problem, params = system.problem, params.copy()
+    wanted = system.moments.bent & space.free
+    wanted[[*system.theta, *by_position(problem.design, given, "start")]] = False
+    outcomes, errors = system.outcomes(solution, params), []
+    for equation, outcome in zip(problem.equations, outcomes, strict=False):
+        own, z = wanted[equation.parameters], equation.z
+        lengths = np.linalg.norm(x := equation.x[:, own], axis=0)
+        change = np.linalg.lstsq(z.T @ x / lengths, z.T @ equation.errors(outcome, params), 1e-8)[0]
+        params[equation.parameters[own]] += change / lengths
+        errors.append(equation.errors(outcome, params))
+    for (a, b), k in problem.design.phi.items():
+        if a == b and wanted[k]:
+            previous = previous_rows(problem.design.products, problem.table)
+            now, before = errors[a][previous >= 0], errors[a][previous[previous >= 0]]
+            params[k] = np.clip(now @ before / (before @ before + 1e-300), -0.9, 0.9)
+    return space.clip(params)
 
 
 def taste_parameters(design: Design) -> list[int]:
@@ -162,10 +187,11 @@ def scattered(system: System, space: Space, first: Array, count: int, seed: int)
     for k in range(1, count):
         rng = np.random.default_rng([seed, k])
         params = first * rng.uniform(0, 2, len(first)) + rng.normal(size=len(first)) / space.scale
-        means = design.beta + [x.parameter for x in design.loadings if x.draw == ONES]
+        means = design.beta + [x.parameter for x in design.loadings if design.carries_mean(x)]
         means += [parameter for parameter, _ in _mean_carriers(system).values()]
         params[means] = first[means] * rng.uniform(0.7, 1.5, len(means))
         params[design.rho] = rng.uniform(*design.choice.domain.scattered, len(design.rho))
+        params[list(design.phi.values())] = [rng.uniform(0, 0.9) * (a == b) for a, b in design.phi]
         found.append(_reflected(space, params))
     return found
 
@@ -191,6 +217,8 @@ def _placed(system: System, space: Space, first: Array, uniform: Array) -> Array
         u, in_logs = uniform[k], direction.kind in LOGNORMAL_SIGN
         if direction.kind == "rho":
             params[k] = np.interp(u, (0, 1), design.choice.domain.scattered)
+        elif k in means.values() and direction.kind == "logit-normal":
+            params[k] = first[k] + 4 * (u - 0.5)
         elif k in means.values():
             params[k] = first[k] + np.log(factors[k]) if in_logs else first[k] * factors[k]
         elif not design.on_diagonal(loading):

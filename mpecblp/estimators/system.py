@@ -87,8 +87,9 @@ class System:
         if not economy.is_plain:
             if choice == "agents":
                 raise InputError(
-                    'form="agents" cannot have nests, supply, further moments, or restrictions on '
-                    'elasticities, markups or costs. Use form="auto".'
+                    'form="agents" cannot have nests, supply, surveys or other further moments, '
+                    "`by_product`, or restrictions on elasticities, markups or costs. Use "
+                    'form="auto".'
                 )
             return ProductForm.of(economy, kernels)
         by_agent = choice == "agents" or (choice == "auto" and batch.products > 1.25 * batch.agents)
@@ -111,7 +112,7 @@ class System:
         outside = problem.outside / markets.population.mass
         shards, nested = [], problem.within_nests.sum(axis=1)
         inputs = markets.inputs(self.view, columns)
-        for batch, form, data in zip(markets.batches, forms, inputs, strict=True):
+        for k, (batch, form, data) in enumerate(zip(markets.batches, forms, inputs, strict=True)):
             part = outside[batch.markets, None, None]
             if form.axis == "J":
                 cold = batch.stack(problem.logit_delta)
@@ -119,7 +120,7 @@ class System:
                 cold = np.repeat(-np.log(part), batch.agents, axis=1)
             data["outside_share"] = problem.outside[batch.markets, None, None]
             data |= owners.inputs(batch) if owners else {}
-            data |= self._further_inputs(batch, {*data, "theta", *self.unknowns})
+            data |= self._further_inputs(k, {*data, "theta", *self.unknowns})
             within = batch.stack(nested) if problem.design.rho else 0.0
             shards.append(
                 Shard(
@@ -134,12 +135,14 @@ class System:
             )
         return shards
 
-    def _further_inputs(self, batch: Batch, taken: set[str]) -> Values:
+    def _further_inputs(self, k: int, taken: set[str]) -> Values:
+        batch = self.problem.markets.batches[k]
         agents = self.problem.markets.population.rows(batch.markets, batch.agents)[:, None]
         found: Values = {}
         for each in self.moments.sums:
             own = {name: batch.stack(values) for name, values in each.by_product.items()}
             own |= {name: values[agents] for name, values in each.by_agent.items()}
+            own |= {name: values[k] for name, values in each.by_batch.items()}
             for name, values in own.items():
                 if name in taken or not np.array_equal(found.setdefault(name, values), values):
                     raise ValueError(f"Two inputs of a graph are both called {name!r}.")

@@ -9,11 +9,12 @@ import pandas as pd
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.problem import Problem
 from mpecblp.economics.moments import Scores
-from mpecblp.errors import InputError
+from mpecblp.errors import InputError, listed
 from mpecblp.estimators.system import Solution, System
 from mpecblp.search.space import Space
 from mpecblp.solvers.linalg import block_diagonal, whitening
 from mpecblp.solvers.program import LocalModel
+from mpecblp.spec.methods import FitOptions
 
 _CHUNK = 8192
 
@@ -115,9 +116,14 @@ def two_stage_weight(problem: Problem) -> Array:
     return block_diagonal([block.first_weight() for block in problem.moments.blocks])
 
 
+def weighs_at_start(problem: Problem, options: FitOptions) -> bool:
+    """Whether the first weight is built at the start. A survey's needs parameters."""
+    return options.initial_update or (bool(problem.surveys) and isinstance(options.weighting, str))
+
+
 def size_of(problem: Problem, weight: Array, kind: str | None) -> float:
     """How many times the 2SLS weight a "given" one is. The tolerances expect it divided by that."""
-    demand = problem.equations[0].z.shape[1]
+    demand = problem.moments.rows[0].stop
     return float(np.diag(weight)[:demand].mean()) if kind == "given" and demand else 1.0
 
 
@@ -128,8 +134,15 @@ def efficient_weight(
     if (root := whitening(covariance)) is None:
         clusters = int(problem.clusters.max()) + 1
         cause = "some instrument is nonzero only where the model fits exactly"
-        if kind == "clustered" and clusters <= len(covariance):
-            cause = f"there are {len(covariance)} moments and only {clusters} clusters"
+        scored = sum(each.z.shape[1] for each in spreads if isinstance(each, Scores))
+        if kind == "clustered" and clusters <= scored:
+            cause = f"there are {scored} moments and only {clusters} clusters"
+        for block, spread in zip(problem.moments.blocks, spreads, strict=True):
+            if not isinstance(spread, Scores) and whitening(spread) is None:
+                raise InputError(
+                    f"At these parameters the moments {listed(block.labels)} have a singular "
+                    "covariance: hardly anyone meets some condition. Give another `start`."
+                )
         raise InputError(
             f"The {kind} weighting matrix is singular: {cause}. "
             "Use fewer instruments, another `weighting`, or steps=1."

@@ -12,7 +12,6 @@ import functools
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
 
 from mpecblp.graphs.matrix import Matrix
 
@@ -92,11 +91,18 @@ class Pool:
         return self.factors[0] @ self.factors[1].T if self.factors else None
 
 
-class Nests(Pool):
+class Groups(Pool):
     """Sums within the groups of a partition, given as a J × H matrix of indicators."""
 
     def __init__(self, shape: tuple[int, int], indicators: Matrix) -> None:
         super().__init__(shape, indicators, indicators)
+
+
+class Nests(Groups):
+    """Groups so few that the chain rule can take them one at a time, where others cut across."""
+
+    def __init__(self, shape: tuple[int, int], indicators: Matrix) -> None:
+        super().__init__(shape, indicators)
         self.members = [Cell(indicators.column(h)) for h in range(indicators.shape[1])]
 
 
@@ -115,6 +121,24 @@ class Weighed(Pool):
     @functools.cached_property
     def transposed(self) -> Pool:
         return Weighed(self.shape, self._members, self._between.T, *self.factors[::-1])
+
+
+class Written(Pool):
+    """Any M, written out."""
+
+    def __init__(self, shape: tuple[int, int], matrix: Matrix) -> None:
+        super().__init__(shape, matrix)
+
+    def over(self, x: Matrix) -> Matrix:
+        return self.factors[0] @ x
+
+    @functools.cached_property
+    def transposed(self) -> Pool:
+        return Written(self.shape, self.factors[0].T)
+
+    @functools.cached_property
+    def mask(self) -> Matrix | None:
+        return self.factors[0]
 
 
 @dataclass
@@ -144,7 +168,7 @@ class Derivative:
         own = [] if self.diagonal is None else [self.diagonal]
         pieces: list[tuple[Cell, Cell, Pool]] = []
         for (right, pool), left in self.terms.items():
-            if pool is market or (pool is link and isinstance(link, Nests)):
+            if pool is market or (pool is link and isinstance(link, Groups)):
                 pieces.append((link(left), right, pool))
             elif link is market:
                 own.append(pool.transposed(left) * right)
@@ -174,31 +198,41 @@ def _in_order(outputs: Sequence[Cell]) -> list[Cell]:
     return list(done)
 
 
-_D = TypeVar("_D", Cell, Derivative)
+class Slopes:
+    """Each cell's slopes in its sources: the `leaves`, and the sums that it takes elementwise.
 
+    `pools` has the operand and the pool of each such sum that depends on a leaf.
+    """
 
-def _forward(
-    outputs: Sequence[Cell], seeds: Mapping[Cell, _D], through: Callable[[_D, Any], _D]
-) -> list[_D | None]:
-    found = dict(seeds)
-    for cell in _in_order(outputs):
-        parts = [through(found[x], link) for x, link in cell.links if x in found]
-        if parts:
-            found[cell] = functools.reduce(operator.add, parts)
-    return [found.get(cell) for cell in outputs]
+    def __init__(self, leaves: Iterable[Cell]) -> None:
+        self._found = {leaf: {leaf: ONE} for leaf in leaves}
+        self.pools: dict[Cell, tuple[Cell, Pool]] = {}
 
-
-def tangents(outputs: Sequence[Cell], seeds: Mapping[Cell, Cell]) -> list[Cell | None]:
-    """Each output's change when the leaves in `seeds` move by the given amounts."""
-    return _forward(outputs, seeds, lambda x, link: link(x) if isinstance(link, Pool) else link * x)
+    def of(self, output: Cell) -> dict[Cell, Cell]:
+        for cell in () if output in self._found else _in_order([output]):
+            if cell in self._found:
+                continue
+            own: dict[Cell, Cell] = {}
+            for operand, link in cell.links:
+                if isinstance(link, Cell):
+                    for source, slope in self._found[operand].items():
+                        own[source] = own[source] + link * slope if source in own else link * slope
+                elif self._found[operand]:
+                    self.pools[cell], own = (operand, link), {cell: ONE}
+            self._found[cell] = own
+        return self._found[output]
 
 
 def derivatives(
     outputs: Sequence[Cell], seeds: Mapping[Cell, Cell], market: Pool
 ) -> list[Derivative | None]:
     """Each output's Jacobian in a variable y_j that moves the leaves of product j by `seeds`."""
-    start = {leaf: Derivative(seed, {}) for leaf, seed in seeds.items()}
-    return _forward(outputs, start, lambda d, link: d.through(link, market))
+    found = {leaf: Derivative(seed, {}) for leaf, seed in seeds.items()}
+    for cell in _in_order(outputs):
+        parts = [found[x].through(link, market) for x, link in cell.links if x in found]
+        if parts:
+            found[cell] = functools.reduce(operator.add, parts)
+    return [found.get(cell) for cell in outputs]
 
 
 def gradients(output: Cell, leaves: Sequence[Cell]) -> list[Cell | None]:

@@ -12,7 +12,7 @@ from typing import Any, Self, TypeVar, cast
 import casadi as ca
 import numpy as np
 
-from mpecblp.arrays import Array, Mask
+from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.graphs.lowering import Lowering, Node
 from mpecblp.graphs.matrix import Matrix
 from mpecblp.kernels.choice import Runner
@@ -116,6 +116,12 @@ class Graph:
 
     def kept(self, name: str) -> Matrix:
         return self._kept[name]
+
+    def of_agents(self, values: Values, agents: slice | Indices) -> Values:
+        """The inputs for some of the agents."""
+        by_agent = (name for name, item in self.inputs.items() if item.axes[1] == "I")
+        part = {name: values[name][..., agents].copy() for name in by_agent if name in values}
+        return self.without_kept(values) | part
 
     def without_kept(self, values: Values) -> Values:
         return {name: value for name, value in values.items() if name not in self._kept}

@@ -90,6 +90,10 @@ class Matrix:
     def at_least(self, floor: Operand) -> Matrix:
         return self._combine(floor, ca.OP_FMAX)
 
+    def positive(self) -> Matrix:
+        """One above zero, and zero elsewhere."""
+        return -(-(self * 1e300).at_least(0.0)).at_least(-1.0)
+
     def row_sums(self) -> Matrix:
         return Matrix(ca.repsum(self.mx, 1, self.shape[1]))
 
@@ -100,12 +104,19 @@ class Matrix:
         return Matrix(_row_maxima(*self.shape)(self.mx))
 
     def column_maxima(self) -> Matrix:
-        return self.T.row_maxima().T
+        return self if self.shape[0] == 1 else self.T.row_maxima().T
 
     def column(self, k: int) -> Matrix:
+        if self.shape[1] == 1:
+            return self
         if k not in self._views:
             self._views[k] = self @ np.eye(self.shape[1])[:, [k]]
         return self._views[k]
+
+    def row(self, k: int) -> Matrix:
+        if ("row", k) not in self._views:
+            self._views["row", k] = np.eye(self.shape[0])[[k]] @ self
+        return self._views["row", k]
 
     def gram(self, weights: Matrix) -> Matrix:
         """self · diag(weights) · self′, for a row of weights."""

@@ -94,5 +94,6 @@ def variance_factors(problem: Problem, options: FitOptions, directions: Array) -
 def moment_inflation(problem: Problem, options: FitOptions, directions: Array) -> Array:
     """What multiplies each moment's standard deviation."""
     factors = variance_factors(problem, options, directions)
-    further = [factors[0] if block.scored else 1.0 for block in problem.further]
-    return np.repeat(np.sqrt([*factors, *further]), [len(b.labels) for b in problem.moments.blocks])
+    blocks = problem.moments.blocks
+    by_block = [factors[block.side] if block.scored else 1.0 for block in blocks]
+    return np.repeat(np.sqrt(by_block), [len(block.labels) for block in blocks])

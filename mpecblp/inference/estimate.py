@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from mpecblp.arrays import Array, Mask
-from mpecblp.economics.moments import COST_FLOOR, Scores
+from mpecblp.economics.moments import COST_FLOOR
 from mpecblp.estimators import weighting
 from mpecblp.estimators.boundary import ZeroColumns, zero_sigmas
 from mpecblp.estimators.continuation import Restricted
@@ -71,14 +71,14 @@ def conclude(run: Run) -> Estimate:
     if design.supply and design.supply.costs == "log":
         floor = COST_FLOOR * np.abs(problem.table.numbers(design.require_price("Supply")))
         notes = replace(notes, costs_at_floor=int((np.exp(outcomes[1]) < floor).sum()))
-    scores = (each for each in spreads[: len(problem.equations)] if isinstance(each, Scores))
+    errors = (e.errors(y, params) for e, y in zip(problem.equations, outcomes, strict=False))
     return Estimate(
         params=params,
         cov=cov,
         free=estimator.space.free,
         objective=run.last.value,
         delta=outcomes[0],
-        errors=np.array([each.errors for each in scores]),
+        errors=np.array(list(errors)),
         weight=weight,
         moments=system.moment_values(solution, params),
         jacobian=jacobian,

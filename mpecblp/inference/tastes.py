@@ -57,6 +57,11 @@ def in_logs(design: Design) -> list[str]:
     return [design.labels[k] for k in logged] + entries
 
 
+def logit_normal(design: Design) -> list[str]:
+    """The terms that have such a coefficient."""
+    return [each.term.label for each in design.directions if each.kind == "logit-normal"]
+
+
 def lognormal_means(
     markets: Markets, params: Array, zero: ZeroColumns
 ) -> dict[str, tuple[float, Array]]:

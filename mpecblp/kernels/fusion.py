@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from mpecblp.kernels.tape import Shape, Step, Tape
@@ -14,6 +14,8 @@ ALONE = (*PRODUCTS, "index")  # each is a task of its own
 REDUCTIONS = ("row_sums", "column_sums", "row_maxima", "column_maxima", "group_sums")
 _INDEXING = (*PRODUCTS, "short", "of_group")  # which read their operands out of step
 _SHORT = 6  # terms of a product that is written out in a loop
+_CHEAP = 3  # operations that cost less than writing a large array and reading it back
+_COSTLY = ("exp", "log", "divide", "reciprocal", "short")
 _AHEAD = 8  # large arrays that may be made before their turn on the tape; more spill the cache
 
 
@@ -68,6 +70,9 @@ class Fused:
         views = {value.register: View(n) for value, n in zip(tape.inputs, self.inputs, strict=True)}
         self._indicators = {views[value.register].node for value in tape.indicators}
         self._indices: dict[Node, View] = {}
+        self._cheap: dict[
+            Node, int
+        ] = {}  # large arrays that each use computes anew from small ones
         for value, numbers in tape.constants:
             views[value.register] = View(Node("constant", value.extent, numbers=numbers))
         for step in tape.steps:
@@ -80,12 +85,32 @@ class Fused:
             if node.operation in GIVEN or node in self.outputs or (flipped and 1 not in node.shape):
                 node = self._new("stretch", view.shape, view).node
             self.outputs.append(node)
+        self._nodes = self._needed()
         self.stages = self._staged()
         self.tasks = self._scheduled()
 
     def _new(self, operation: str, shape: Shape, *operands: View) -> View:
-        self._nodes.append(Node(operation, shape, operands, any(x.node.stacked for x in operands)))
-        return View(self._nodes[-1])
+        node = Node(operation, shape, operands, any(x.node.stacked for x in operands))
+        own = (
+            self._new(x.node.operation, x.shape, *x.node.operands)
+            if node.streams(x) and x.node in self._cheap
+            else x
+            for x in operands
+        )
+        node = replace(node, operands=tuple(own))
+        if node.is_elementwise and self._size(shape) > 2 and operation not in _COSTLY:
+            large = [x.node for x in node.operands if x.node.shape == shape and node.streams(x)]
+            cost = 1 + sum(self._cheap.get(x, _CHEAP) for x in large)
+            if cost <= _CHEAP and len(large) == sum(x.node.shape == shape for x in node.operands):
+                self._cheap[node] = cost
+        self._nodes.append(node)
+        return View(node)
+
+    def _needed(self) -> list[Node]:
+        needed = set(self.outputs)
+        for node in reversed(self._nodes):
+            needed.update(x.node for x in node.operands if node in needed)
+        return [node for node in self._nodes if node in needed]
 
     def _is_upright(self, shape: Shape) -> bool:
         """Whether an array of this shape is better stored as its transpose."""
@@ -142,7 +167,9 @@ class Fused:
                 ).T
             case "matmul" if self._is_short(first, last):
                 return self._new("short", shape, *operands)
-            case "matmul" if self._is_upright(shape) and shape[1] != 1:
+            case "matmul" if self._is_upright(shape) and (
+                shape[1] != 1 or shape[0] == self._agents
+            ):
                 return self._new("product", shape[::-1], last.T, first.T).T
             case "matmul":
                 return self._new("product", shape, *operands)

@@ -21,6 +21,10 @@ class LogitForm(ProductForm):
         return self.choice.probabilities.value
 
     @cached_property
+    def _weighted(self) -> Matrix:
+        return self.tastes.v * self.w
+
+    @cached_property
     def _x_bar(self) -> Matrix:
         return self.keep("mean_x", self.x.T @ self._p)
 

@@ -1,20 +1,18 @@
 """The market equations with one unknown a product, for any demand model, with or without supply."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from mpecblp.arrays import Array
 from mpecblp.economics.demand import DemandGraph
-from mpecblp.economics.economy import Direct, Integral, Shifted
+from mpecblp.economics.economy import Direct, Integral, Local, Shifted
 from mpecblp.graphs.block import Block
-from mpecblp.graphs.cells import ONE, Cell, add, derivatives, gradients, tangents
+from mpecblp.graphs.cells import ONE, Cell, Slopes, add, gradients
 from mpecblp.graphs.graph import node
 from mpecblp.graphs.matrix import Matrix, total
 from mpecblp.markets.form import Form
-from mpecblp.markets.response import Response
+from mpecblp.markets.sweep import Loading, Move, Sweep
 
 
 class ProductForm(DemandGraph, Form):
@@ -78,10 +76,9 @@ class ProductForm(DemandGraph, Form):
         return self.economy.choice.damping(self)
 
     @cached_property
-    def _direct(self) -> dict[int, tuple[int, Matrix, Matrix | None, Matrix | None]]:
-        """By outcome: its block, its value and its two derivatives."""
+    def _direct(self) -> dict[int, Local]:
         outcomes = enumerate(self.economy.outcomes)
-        return {e: (o.block, *o.of(self)) for e, o in outcomes if isinstance(o, Direct)}
+        return {e: o.of(self) for e, o in outcomes if isinstance(o, Direct)}
 
     @cached_property
     def _integrals(self) -> dict[int, Cell]:
@@ -90,86 +87,67 @@ class ProductForm(DemandGraph, Form):
 
     @node
     def outcome(self, e: int) -> Matrix:
-        return self._direct[e][1] if e in self._direct else self.integral(self._integrals[e])
+        return self._direct[e].value if e in self._direct else self.integral(self._integrals[e])
 
     def outcome_left(self, e: int, b: int, z: Matrix) -> Matrix | None:
         if e in self._integrals:
             block = self.block(self._integrals[e], {self._leaf(b): ONE})
             return None if block is None else block.transposed().times(z).T
-        own, _, slope, _ = self._direct[e]
-        return None if own != b else (z if slope is None else z * slope).T
+        slopes = self._direct[e].slopes
+        return None if b not in slopes else (z if (slope := slopes[b]) is None else z * slope).T
 
     def outcome_theta(self, e: int) -> Matrix | None:
-        return self._by_theta(self._integrals[e]) if e in self._integrals else None
+        return self._changed(self._integrals[e]) if e in self._integrals else None
 
     @node
     def outcome_tangent(self, e: int) -> Matrix:
         if e in self._direct:
-            own, _, slope, _ = self._direct[e]
-            return self.tangent(own) if slope is None else self.tangent(own) * slope
-        parts = [self._by_theta(self._integrals[e])]
-        for b in range(len(self.unknowns)):
-            if (block := self.block(self._integrals[e], {self._leaf(b): ONE})) is not None:
-                parts.append(block.times(self.tangent(b)))
-        return total(parts)
+            slopes = self._direct[e].slopes.items()
+            return total(self.tangent(b) if x is None else self.tangent(b) * x for b, x in slopes)
+        return self._changed(self._integrals[e], len(self.unknowns))
 
     @cached_property
-    def _seeds(self) -> list[dict[Cell, Cell]]:
-        """For each direction, how a unit of its coefficient moves the leaves."""
-        found = []
-        for k, kind in enumerate(self.economy.kinds):
-            levels = zip(self.rho, self.economy.nests, strict=True)
-            leaves = [rho for rho, (_, directions) in levels if k in directions]
-            if kind not in ("rho", "slope"):
-                leaves.append(self.utility)
-            if self.economy.priced[k] and len(self.unknowns) > 1:
-                leaves.append(self.slope)
-            found.append({leaf: Cell(self._loadings[leaf].column(k)) for leaf in leaves})
+    def _loadings(self) -> dict[Cell, Loading]:
+        """For each leaf that θ moves, how much a unit of each coefficient moves it."""
+        economy, kinds = self.economy, list(enumerate(self.economy.kinds))
+        paired = [k for own in economy.pairs for k in own]
+        parts = [[k for k, _ in kinds if k not in paired], *economy.pairs]
+        tastes = [[k for k in own if economy.kinds[k] not in ("rho", "slope")] for own in parts]
+        found = [(leaf, self.x, own) for leaf, own in zip(self.utilities, tastes, strict=True)]
+        for n, (rho, (_, own)) in enumerate(zip(self.rho, economy.nests, strict=True)):
+            found.append((rho, self.input(f"x_rho{n}", "JK"), list(own)))
+        if len(self.unknowns) > 1:
+            x, priced = self.input("x_slope", "JK"), np.flatnonzero(economy.priced)
+            pairs = zip(self.slopes, parts, strict=True)
+            found += [(leaf, x, [k for k in own if k in priced]) for leaf, own in pairs]
+        return {leaf: Loading(x, own, self.tastes) for leaf, x, own in found if own}
+
+    @cached_property
+    def _leaves(self) -> list[Cell]:
+        return list(dict.fromkeys([*map(self._leaf, range(len(self.unknowns))), *self._loadings]))
+
+    @cached_property
+    def _sweeps(self) -> list[Sweep]:
+        """By how many of the first blocks of unknowns follow their tangents."""
+        slopes, found = Slopes(self._leaves), []
+        for blocks in range(len(self.unknowns) + 1):
+            tangents = {self._leaf(a): self.tangent(a) for a in range(blocks)}
+            moves = {x: Move(tangents.get(x), self._loadings.get(x)) for x in self._leaves}
+            found.append(Sweep(slopes, moves, self.tastes, self.w, self.shape))
         return found
 
-    @cached_property
-    def _weighted(self) -> Matrix:
-        return self.tastes.v * self.w
-
-    @cached_property
-    def _moving(self) -> list[int]:
-        """The directions that move utility."""
-        return [k for k, seeds in enumerate(self._seeds) if self.utility in seeds]
-
-    def _changes(self, cell: Cell) -> tuple[Response | None, list[Cell | None]]:
-        """A cell's change in each direction: through utility, and through the other leaves."""
-        if cell not in self._changed:
-            derivative = derivatives([cell], {self.utility: ONE}, self.everything)[0]
-            others = (
-                {x: s for x, s in seeds.items() if x is not self.utility} for seeds in self._seeds
-            )
-            response = Response(derivative, self.x, self.shape) if derivative else None
-            self._changed[cell] = response, [tangents([cell], seeds)[0] for seeds in others]
-        return self._changed[cell]
-
-    @cached_property
-    def _changed(self) -> dict[Cell, tuple[Response | None, list[Cell | None]]]:
-        return {}
-
-    def _by_theta(self, cell: Cell) -> Matrix:
+    def _changed(self, cell: Cell, blocks: int = 0) -> Matrix:
         """The derivative of a cell's integral in θ, J × P."""
-        response, others = self._changes(cell)
-        parts = response.by_theta(self.tastes, self._weighted, self._moving) if response else []
-        for k, change in enumerate(others):
-            if change is not None:
-                parts.append(
-                    (change.value.spread(*self.shape) @ self._weighted.T) * self.tastes.select[[k]]
-                )
-        return total(parts or [Matrix.of(0.0).spread(self.size("J"), self.size("P"))])
+        return self._sweeps[blocks].integral(cell).spread(self.size("J"), self.size("P"))
 
     def _share_jacobians(self) -> tuple[Matrix, Matrix, Matrix, Matrix]:
         """∂s/∂δ, ∂s/∂θ, ∂s₀/∂δ and ∂s₀/∂θ."""
         inside, outside = self.choice.probabilities, self.choice.outside
         return (
             self.jacobian_of(inside, {self.utility: ONE}),
-            self._by_theta(inside),
+            self._changed(inside),
             -self.integral(self.economy.choice.from_outside(self)).T,
-            self._by_theta(outside).T.row_maxima().T,  # its rows are all alike
+            self._sweeps[0].integral(outside).column_maxima(),  # its rows are all alike
         )
 
     @cached_property
@@ -197,26 +175,11 @@ class ProductForm(DemandGraph, Form):
     def jacobian_theta(self, a: int) -> Matrix:
         if a == 0:
             return self._log_jacobians[1] - self._log_jacobians[3]
-        return self._by_theta(self._integrands[a])
-
-    def _move(self, p: int, blocks: int) -> dict[Cell, Cell]:
-        """How parameter p moves the leaves, with the first `blocks` following their tangents."""
-        v = self.tastes.v.T.column(p).T
-        move = {
-            leaf: seed.value * v for leaf, seed in self._seeds[self.economy.direction[p]].items()
-        }
-        for a in range(blocks):
-            own, leaf = self.tangent(a).column(p), self._leaf(a)
-            move[leaf] = own + move[leaf] if leaf in move else own
-        return {leaf: Cell(value) for leaf, value in move.items()}
+        return self._changed(self._integrands[a])
 
     @node
     def change(self, a: int) -> Matrix:
-        if a == 0:
-            return self.jacobian_theta(0)
-        units = np.eye(self.size("P"))[:, None]
-        moved = (tangents([self._integrands[a]], self._move(p, a))[0] for p in range(len(units)))
-        return total(self.integral(x) * unit for x, unit in zip(moved, units, strict=True) if x)
+        return self._changed(self._integrands[a], a) if a else self.jacobian_theta(0)
 
     @node
     def pulled_back(self, b: int) -> Matrix | None:
@@ -256,70 +219,44 @@ class ProductForm(DemandGraph, Form):
         lagrangian -= Cell(self.multiplier(0) / self._outside_share) * self.choice.outside
         for e, cell in self._integrals.items():
             lagrangian += Cell(self.pull(e)) * cell
-        leaves = [self._leaf(a) for a in range(len(self.unknowns))]
-        leaves += [leaf for seeds in self._seeds for leaf in seeds if leaf not in leaves]
-        found = zip(leaves, gradients(lagrangian, leaves), strict=True)
+        found = zip(self._leaves, gradients(lagrangian, self._leaves), strict=True)
         return {leaf: gradient for leaf, gradient in found if gradient is not None}
 
     def bend(self, a: int, b: int) -> Block | None:
         block = self.block(self._gradients[self._leaf(a)], {self._leaf(b): ONE})
-        own = self._direct_bends(a) if a == b else []
+        own = self._direct_bends(a, b)
         if not own:
             return block
         block = block or Block(None)
         return replace(block, diagonal=total([*own, *filter(None, [block.diagonal])]))
 
-    def _direct_bends(self, a: int) -> list[Matrix]:
-        """The diagonals that curved functions of block a add to its Hessian."""
-        bends = ((e, bend) for e, (b, _, _, bend) in self._direct.items() if b == a)
+    def _direct_bends(self, a: int, b: int) -> list[Matrix]:
+        """The diagonals that curved outcomes add to a block of the Hessian."""
+        bends = ((e, local.bends.get((max(a, b), min(a, b)))) for e, local in self._direct.items())
         return [self.pull(e) * bend for e, bend in bends if bend is not None]
 
     def bend_theta(self, a: int) -> Matrix:
-        return self._by_theta(self._gradients[self._leaf(a)])
+        return self._changed(self._gradients[self._leaf(a)])
 
-    @cached_property
-    def _loadings(self) -> dict[Cell, Matrix]:
-        """For each leaf that θ moves, how much a unit of each of the K coefficients moves it."""
-        found: dict[Cell, Matrix] = {self.utility: self.x}
-        found |= {rho: self.input(f"x_rho{n}", "JK") for n, rho in enumerate(self.rho)}
-        if len(self.unknowns) > 1:
-            found[self.slope] = self.input("x_slope", "JK")
-        return found
-
-    def _by_direction(self, by_leaf: Mapping[Cell, Cell | None]) -> Matrix:
-        """Derivatives with respect to the leaves, as derivatives in the K coefficients."""
-        cells = ((x, by_leaf.get(leaf)) for leaf, x in self._loadings.items())
-        return total(x.T @ cell.value.spread(*self.shape) for x, cell in cells if cell is not None)
-
-    def _curvature(self, k: int) -> Matrix:
-        parts = []
-        for leaf in (leaf for leaf in self._loadings if leaf in self._gradients):
-            x = self._loadings[leaf]
-            response, others = self._changes(self._gradients[leaf])
-            if response is not None and k in self._moving:
-                parts += response.projected(x, k)
-            if (change := others[k]) is not None:
-                parts.append(x.T @ change.value.spread(*self.shape))
-        return total(parts)
+    def _in_theta(self, blocks: int) -> Matrix:
+        """The Hessian's rows for θ, times the tangents of the first blocks and then of θ."""
+        loaded = [
+            (self._gradients[x], own) for x, own in self._loadings.items() if x in self._gradients
+        ]
+        parts = [part for pair in loaded for part in self._sweeps[blocks].against(*pair)]
+        parts = parts or [Matrix.of(0.0).spread(self.size("P"), self.size("P"))]
+        slope = total(own.summed(cell.value.spread(*self.shape)) for cell, own in loaded)
+        return self.tastes.with_own_curvature(total(parts), slope, self.w)
 
     def bend_corner(self) -> Matrix:
-        slope = self._by_direction(self._gradients)
-        return self.tastes.second_order(self._curvature, slope, self._weighted, self.w)
-
-    @cached_property
-    def _swept(self) -> list[tuple[Array, dict[Cell, Cell | None]]]:
-        """For each parameter, its unit row and the gradients' tangents along the solutions."""
-        outputs, found = list(self._gradients.values()), []
-        for p, unit in enumerate(np.eye(self.size("P"))[:, None]):
-            changes = tangents(outputs, self._move(p, len(self.unknowns)))
-            found.append((unit, dict(zip(self._gradients, changes, strict=True))))
-        return found
+        return self._in_theta(0)
 
     @node
     def bend_along(self, a: int) -> Matrix:
-        columns = ((unit, changes[self._leaf(a)]) for unit, changes in self._swept)
-        parts = [self.integral(change) * unit for unit, change in columns if change is not None]
-        return total(parts + [self.tangent(a) * bend for bend in self._direct_bends(a)])
+        parts = [self._changed(self._gradients[self._leaf(a)], len(self.unknowns))]
+        for b in range(len(self.unknowns)):
+            parts += [self.tangent(b) * bend for bend in self._direct_bends(a, b)]
+        return total(parts)
 
     def hessian_between(self) -> Matrix:
         """The logarithms move alike along any tangent, so they add nothing here either."""
@@ -327,9 +264,5 @@ class ProductForm(DemandGraph, Form):
 
     @node
     def reduced_hessian(self) -> Matrix:
-        parts = [self.tangent(a).T @ self.bend_along(a) for a in range(len(self.unknowns))]
-        for unit, changes in self._swept:
-            by_theta = self.tastes.rows_by_parameter(self._by_direction(changes)) * self._weighted
-            parts.append(by_theta.row_sums() * unit)
-        slope = self._by_direction(self._gradients)
-        return self.tastes.with_own_curvature(total(parts), slope, self.w)
+        parts = (self.tangent(a).T @ self.bend_along(a) for a in range(len(self.unknowns)))
+        return total(parts) + self._in_theta(len(self.unknowns))

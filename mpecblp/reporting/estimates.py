@@ -18,7 +18,7 @@ LOGNORMAL_NOTE = (
     "A lognormal coefficient is ±exp(index). Its rows in logs are those of the index, where zero "
     "does not mean no effect, and mean[...] is the mean of the coefficient itself."
 )
-_KINDS = ("beta", "sigma", "pi", "mean", "rho", "gamma")
+_KINDS = ("beta", "sigma", "pi", "mean", "rho", "gamma", "phi")
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,14 @@ class Remarks:
     means: Estimates | None = None  # of the lognormal coefficients
     instrumented: Sequence[str] | None = None
     concerns: Sequence[str] = ()
+    logit_normal: Sequence[str] = ()  # the terms that have such a coefficient
+
+    @property
+    def notes(self) -> list[str]:
+        return [
+            f"The coefficient of {term} is 1/(1 + exp(−index)), and its rows are the index's."
+            for term in self.logit_normal
+        ]
 
 
 def scouting_line(notes: Mapping[str, Any]) -> str:
@@ -113,7 +121,7 @@ class Estimates(ABC):
             more += [[*row, MEAN] for row in (remarks.means._rows(level) if remarks.means else ())]
             notes = [*notes, LOGNORMAL_NOTE]
         concerns = [f"Concern: {concern}" for concern in remarks.concerns]
-        return Sheet(header, rows, more, title, [*notes, *concerns])
+        return Sheet(header, rows, more, title, [*notes, *remarks.notes, *concerns])
 
     def _remarks(self) -> Remarks:
         return Remarks()
@@ -238,5 +246,6 @@ def _side_by_side(fits: Mapping[str, Estimates], pattern: str) -> Sheet:
     names = dict.fromkeys(name for each in statistics for name in each)
     footer = [[n, *(each.get(n, "") for each in statistics), *[""] * marked] for n in names]
     notes = ["Standard errors in parentheses.", *[LOGNORMAL_NOTE] * marked]
+    notes += [f"In {name}: {text}" for name, each in remarks.items() for text in each.notes]
     notes += [f"Concern in {n}: {text}" for n, each in remarks.items() for text in each.concerns]
     return Sheet(["", *fits, *["Note"] * marked], rows, footer, (), notes)

@@ -26,6 +26,7 @@ class Fit(Protocol):
     @property
     def optima(self) -> pd.DataFrame: ...
     def summary(self) -> Sheet: ...
+    def survey_moments(self) -> pd.DataFrame: ...
     def first_stage(self) -> pd.DataFrame: ...
     def elasticities(self, market: Any) -> pd.DataFrame: ...
     def median_elasticities(self) -> pd.DataFrame: ...
@@ -50,6 +51,14 @@ def _diagnostics(fit: Fit) -> Sheet:
 def _optima(optima: pd.DataFrame) -> Sheet:
     best = optima.head(_OPTIMA).T.set_axis(range(1, min(len(optima), _OPTIMA) + 1), axis=1)
     return Sheet.of(best, "{:.5g}", ["The local minima of the first GMM step, best first"])
+
+
+def _surveys(table: pd.DataFrame) -> list[Sheet]:
+    table = table.assign(
+        gap_in_std_errors=(table["observed"] - table["model"]) / table["std_error"]
+    )
+    parts = table.rename(columns=lambda name: name.replace("_", " ")).groupby(level=0, sort=False)
+    return [Sheet.of(part.droplevel(0), "{:.4g}", [str(name)]) for name, part in parts]
 
 
 def _heat_map(fit: Fit, state: DemandState) -> list[Any]:
@@ -104,6 +113,8 @@ def report_page(fit: Fit, state: DemandState) -> str:
         ("Elasticities", _explained(lambda: _heat_map(fit, state))),
         ("Own elasticities and markups", _explained(lambda: _distributions(fit, state.markets))),
     ]
+    if len(surveyed := fit.survey_moments()):
+        sections.insert(1, ("Surveys", _surveys(surveyed)))
     if len(optima := fit.optima) > 1:
         sections.insert(1, ("Optima", [_optima(optima)]))
     return page("Demand estimation report", sections)

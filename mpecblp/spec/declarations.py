@@ -1,4 +1,4 @@
-"""The four parts of a model: products, demand, agents and supply."""
+"""The parts of a model: products, demand, agents and supply."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from mpecblp.spec.checks import Check, Checked
 from mpecblp.spec.kinds import Data, ProfitWeights
 
 RULES = ("sobol", "halton", "scrambled_halton", "mlhs", "monte_carlo")
+MOMENTS = ("levels", "innovations", "differenced")
 QUADRATURES = ("gauss_hermite", "sparse_grid")
 _READING: dict[str, Check] = {
     "encoding": checks.text,
@@ -42,6 +43,22 @@ def _column_or_number(name: str, value: Any) -> str | float:
     return checks.text(name, value) if isinstance(value, str) else checks.positive(name, value)
 
 
+_MOMENT_CHECKS = {"moments": checks.one_of(MOMENTS), "more_moments": checks.table_of(checks.texts)}
+
+
+def _check_moments(part: Demand | Supply) -> None:
+    checks.known_keys("`more_moments`", part.more_moments, MOMENTS)
+    if part.moments in part.more_moments:
+        raise InputError(
+            f"The {part.moments} take `instruments`, so leave them out of `more_moments`."
+        )
+
+
+def has_lags(part: Demand | Supply | None) -> bool:
+    """Whether an equation has moments in innovations, and so a φ."""
+    return part is not None and {part.moments, *part.more_moments} != {"levels"}
+
+
 @dataclass(frozen=True, eq=False)
 class Products(Checked):
     """The product data, one row for each product in each market, and what its columns mean.
@@ -65,6 +82,9 @@ class Products(Checked):
         The column of owners, which markups, mergers and `Supply` need.
     cluster
         The column for clustered weights and standard errors; by default the market.
+    period, series
+        For lags: the column of time, and those that tell a product's series from its others. By
+        default these are the market's columns but the period.
     ownership
         `ownership[f][g]` is the weight that firm f puts on firm g's profit.
     where
@@ -90,6 +110,8 @@ class Products(Checked):
     product: str | None = None
     firm: str | None = None
     cluster: str | None = None
+    period: str | None = None
+    series: Sequence[str] | None = None
     ownership: ProfitWeights | None = None
     where: str | None = None
     missing: str = "error"
@@ -98,6 +120,8 @@ class Products(Checked):
     _checks: ClassVar[Mapping[str, Check]] = {
         **dict.fromkeys(("share", "quantity", "price", "product", "firm", "cluster"), checks.text),
         "market": checks.texts,
+        "period": checks.text,
+        "series": checks.texts,
         "market_size": _column_or_number,
         "ownership": profit_weights,
         "where": checks.text,
@@ -110,6 +134,10 @@ class Products(Checked):
             raise InputError("`market` must name at least one column.")
         if (self.quantity is None) != (self.market_size is None) or (self.share and self.quantity):
             raise InputError("Products takes either `share`, or `quantity` with `market_size`.")
+        if self.period is not None and self.product is None:
+            raise InputError("`period` follows each product over time, so it needs `product`.")
+        if self.series is not None and self.period is None:
+            raise InputError("`series` needs `period`, the column of time.")
         if self.ownership is not None and self.firm is None:
             raise InputError("`ownership` weighs firms' profits, so Products needs `firm` too.")
 
@@ -135,11 +163,17 @@ class Demand(Checked):
     correlated
         True, or the random terms whose tastes are correlated. Σ is their Cholesky factor.
     distributions
-        For a term, "normal" (the default), "lognormal", or "-lognormal" as for a price.
+        For a term, "normal" (the default), "lognormal", "-lognormal" as for a price, or
+        "logit-normal" for a coefficient between 0 and 1.
     nest
         The column that names each product's nest, for a nested logit.
     rho_by_nest
         Estimate a ρ for each nest, and not one for all.
+    moments
+        What the instruments and exogenous terms are uncorrelated with: ξ ("levels"), its
+        "innovations" ξ − φ·lag(ξ), or their "differenced" values.
+    more_moments
+        For each of the other two kinds, further instruments.
 
     Examples
     --------
@@ -159,18 +193,24 @@ class Demand(Checked):
     distributions: Mapping[str, str] = field(default_factory=dict)
     nest: str | None = None
     rho_by_nest: bool = False
+    moments: str = "levels"
+    more_moments: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     _checks: ClassVar[Mapping[str, Check]] = {
         **dict.fromkeys(("instruments", "endogenous", "absorb", "random"), checks.texts),
         "linear": checks.text,
         "demographics": checks.table_of(checks.texts),
         "correlated": lambda n, v: v if isinstance(v, bool) else checks.texts(n, v),
-        "distributions": checks.table_of(checks.one_of(("normal", "lognormal", "-lognormal"))),
+        "distributions": checks.table_of(
+            checks.one_of(("normal", "lognormal", "-lognormal", "logit-normal"))
+        ),
         "nest": checks.text,
         "rho_by_nest": checks.flag,
+        **_MOMENT_CHECKS,
     }
 
     def _check_together(self) -> None:
+        _check_moments(self)
         if self.rho_by_nest and self.nest is None:
             raise InputError("`rho_by_nest` needs `nest`, the column that names each nest.")
 
@@ -199,6 +239,13 @@ class Agents(Checked):
         Seeds the rules that are random or scrambled.
     burn
         How many points a Halton sequence skips.
+    agent, by_product
+        The column that names each agent, and a table with a row for each market, agent and
+        product. Its columns, such as a distance, serve as demographics.
+    available
+        The column of `by_product` that is 1 where the agent can buy the product, and 0 where not.
+    importance
+        Whether the weights come from importance sampling, and so need not sum to one.
     read
         Settles an ambiguous file, as in `Products`.
 
@@ -216,10 +263,15 @@ class Agents(Checked):
     size: int | None = None
     seed: int = 0
     burn: int = 15
+    agent: str | None = None
+    by_product: Data | None = field(default=None, repr=False)
+    available: str | None = None
+    importance: bool = False
     read: Mapping[str, str | int] = field(default_factory=dict)
 
     _checks: ClassVar[Mapping[str, Check]] = {
-        "weight": checks.text,
+        **dict.fromkeys(("weight", "agent", "available"), checks.text),
+        "importance": checks.flag,
         "nodes": checks.texts,
         "rule": checks.one_of(RULES + QUADRATURES),
         "size": checks.whole(1),
@@ -231,6 +283,12 @@ class Agents(Checked):
     def _check_together(self) -> None:
         if self.data is None and (self.weight or self.nodes):
             raise InputError("`weight` and `nodes` name columns, so Agents needs `data` too.")
+        if self.by_product is not None and (self.data is None or self.agent is None):
+            raise InputError(
+                "`by_product` needs `data`, and the column `agent` that links the two."
+            )
+        if self.available is not None and self.by_product is None:
+            raise InputError("`available` names a column of `by_product`, so give that table too.")
         if self.nodes and (self.rule or self.size):
             raise InputError("Agents takes either `nodes` or a `rule` with its `size`, not both.")
 
@@ -249,6 +307,14 @@ class Supply(Checked):
         The columns whose fixed effects are projected out of the cost equation.
     costs
         Whether the formula gives the cost itself, "linear", or its logarithm, "log".
+    endogenous
+        Replaces the default, which is every term in the share or quantity; [] means none.
+    covariance_instruments, error_covariance
+        Adds the moments E[z·(ξω − error_covariance)] = 0 for these terms z; "1" is the constant.
+    moments, more_moments
+        As in `Demand`, for ω.
+    cross_lags
+        Let each of ξ and ω depend on the other's lag too.
 
     Examples
     --------
@@ -260,30 +326,25 @@ class Supply(Checked):
     instruments: Sequence[str] = ()
     absorb: Sequence[str] = ()
     costs: str = "linear"
+    endogenous: Sequence[str] | None = None
+    covariance_instruments: Sequence[str] = ()
+    error_covariance: float = 0.0
+    moments: str = "levels"
+    more_moments: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    cross_lags: bool = False
 
     _checks: ClassVar[Mapping[str, Check]] = {
         "linear": checks.text,
-        "instruments": checks.texts,
-        "absorb": checks.texts,
+        **dict.fromkeys(
+            ("instruments", "absorb", "endogenous", "covariance_instruments"), checks.texts
+        ),
         "costs": checks.one_of(("linear", "log")),
+        "error_covariance": checks.number,
+        "cross_lags": checks.flag,
+        **_MOMENT_CHECKS,
     }
 
-
-@dataclass(frozen=True)
-class Declaration:
-    """A whole model."""
-
-    products: Products
-    demand: Demand
-    agents: Agents
-    supply: Supply | None
-
-    @staticmethod
-    def of(products: Any, demand: Any, agents: Any, supply: Any) -> Declaration:
-        agents = Agents() if agents is None else agents
-        parts = {Products: products, Demand: demand, Agents: agents, Supply: supply}
-        for kind, given in parts.items():
-            if not isinstance(given, kind) and not (kind is Supply and given is None):
-                name, found = kind.__name__, type(given).__name__
-                raise InputError(f"`{name.lower()}` must be {name}(...), not a {found}.")
-        return Declaration(products, demand, agents, supply)
+    def _check_together(self) -> None:
+        _check_moments(self)
+        if self.error_covariance and not self.covariance_instruments:
+            raise InputError('`error_covariance` needs `covariance_instruments`, such as ["1"].')

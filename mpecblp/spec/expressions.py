@@ -51,6 +51,8 @@ _NODES = (ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.Call, ast.Name, a
 _TOKENS = re.compile(r"""`([^`]+)`|"[^"\\]*"|'[^'\\]*'|\b(?:np|numpy)\.|\^|[^\W\d]\w*|\s""")
 _LIST = re.compile(r"\s*[\[(]")
 _MENTION = re.compile(r"""`([^`]+)`|"[^"]*"|'[^']*'|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*\()""")
+_WHERE = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')|\bwhere\b""")
+WHERE = "__where__"
 _SYMBOLIC = (ca.MX, ca.SX)
 
 
@@ -129,6 +131,25 @@ def variables(tree: ast.expr) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def parse_with_where(text: str, source: str) -> tuple[Expression, list[ast.expr]]:
+    """The parts of `source`, where each `where` starts another argument. Errors show `text`."""
+    check_size(text)
+    source = _WHERE.sub(lambda match: match.group(1) or f", {WHERE},", source)
+    try:
+        tree = parse(f"parts({source})").tree
+    except InputError as error:
+        raise InputError(f"Cannot use {text[:80]!r}: {str(error).rpartition(': ')[2]}") from None
+    if not isinstance(tree, ast.Call):
+        raise _error(text, "its brackets do not match")
+    return Expression(text, tree), tree.args
+
+
+def before_where(arguments: list[ast.expr]) -> tuple[list[ast.expr], list[ast.expr]]:
+    """A call's arguments up to any `where`, and those after it."""
+    marks = [k for k, x in enumerate(arguments) if isinstance(x, ast.Name) and x.id == WHERE]
+    return (arguments[: marks[0]], arguments[marks[0] + 1 :]) if marks else (arguments, [])
+
+
 def mentioned(text: str) -> list[str]:
     """The names in a formula or an expression, found without parsing it."""
     return [name for found in _MENTION.findall(text) for name in found if name]
@@ -177,6 +198,7 @@ def parse(text: str) -> Expression:
             raise _error(text, f"it is nested more than {2 * MAX_DEPTH} operations deep")
         if not _allowed(node):
             hint = ". Write `and`, `or` and `not` in words" * bool(re.search("[&|~]", source))
+            hint = ". To compare, write ==" if isinstance(node, ast.keyword) else hint
             cause = "only columns, numbers, operators and listed functions are allowed"
             raise _error(text, cause + hint)
         pending.extend((child, depth + 1) for child in ast.iter_child_nodes(node))

@@ -33,6 +33,7 @@ Params: TypeAlias = Mapping[str, float] | pd.Series  # by the parameter's label
 Method: TypeAlias = str | MPEC | NFXP  # "mpec" and "nfxp" take the default settings
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 Weighting: TypeAlias = str | np.ndarray | pd.DataFrame  # a kind of covariance, or W itself
+Covariance: TypeAlias = np.ndarray | pd.DataFrame | Params | Sequence[float | Sequence[float]]
 Hypothesis: TypeAlias = str | Callable[..., object] | Sequence[str | Callable[..., object]]
 Statistic: TypeAlias = float | np.ndarray | pd.Series | pd.DataFrame  # computed at each draw
 Executor: TypeAlias = DaskClient | str | int  # or a scheduler's address, or a number of workers

@@ -125,6 +125,7 @@ class FitOptions(Checked):
     optimal_rounds: int | str | None = None
     optimal_refresh: bool = False
     restrictions: Sequence[str | Callable[..., Any]] = ()
+    resample_agents: int | None = None
     executor: Any = None
     threads: int | None = None
 
@@ -142,6 +143,7 @@ class FitOptions(Checked):
         "seed": checks.whole(0),
         "optimal_instruments": lambda n, v: v if isinstance(v, bool) else checks.texts(n, v),
         "restrictions": restriction_list,
+        "resample_agents": checks.whole(2, 100_000),
         "threads": checks.whole(1, 1024),
     }
 

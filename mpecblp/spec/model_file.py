@@ -12,10 +12,12 @@ from mpecblp.errors import InputError
 from mpecblp.spec import checks
 from mpecblp.spec.declarations import Agents, Demand, Products, Supply
 from mpecblp.spec.methods import MPEC, NFXP
+from mpecblp.spec.survey import Survey
 
 MAX_BYTES = 1_000_000
 _CLASSES = {"products": Products, "demand": Demand, "agents": Agents, "supply": Supply}
 _METHODS = {"mpec": MPEC, "nfxp": NFXP}
+_PATHS = ("data", "by_product")
 _CALLS = ("fit", "counterfactual", "likelihood", "sample", "dynamic")
 # A model file may come from anyone, so it cannot name a library to load or a file to write.
 _UNSAFE = ("lib", "file", "dir", "dump", "export")
@@ -26,28 +28,37 @@ _FILE_SOLVERS = ("ipopt", "cyipopt", "pyomo", "knitro")
 class ModelFile:
     path: Path
     tables: dict[str, dict[str, Any]]
+    surveys: list[dict[str, Any]]
 
     def table(
         self, name: str, known: Collection[str], required: Collection[str] = ()
     ) -> dict[str, Any]:
-        """One table's keys, with its `data` path made relative to the file."""
-        given = dict(self.tables.get(name, {}))
+        """One table's keys, with its paths made relative to the file."""
+        return self._checked(name, self.tables.get(name, {}), known, required)
+
+    def _checked(
+        self, name: str, table: dict[str, Any], known: Collection[str], required: Collection[str]
+    ) -> dict[str, Any]:
+        given = dict(table)
         checks.known_keys(f"[{name}] in {self.path}", given, known)
         if missing := [key for key in required if key not in given]:
             raise InputError(f"[{name}] in {self.path} needs the key {missing[0]!r}.")
-        if "data" in given and not checks.text("data", given["data"]).startswith("example:"):
-            home = Path.home() if given["data"].startswith("~/") else self.path.parent
-            given["data"] = home / given["data"].removeprefix("~/")
+        for key in (key for key in _PATHS if key in given):
+            if not checks.text(key, given[key]).startswith("example:"):
+                home = Path.home() if given[key].startswith("~/") else self.path.parent
+                given[key] = home / given[key].removeprefix("~/")
         if isinstance(given.get("executor"), str):
             raise InputError(f"In [{name}] of {self.path}, `executor` must be a number of workers.")
         return given
 
     def build(self, name: str, kind: Any = None) -> Any:
         """The object whose arguments a table holds."""
-        kind = kind or (_CLASSES | _METHODS)[name]
+        return self._built(name, self.tables.get(name, {}), kind or (_CLASSES | _METHODS)[name])
+
+    def _built(self, name: str, table: dict[str, Any], kind: Any) -> Any:
         fields = dataclasses.fields(kind)
         required = [f.name for f in fields if f.default is f.default_factory]  # both are MISSING
-        given = self.table(name, [field.name for field in fields], required)
+        given = self._checked(name, table, [field.name for field in fields], required)
         try:
             return kind(**given)
         except InputError as error:
@@ -56,11 +67,13 @@ class ModelFile:
     def parts(self) -> list[Any]:
         """The arguments of `Model`."""
         wanted = {"products", "demand", *self.tables}
-        return [self.build(name) if name in wanted else None for name in _CLASSES]
+        surveys = [self._built("[surveys]", table, Survey) for table in self.surveys]
+        return [*(self.build(name) if name in wanted else None for name in _CLASSES), surveys]
 
     def inputs(self) -> list[Path]:
         """The files that running this one reads."""
-        named = (self.table(name, table).get("data") for name, table in self.tables.items())
+        tables = [*self.tables.items(), *(("[surveys]", table) for table in self.surveys)]
+        named = (self._checked(n, each, each, ()).get(key) for n, each in tables for key in _PATHS)
         return [self.path, *(path for path in named if isinstance(path, Path))]
 
     def method(self, name: Any) -> Any:
@@ -103,11 +116,14 @@ def read_model_file(path: Path) -> ModelFile:
         if re.search("hex value|Unescaped", str(error)):
             hint += " Write a path with forward slashes."
         raise InputError(f"{path} cannot be read as TOML: {error}.{hint}") from None
-    checks.known_keys(str(path), tables, [*_CLASSES, *_METHODS, *_CALLS])
+    checks.known_keys(str(path), tables, [*_CLASSES, *_METHODS, *_CALLS, "surveys"])
+    surveys = tables.pop("surveys", [])
+    if not isinstance(surveys, list) or not all(isinstance(each, dict) for each in surveys):
+        raise InputError(f"In {path}, start each survey with the line [[surveys]].")
     for name, content in tables.items():
         if not isinstance(content, dict):
             raise InputError(f"In {path}, {name} must be a table: start it with the line [{name}].")
-    found = ModelFile(path, tables)
+    found = ModelFile(path, tables, surveys)
     for name in _METHODS:
         found.method(name)
     return found

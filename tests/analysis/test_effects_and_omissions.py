@@ -157,14 +157,15 @@ def test_a_count_of_rivals_is_not_a_term_in_sales(logit):
 
 
 def test_a_cost_term_in_sales_is_not_ignored(logit):
-    data = logit.sold()
+    data = logit.sold().assign(sold=lambda d: 1000 * d.s)  # which a counterfactual cannot move
     with quietly():
-        fit = logit.fit(data, supply=blp.Supply("w + log(s)", instruments=["x", "v"]))
+        fit = logit.fit(data, supply=blp.Supply("w + log(sold)", instruments=["x", "v"]))
     own = data.groupby(["t", "f"]).s.transform("sum")
     assert_allclose(fit.costs(), data.p + 1 / (fit.params["beta[p]"] * (1 - own)))
     for call in (lambda: fit.pass_through(0), lambda: fit.counterfactual(merge=[0, 1])):
-        with pytest.warns(blp.ModelWarning, match=r"cost term log\(s\)"):
+        with pytest.warns(blp.ModelWarning, match=r"cost term log\(sold\)"):
             call()
+    fit.counterfactual(merge=[0, 1], constant_costs=True)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,8 @@ import mpecblp as blp
 from mpecblp.data.design import Design
 from mpecblp.data.exogeneity import Outcomes
 from mpecblp.data.readers import read_table
+from mpecblp.data.table import Tables
+from mpecblp.spec.whole import Declaration
 
 BY_QUANTITY = {"share": None, "quantity": "q", "market_size": "pop"}
 
@@ -226,7 +228,9 @@ def test_the_columns_that_carry_an_expression(data, kind, text, carriers):
     frame = data.assign(**{text: data.eval(text)})
     declared = blp.Products(frame, market="t", **{"share": "s0", kind: text})
     table = read_table(frame, "data")
-    outcomes = Outcomes(Design(declared, blp.Demand("x"), None, table, None), table)
+    outcomes = Outcomes(
+        Design(Declaration.of(declared, blp.Demand("x"), None, None), Tables(table)), table
+    )
     assert [
         name for name in ("q", "s", "p", "v", "ads", "pop", "cpi") if outcomes.named([name])
     ] == carriers

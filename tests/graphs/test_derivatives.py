@@ -9,8 +9,10 @@ import pytest
 from mpecblp.economics.bertrand import Bertrand
 from mpecblp.economics.economy import Direct, Economy, Integral, Level
 from mpecblp.economics.logit import Logit
-from mpecblp.economics.moments import Cost
+from mpecblp.economics.moments import Cost, UtilityTimesCost
 from mpecblp.economics.nested_logit import NestedLogit
+from mpecblp.economics.remainders import Removal
+from mpecblp.economics.surveyed import Second, Surveyed
 from mpecblp.graphs import lowering
 from mpecblp.graphs.cells import Cell
 from mpecblp.markets.agent_form import AgentForm
@@ -28,12 +30,12 @@ class Earnings(Integral):
         return market.choice.probabilities * market.markup * Cell(market.input("income", "1I"))
 
 
-def economy(direction, kinds, priced, unknowns=("delta",), outcomes=()):
+def economy(direction, kinds, priced, unknowns=("delta",), outcomes=(), **more):
     own = tuple(k for k, kind in enumerate(kinds) if kind == "rho")
     choice = NestedLogit((Level(("h",), "rho"),)) if own else Logit()
     nests = ((2, own),) if own else ()
     return Economy(
-        direction, kinds, priced, choice, Bertrand(), nests, unknowns, (Direct(), *outcomes)
+        direction, kinds, priced, choice, Bertrand(), nests, unknowns, (Direct(), *outcomes), **more
     )
 
 
@@ -52,8 +54,39 @@ NESTED_SUPPLY = economy(
     EVERYTHING,
     [Cost(False), Earnings()],
 )
-CASES = [(form, s) for form in (LogitForm, AgentForm) for s in (PLAIN, SINGLE, LOGNORMAL)]
-CASES += [(ProductForm, s) for s in (PLAIN, NESTED, SUPPLY, NESTED_SUPPLY)]
+BOUNDED = economy((0, 0, 1, 2), ("logit-normal", "lognormal", "normal"), (False,) * 3)
+PAIRED = economy(
+    (0, 1, 2, 3, 4),
+    ("slope", "logit-normal", "paired", "paired", "rho"),
+    (True, False, True, False, False),
+    ("delta", "markup"),
+    [Cost(True), UtilityTimesCost(Cost(True))],
+    pairs=((2,), (3,)),
+    availability=True,
+)
+
+
+def surveyed(removal, between=False):
+    """One outcome of each kind."""
+    second = Second(removal, "JI", "JI" if between else "1I", between)
+    return [Surveyed("a", "JI", second), Surveyed("b", "1I", second, True), Surveyed("c", "1I")]
+
+
+SURVEYED = [
+    economy((0, 1), ("normal", last), (False,) * 2, outcomes=surveyed(*how))
+    for last, how in [
+        ("normal", [Removal(0)]),
+        ("normal", [Removal(), True]),
+        ("rho", [Removal(0)]),
+        ("rho", [Removal(), True]),
+    ]
+]
+LOGIT_SUPPLY = economy((0,), ("slope",), (True,), EVERYTHING[:2], [Cost(False)])
+CASES = [(form, s) for form in (LogitForm, AgentForm) for s in (PLAIN, SINGLE, LOGNORMAL, BOUNDED)]
+CASES += [
+    (ProductForm, s)
+    for s in (PLAIN, NESTED, SUPPLY, NESTED_SUPPLY, LOGIT_SUPPLY, PAIRED, *SURVEYED)
+]
 
 
 def random_values(form, J=J, I=I):
@@ -85,14 +118,23 @@ def random_values(form, J=J, I=I):
         values[name] = rng.uniform(size=(T, n, 1))
         values[f"multiplier{a}"] = rng.normal(size=(T, n, 1))
         values[f"tangent{a}"] = rng.normal(size=(T, n, P))
-        values[f"pull{a}"] = rng.normal(size=(T, J, 1))
-        values[f"z{a}"] = rng.normal(size=(T, J, M))
+    for e in range(len(s.outcomes)):
+        values[f"pull{e}"] = rng.normal(size=(T, J, 1))
+        values[f"z{e}"] = rng.normal(size=(T, J, M))
+    between = any(getattr(o, "second", None) and o.second.between for o in s.outcomes)
+    by_pair = "pair0", "pair1", "afirst", "asecond", "bsecond", *["aoutside"] * between
+    values |= {name: rng.normal(size=(T, 1, I)) for name in ("aoutside", "bfirst", "cfirst")}
+    values |= {name: rng.normal(size=(T, J, I)) for name in by_pair}
+    values["abetween"] = rng.normal(size=(T, J, J))
+    values["groups0"] = np.eye(4)[np.tile(np.arange(J) % 4, (T, 1))]  # within the nests
+    values["log_available"] = rng.choice([0.0, 0.0, -0.7, -1e7], (T, J, I))
+    values["log_available"][..., 0] = 0.0
     return values
 
 
 def automatic(form, values):
     """Jacobians of the equations and outcomes, and the Lagrangian's Hessian, in market 0."""
-    graph = form.resized({"J": J, "I": I, "F": F})
+    graph = form.resized({"J": J, "I": I, "F": F, "G0": 4})
     blocks, outcomes = range(len(form.unknowns)), range(len(form.economy.outcomes))
     c = ca.vertcat(*(graph.residual(a).mx for a in blocks))
     r = ca.vertcat(*(graph.outcome(e).mx for e in outcomes))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import mpecblp as blp
+from random_models.extensions import Extension
 from random_models.features import Features, stream
 
 NESTS, FIRMS, NODES = 3, 4, 4
@@ -23,21 +24,24 @@ class Case:
     ownership: dict | None
     model: blp.Model
     options: dict
+    extension: Extension
 
 
-def build_case(features):
-    data, agents = _products(features), _agents(features)
+def build_case(features, extension=Extension()):  # noqa: B008
+    data, agents = extension.tables(features, _products(features), _agents(features))
     instruments = _instruments(features, data, agents)
-    data, truth = data.assign(**instruments), _truth(features)
+    data, truth = data.assign(**instruments), extension.truth(features, _truth(features))
     ownership = PROFIT_WEIGHTS if features.profit_weights else None
     roles = {name: name for name in ("market", "product", "firm", "cluster")}
-    roles |= {"share": "shares", "price": "prices", "ownership": ownership}
-    parts = _declarations(features, list(instruments), agents)
+    roles |= {"share": "shares", "price": "prices", "ownership": ownership} | dict(extension.roles)
+    parts = extension.declared(features, *_declarations(features, list(instruments), agents))
     data = blp.simulate(blp.Products(data, **roles), *parts, params=truth, xi="xi", omega="omega")
     data = data.sample(frac=1, random_state=features.seed)
     model = blp.Model(blp.Products(data, **roles), *parts)
-    options = _options(features, truth)
-    return Case(features, data, agents, truth, list(instruments), ownership, model, options)
+    if surveys := extension.surveys(model, truth):
+        model = blp.Model(blp.Products(data, **roles), *parts, surveys=surveys)
+    settings = ownership, model, _options(features, truth), extension
+    return Case(features, data, agents, truth, list(instruments), *settings)
 
 
 def _size(features):

@@ -18,6 +18,7 @@ SEARCH_TOLERANCES = {
     "methods: objective": 1e-4,
     "methods: best optimum": 1e-4,
     "NumPy: optimum": 1e-4,
+    "PyBLP: optimum": 1e-4,
 }
 
 
@@ -44,7 +45,7 @@ def methods(trial):
             fit.params.mask(symmetric & fit.params.index.str.startswith("sigma"), fit.params.abs())
             for fit in (one, other)
         )
-        distances = ((a - b) / trial.fit.std_errors)[trial.gmm.free]
+        distances = ((a - b) / trial.fit.std_errors)[trial.fit.std_errors != 0]
         yield "methods: estimates", distances.abs().max(skipna=False)
 
 

@@ -35,20 +35,23 @@ class Peer:
         signs = self.features.lognormal_signs
         self._linear = [term for term in self.features.terms if term not in signs]
         # PyBLP keeps a lognormal taste's mean as the effect of a constant demographic.
-        self._traits = ["1"] * bool(signs) + ["income"] * self.features.demographics
+        self.traits = ["1"] * bool(signs) + ["income"] * self.features.demographics
+        self.kinds = ["log" if term in signs else "linear" for term in self.features.random]
+        self.costs, self.agents, self.columns = ["w", "v"], case.agents, self._products(instruments)
+        case.extension.adapt(self)
         random = [f"I(-{t})" if signs.get(t) == -1 else t for t in self.features.random]
         formulations = [
             _formulation(self._linear, self.features.absorbed[0]),
             _formulation(["0", *random], []) if random else None,
-            _formulation(["w", "v"], self.features.absorbed[1]) if self.features.costs else None,
+            _formulation(self.costs, self.features.absorbed[1]) if self.features.costs else None,
         ]
         names = {"market": "market_ids", "weight": "weights", "node0": "nodes0", "node1": "nodes1"}
         self.problem = pyblp.Problem(
             formulations,
-            self._products(instruments),
-            _formulation(["0", *self._traits], []) if self._traits else None,
-            case.agents.rename(columns=names) if random else None,
-            rc_types=["log" if t in signs else "linear" for t in self.features.random] or None,
+            self.columns,
+            _formulation(["0", *self.traits], []) if self.traits else None,
+            self.agents.rename(columns=names) if random else None,
+            rc_types=self.kinds or None,
             costs_type=self.features.costs or "linear",
             add_exogenous=instruments is None,
         )
@@ -74,11 +77,13 @@ class Peer:
         random = self.features.random
         if kind == "rho":
             return kind, (int(inside or 0), 0)
+        if kind == "phi":
+            return kind, (int(term == "omega"), int((other or term) == "omega"))
         if kind == "sigma":
             return kind, (random.index(term), random.index(other or term))
         if kind == "pi" or (kind == "beta" and term in self.features.lognormal_signs):
-            return "pi", (random.index(term), self._traits.index(other or "1"))
-        terms = self._linear if kind == "beta" else ["w", "v"]
+            return "pi", (random.index(term), self.traits.index(other or "1"))
+        terms = self._linear if kind == "beta" else self.costs
         constant = [] if self.features.absorbed[kind == "gamma"] else ["1"]
         return kind, ((constant + terms).index(term), 0)
 
@@ -91,6 +96,9 @@ class Peer:
             "pi": (problem.K2, problem.D),
         }
         shapes["rho"] = ({None: 0, "shared": 1, "own": NESTS}[features.nests], 1)
+        extension = self.case.extension
+        shapes["phi"] = ("phi[xi]" in params) * (1 + bool(features.costs)), 1 + bool(features.costs)
+        shapes["gamma"] = (problem.K3 * (not extension.concentrated), 1)
         values = {
             k: np.full(s, np.nan if k == "beta" else 0.0) for k, s in shapes.items() if all(s)
         }
@@ -99,12 +107,13 @@ class Peer:
             name, place = self._place(label)
             fixed = label in self.case.options["fixed"]
             in_pricing = features.costs and name == "beta" and "prices" in label
-            if fixed or in_pricing or name not in ("beta", "gamma"):
+            if fixed or in_pricing or name not in ("beta", "gamma") or not extension.concentrated:
                 values[name][place] = value or 1e-14  # to PyBLP a zero means "left out"
             if fixed:
                 bounds[name][:, *place] = value
         return problem.solve(
             **values,
+            **extension.options(self, params),
             **{f"{name}_bounds": tuple(limits) for name, limits in bounds.items()},
             method="1s",
             W=weight,

@@ -2,13 +2,15 @@
 
 import traceback
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 import mpecblp as blp
+from random_models import extended_checks
 from random_models.cases import build_case
 from random_models.checks import CHECKS, tolerance
+from random_models.extensions import EXTENSIONS, Extension
 from random_models.features import Features, draw_features
 from random_models.trial import Trial
 
@@ -18,6 +20,7 @@ class Report:
     """A `ConvergenceError` is no wrong number, so it is `declined` unless another method copes."""
 
     features: Features
+    extended: str | None = None
     gaps: dict[str, float] = field(default_factory=dict)
     declined: list[str] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
@@ -42,18 +45,25 @@ class Report:
             self.gaps[name] = max(self.gaps.get(name, 0.0), np.inf if np.isnan(gap) else float(gap))
 
 
-def run_seed(seed, from_truth=False):
-    """Fit by each method from the default start, or from the true parameters, and check."""
-    report = Report(draw_features(seed))
+def run_seed(seed, from_truth=False, extended=None):
+    """Fit by each method from the default start, or from the true parameters, and check.
+
+    With the name of an extension, it takes one step from the truth, and PyBLP is the oracle.
+    """
+    features, extension = draw_features(seed), EXTENSIONS[extended]() if extended else Extension()
+    if extended:
+        features = replace(extension.features(features), steps=1, optimal=False, fixed=None)
+    report, checks = Report(features, extended), extended_checks.CHECKS if extended else CHECKS
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", blp.ModelWarning)  # noisy data earns them
         warnings.filterwarnings("ignore", module="pyblp")
-        if case := report.attempt("data", build_case, report.features):
-            _check(report, case, case.options | ({"start": case.truth} if from_truth else {}))
+        if case := report.attempt("data", build_case, features, extension):
+            start = {"start": case.truth} if from_truth or extended else {}
+            _check(report, case, case.options | start, checks)
     return report
 
 
-def _check(report, case, options):
+def _check(report, case, options, checks):
     tried = {m: report.attempt(m, case.model.fit, method=m, **options) for m in ("mpec", "nfxp")}
     fits = {method: fit for method, fit in tried.items() if fit is not None}
     if not fits:
@@ -61,5 +71,5 @@ def _check(report, case, options):
     if len(fits) < len(tried):
         report.errors.append(f"only {', '.join(fits)} gives an estimate")
     trial = Trial(case, fits, options)
-    for check in CHECKS:
+    for check in checks:
         report.attempt(check.__name__, report.record, check(trial))

@@ -6,6 +6,7 @@ from support import quietly
 
 from random_models import checks
 from random_models.cases import build_case
+from random_models.extensions import EXTENSIONS
 from random_models.features import Features, draw_features
 from random_models.running import Report, run_seed
 from random_models.trial import Trial
@@ -64,3 +65,19 @@ def test_where_pyblp_differs_and_why(features):
     ratio = trial.results.compute_diversion_ratios(market_id=0) / trial.fit.diversion_ratios(0)
     apart = ~np.eye(len(prices), dtype=bool)
     np.testing.assert_allclose(ratio.to_numpy()[apart], np.divide.outer(prices, prices)[apart])
+
+
+EXTENDED = {"survey": 10, "second": 1, "second-firm": 2, "second-family": 13, "distance": 4}
+EXTENDED |= {"availability": 5, "logit-normal": 6, "covariance": 7, "innovations": 8, "returns": 9}
+
+
+@pytest.mark.parametrize("name", EXTENSIONS)
+def test_a_random_model_with_an_extension(name):
+    report = run_seed(EXTENDED[name], extended=name)
+    assert (report.failures, report.declined) == ([], [])
+    assert {
+        "methods: objective",
+        "PyBLP: objective",
+        "PyBLP: merger",
+        "saved fit",
+    } <= report.gaps.keys()

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from raw_data import fitted, raw_figures, sales
-from support import ROOT, products
+from stored import figures_of
+from support import ROOT, products, quietly
 
 import mpecblp as blp
 
@@ -81,6 +82,18 @@ def test_the_columns_of_a_restriction_are_saved_and_no_others(tmp_path):
 def test_version_2_opens():
     expected = json.loads((FIXTURES / "fit-v2.json").read_text())
     found = raw_figures(blp.load(FIXTURES / "fit-v2.blp"))
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-8)
+
+
+def test_version_2_finds_each_agents_row_again():
+    records = blp.load(FIXTURES / "fit-v2.blp").simulate_survey(blp.Survey("s", size=3000))
+    assert records.groupby("t")["d"].nunique().eq(10).all()
+
+
+def test_version_3_opens():
+    expected = json.loads((FIXTURES / "fit-v3.json").read_text())
+    with quietly():
+        found = figures_of(blp.load(FIXTURES / "fit-v3.blp"))
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-8)
 
 

@@ -57,7 +57,7 @@ class MeanAmongBuyers(Moments):
     def function(self, g):
         return g[0] / g[1] - self.surveyed
 
-    def spread(self, outcomes, params):
+    def spread(self, outcomes, params, delta):
         return np.array([[VARIANCE]])
 
     def first_weight(self):
@@ -196,8 +196,8 @@ class Instrument(Moments):
     def linear(self):
         return self.beta, self.z.T @ self.x
 
-    def spread(self, outcomes, params):
-        delta = outcomes[0] - pd.Series(outcomes[0]).groupby(self.groups).transform("mean")
+    def spread(self, outcomes, params, delta):
+        delta = delta - pd.Series(delta).groupby(self.groups).transform("mean")
         return Scores(self.z, delta.to_numpy() - self.x @ params[self.beta])
 
 

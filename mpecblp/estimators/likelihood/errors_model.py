@@ -28,6 +28,9 @@ def linear_part(problem: Problem, estimator: str) -> LinearPart:
         raise InputError(
             f"{estimator} has a linear price equation in place of a supply side. Leave Supply out."
         )
+    if design.surveys or design.phi:
+        what = "surveys" if design.surveys else "moments in innovations"
+        raise InputError(f"{estimator} cannot use {what}, which are for GMM. Leave them out.")
     if demand.absorb.effects:
         raise InputError(
             f"{estimator} cannot absorb effects, since each is a parameter of the likelihood. "

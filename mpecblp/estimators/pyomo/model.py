@@ -26,8 +26,9 @@ def check_covered(problem: Problem) -> None:
     lacking = {
         "a supply side": design.supply,
         "nests": design.rho,
-        "further moments": problem.further,
-        "lognormal coefficients": kinds - {"normal", "rho"},
+        "surveys or other further moments": problem.further or design.surveys,
+        "`by_product`": design.pairs,
+        "lognormal or logit-normal coefficients": kinds - {"normal", "rho", "paired"},
     }
     if found := [name for name, present in lacking.items() if present]:
         raise InputError(

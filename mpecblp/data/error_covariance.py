@@ -1,0 +1,106 @@
+"""MacKay and Miller's covariance restrictions, E[z·(ξω − c)] = 0."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from mpecblp.arrays import Array, Indices
+from mpecblp.data.absorb import Absorber
+from mpecblp.data.equation import Equation, warn_of_dropped
+from mpecblp.data.instruments import expand_instruments
+from mpecblp.data.markets import Markets
+from mpecblp.economics.moments import Cost, Moments, Scores, Sum, UtilityTimesCost
+from mpecblp.errors import InputError
+from mpecblp.memory import require_memory
+
+MAX_LEVELS = 600  # of an equation's absorbed effects, since each then adds sums of its own
+
+
+class ErrorCovariance(Moments):
+    """An error is its outcome less basis·a: the terms times β or γ, and the absorbed effects.
+
+    So z′(ξω) is a quadratic in both a, whose coefficients are sums over the markets. An outcome's
+    sums are its own a, and then z times the other equation's basis.
+    """
+
+    scored = True
+
+    def __init__(self, markets: Markets, equations: Sequence[Equation]) -> None:
+        design, table, supply = markets.design, markets.table, markets.design.supply
+        assert supply is not None
+        self._equations, self._level, self.unit = (
+            equations,
+            supply.error_covariance,
+            equations[1].unit,
+        )
+        instruments = expand_instruments(supply.covariance_instruments, table, design, False)
+        labels, columns = zip(*(x for each in instruments for x in each.build()), strict=True)
+        bare = replace(equations[1], name="covariance", absorb=Absorber((), table))
+        self._own = bare.instrumented(labels, np.column_stack(columns))
+        warn_of_dropped(self._own)
+        self._effects = [_effects(each, len(labels)) for each in equations]
+
+    @property
+    def labels(self) -> list[str]:
+        return self._own.labels
+
+    @property
+    def _bases(self) -> list[Array]:
+        return [np.hstack([e.x, q]) for e, q in zip(self._equations, self._effects, strict=True)]
+
+    @property
+    def sums(self) -> list[Sum]:
+        z, cost, found = self._own.z, self._equations[1].outcome, []
+        for equation, effects, other in zip(
+            self._equations, self._effects, self._bases[::-1], strict=True
+        ):
+            crossed = (column[:, None] * other for column in z.T)
+            found.append(Sum(equation.outcome, np.hstack([0 * equation.x, effects, *crossed])))
+        assert isinstance(cost, Cost)
+        return [*found, Sum(UtilityTimesCost(cost), z)]
+
+    def _lengths(self) -> list[int]:
+        own, count = [basis.shape[1] for basis in self._bases], len(self.labels)
+        return [own[0], count * own[1], own[1], count * own[0], count]
+
+    def linear(self) -> tuple[Indices, Array]:
+        (demand, supply), edges = self._equations, np.cumsum([0, *self._lengths()])
+        rows = np.r_[
+            np.arange(len(demand.parameters)), edges[2] + np.arange(len(supply.parameters))
+        ]
+        return np.r_[demand.parameters, supply.parameters], -np.eye(edges[-1])[:, rows]
+
+    def function(self, g: Any) -> Any:
+        a, by_delta, b, by_cost, both = ca.vertsplit(g, np.cumsum([0, *self._lengths()]).tolist())
+        (left, right), count, z = self._bases, len(self.labels), self._own.z
+        squares = (ca.dot(a, ca.mtimes(ca.DM(left.T @ (x[:, None] * right)), b)) for x in z.T)
+        found = both + ca.vertcat(*squares) - ca.DM(self._level * z.sum(axis=0))
+        for crossed, other in ((by_delta, b), (by_cost, a)):
+            found -= ca.mtimes(ca.reshape(crossed, other.numel(), count).T, other)
+        return found
+
+    def spread(self, outcomes: Sequence[Array], params: Array, delta: Array) -> Scores:
+        xi, omega = (e.errors(y, params) for e, y in zip(self._equations, outcomes, strict=False))
+        return Scores(self._own.z, xi * omega - self._level)
+
+    def declared(self) -> Array:
+        return self._own.factor
+
+
+def _effects(equation: Equation, instruments: int) -> Array:
+    """An orthonormal basis for the dummies of its absorbed effects."""
+    effects, rows = equation.absorb.effects.values(), len(equation.x)
+    if (levels := sum(map(len, effects))) > MAX_LEVELS:
+        raise InputError(
+            f"`covariance_instruments` can be combined with absorbed effects of up to {MAX_LEVELS} "
+            f"levels, and those of {equation.name} have {levels:,}."
+        )
+    if not levels:
+        return np.empty((rows, 0))
+    subject = f"Covariance restrictions with {levels} absorbed levels on {rows:,} rows"
+    require_memory(3 * rows * levels * (2 + instruments), subject, "Absorb fewer effects.")
+    dummies = np.hstack([np.eye(len(ids))[ids.codes] for ids in effects])
+    return np.linalg.svd(dummies, full_matrices=False)[0][:, : equation.absorb.parameters]

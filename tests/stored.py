@@ -1,0 +1,10 @@
+"""The figures that a stored fit with surveys must give in every release."""
+
+import numpy as np
+
+
+def figures_of(fit):
+    found = [fit.params, fit.std_errors, fit.survey_moments(), np.diag(fit.weighting_matrix)]
+    found += [fit.own_elasticities()[:5], fit.counterfactual(merge=[0, 1]).prices[:5]]
+    found += [fit.distance_test("pi[x,d] == 0.4").statistic]
+    return np.concatenate([np.ravel(each) for each in found])
