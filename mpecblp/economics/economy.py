@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import ClassVar, Self
+from typing import ClassVar, Self, TypeVar, cast
 
 import numpy as np
 
@@ -29,6 +29,9 @@ from mpecblp.graphs.cells import (
 from mpecblp.graphs.graph import Graph
 from mpecblp.graphs.matrix import Matrix
 from mpecblp.kernels.choice import resolved
+
+_K = TypeVar("_K")
+_R = TypeVar("_R")
 
 
 @dataclass(frozen=True)
@@ -210,6 +213,12 @@ class Economy:
         return alike and self.choice.is_logit and len(self.unknowns) == len(self.outcomes) == 1
 
 
+def _second_choices(removal: Removal, market: Market) -> list[tuple[Beyond, Cell]]:
+    if (found := market.economy.choice.second_choices(market, removal)) is None:
+        raise InputError(f"Second choices are not known for {market.economy.choice.name}.")
+    return found
+
+
 class Market(Graph):
     """What choice models, conducts and outcomes build on: one market's utilities and choices."""
 
@@ -224,7 +233,7 @@ class Market(Graph):
         self.x = self.input("x", "JK")  # the characteristics that tastes multiply
         self.w = self.input("weights", "1I")
         self.everything = Pool(self.shape)
-        self._second_choices: dict[Removal, list[tuple[Beyond, Cell]]] = {}
+        self._shared: dict[object, object] = {}
         for axis in ("F", *(f"M{e}" for e in range(len(economy.outcomes)))):
             self.size(axis)  # now, so that a tape does not depend on what was built before it
 
@@ -325,13 +334,15 @@ class Market(Graph):
             self.joined(self.slopes) if is_paired or len(economy.unknowns) == 1 else self.slopes[0]
         )
 
+    def shared(self, build: Callable[[_K, Market], _R], key: _K) -> _R:
+        """Cells that several outcomes use, built once so that the chain rule meets them once."""
+        if (build, key) not in self._shared:
+            self._shared[build, key] = build(key, self)
+        return cast(_R, self._shared[build, key])
+
     def second_choices(self, removal: Removal) -> list[tuple[Beyond, Cell]]:
-        """As the choice model gives them, built once."""
-        if removal not in self._second_choices:
-            if (found := self.economy.choice.second_choices(self, removal)) is None:
-                raise InputError(f"Second choices are not known for {self.economy.choice.name}.")
-            self._second_choices[removal] = found
-        return self._second_choices[removal]
+        """As the choice model gives them."""
+        return self.shared(_second_choices, removal)
 
     def removed(self, removal: Removal) -> Pool | None:
         """The products that go with each first choice, unless it goes alone."""

@@ -9,12 +9,36 @@ from mpecblp.graphs.cells import ONE, Cell, Written, add
 
 @dataclass(frozen=True)
 class Second:
-    """The part of a value that depends on the second choice. Each text is an input's axes."""
+    """The part of a value that depends on the second choice. Outcomes that have it share it."""
 
+    name: str  # with which the names of its inputs start
     removal: Removal
-    inside: str  # of its value at each product
+    inside: str  # the axes of its value at each product
     outside: str  # and at the outside good
     between: bool  # whether there is a factor for each pair of products as well
+
+    def _at(self, market: Market, part: str, axes: str) -> Cell:
+        return Cell(market.input(self.name + part, axes))
+
+    def after_outside(self, market: Market) -> Cell:
+        """Σ_k P(0, k) second_k."""
+        p, total = market.choice.probabilities, market.everything
+        inside = total(self._at(market, "after", self.inside) * p)
+        return market.choice.outside * inside * (total(p) + TINY).reciprocal()
+
+    def after_inside(self, market: Market) -> Cell:
+        """Σ_k P(j, k) second_k."""
+        inside, parts = self._at(market, "inside", self.inside) * market.choice.probabilities, []
+        for region, weight in market.second_choices(self.removal):
+            if self.between:
+                between = market.input(f"{self.name}between", "JJ")
+                found = Written(market.shape, between * region.mask)(inside)
+            else:
+                found = region(inside)
+            if region.has_outside:
+                found += self._at(market, "outside", self.outside) * market.choice.outside
+            parts.append(weight * found)
+        return add(parts)
 
 
 @dataclass(frozen=True)
@@ -24,31 +48,17 @@ class Surveyed(Integral):
     With `from_outside`, every row stands for the outside good as the first choice.
     """
 
-    name: str  # with which the names of its inputs start
-    first: str | None  # the axes of that factor, unless it is one
+    name: str  # of the input with the first factor
+    first: str | None  # the axes of that input, unless the factor is one
     second: Second | None = None
     from_outside: bool = False
 
     def integrand(self, market: Market) -> Cell:
-        first = self._input(market, "first", self.first) if self.first else ONE
-        p, outside = market.choice.probabilities, market.choice.outside
-        if (second := self.second) is None:
-            return first * (outside if self.from_outside else p)
-        inside = self._input(market, "second", second.inside) * p
-        if self.from_outside:
-            total = market.everything
-            return first * outside * total(inside) * (total(p) + TINY).reciprocal()
-        parts = []
-        for region, weight in market.second_choices(second.removal):
-            if second.between:
-                between = market.input(f"{self.name}between", "JJ")
-                found = Written(market.shape, between * region.mask)(inside)
-            else:
-                found = region(inside)
-            if region.has_outside:
-                found += self._input(market, "outside", second.outside) * outside
-            parts.append(weight * found)
-        return first * add(parts)
-
-    def _input(self, market: Market, part: str, axes: str) -> Cell:
-        return Cell(market.input(self.name + part, axes))
+        first, choice = (
+            Cell(market.input(self.name, self.first)) if self.first else ONE,
+            market.choice,
+        )
+        if self.second is None:
+            return first * (choice.outside if self.from_outside else choice.probabilities)
+        summed = Second.after_outside if self.from_outside else Second.after_inside
+        return first * market.shared(summed, self.second)

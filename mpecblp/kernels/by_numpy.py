@@ -71,9 +71,10 @@ class ByNumPy:
                 if step.operation in _ELEMENTWISE
                 else step.operation == "plus_diagonal"
             )
-            taken = alive | {owners[register] for register in registers if register in owners}
+            viewed = {owners[register] for register in registers if register in owners}
             fitting = (v.register for v in step.arguments[:writable] if v[1:] == step.result[1:])
-            reuse = next((r for r in fitting if r in temporary and r not in taken), None)
+            dead = (r for r in fitting if r in temporary and r not in alive and r not in viewed)
+            reuse = next(dead, None)
             function = (_ELEMENTWISE | _OTHERS).get(step.operation)
             self._calls.append((step, function, registers, reuse, set(registers) - needed))
             needed.update(registers)

@@ -201,7 +201,7 @@ class Runner:
     """Runs a tape on its inputs, for a number of markets with given free dimensions."""
 
     def __init__(self, tape: Tape, kernels: str) -> None:
-        by_numpy = kernels == "numpy" or tape.is_slight
+        by_numpy = kernels == "numpy" or not tape.suits_a_kernel
         self._kernels, self._library = kernels, None if by_numpy else _library_of(tape)
         self.tape = tape
         self.run = functools.partial(self._library.run, kernels) if self._library else ByNumPy(tape)

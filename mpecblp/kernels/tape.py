@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from mpecblp.arrays import Array
 
 _SAMPLE = 101  # the most that a sample keeps of a free dimension
+_MOST_STEPS = 6000
 Shape = tuple[int, int]
 Operation = Literal[
     "add", "subtract", "multiply", "divide", "negative", "exp", "log", "square", "reciprocal",
@@ -42,9 +43,10 @@ class Tape(NamedTuple):
     indicators: tuple[Value, ...]
 
     @property
-    def is_slight(self) -> bool:
-        """Whether it does too little to repay the call of a kernel."""
-        return len(self.steps) < 5 and not any(self.agents in s.result.extent for s in self.steps)
+    def suits_a_kernel(self) -> bool:
+        """Whether it does enough to repay the call of one, and can be compiled within a minute."""
+        by_agent = any(self.agents in step.result.extent for step in self.steps)
+        return (by_agent or len(self.steps) > 4) and len(self.steps) <= _MOST_STEPS
 
     def sample(
         self, inputs: Sequence[Array], sizes: Sequence[int]

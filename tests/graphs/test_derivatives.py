@@ -68,7 +68,7 @@ PAIRED = economy(
 
 def surveyed(removal, between=False):
     """One outcome of each kind."""
-    second = Second(removal, "JI", "JI" if between else "1I", between)
+    second = Second("s", removal, "JI", "JI" if between else "1I", between)
     return [Surveyed("a", "JI", second), Surveyed("b", "1I", second, True), Surveyed("c", "1I")]
 
 
@@ -122,10 +122,10 @@ def random_values(form, J=J, I=I):
         values[f"pull{e}"] = rng.normal(size=(T, J, 1))
         values[f"z{e}"] = rng.normal(size=(T, J, M))
     between = any(getattr(o, "second", None) and o.second.between for o in s.outcomes)
-    by_pair = "pair0", "pair1", "afirst", "asecond", "bsecond", *["aoutside"] * between
-    values |= {name: rng.normal(size=(T, 1, I)) for name in ("aoutside", "bfirst", "cfirst")}
+    by_pair = "pair0", "pair1", "a", "sinside", "safter", *["soutside"] * between
+    values |= {name: rng.normal(size=(T, 1, I)) for name in ("soutside", "b", "c")}
     values |= {name: rng.normal(size=(T, J, I)) for name in by_pair}
-    values["abetween"] = rng.normal(size=(T, J, J))
+    values["sbetween"] = rng.normal(size=(T, J, J))
     values["groups0"] = np.eye(4)[np.tile(np.arange(J) % 4, (T, 1))]  # within the nests
     values["log_available"] = rng.choice([0.0, 0.0, -0.7, -1e7], (T, J, I))
     values["log_available"][..., 0] = 0.0

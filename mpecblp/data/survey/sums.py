@@ -75,7 +75,9 @@ class PartSums:
                     "with products, such as x * second(x)."
                 )
             agents, between = "I" if AGENT in axes_of(key.far) else "1", bool(key.between)
-            second = Second(frame.removal, "J" + agents, "1J"[between] + agents, between)
+            number = list(dict.fromkeys(each[1:3] for each in self._columns)).index(key[1:3])
+            name = f"survey{frame.number}_second{number}"
+            second = Second(name, frame.removal, "J" + agents, "1J"[between] + agents, between)
         by_product = FIRST in axes_of(key.near) and not key.from_outside
         first = "1J"[by_product] + "I" if key.near else None
         outcome = Surveyed(
@@ -91,21 +93,25 @@ class PartSums:
 
         def put(name: str, axes: str, values: Array) -> None:
             shape = count, *(lengths[axis] for axis in axes)
-            found[outcome.name + name] = np.ascontiguousarray(np.broadcast_to(values, shape))
+            found[name] = np.ascontiguousarray(np.broadcast_to(values, shape))
 
         if outcome.first:
             near = grid.product(key.near)[:, :, 0]
-            put("first", outcome.first, near[:, 1:] if "J" in outcome.first else near[:, :1])
+            put(outcome.name, outcome.first, near[:, 1:] if "J" in outcome.first else near[:, :1])
         if (second := outcome.second) is None:
             return found
         far = grid.product(key.far)[:, 0] * np.ones((choices, 1))
         between = grid.product(key.between)[..., 0]
         between = np.broadcast_to(between, (count, choices, choices))
         if key.from_outside:
-            put("second", second.inside, far[:, 1:] * between[:, 0, 1:, None])
+            put(f"{second.name}after", second.inside, far[:, 1:] * between[:, 0, 1:, None])
             return found
-        put("second", second.inside, far[:, 1:])
-        put("outside", second.outside, far[:, :1] * (between[:, 1:, :1] if key.between else 1.0))
+        put(f"{second.name}inside", second.inside, far[:, 1:])
+        put(
+            f"{second.name}outside",
+            second.outside,
+            far[:, :1] * (between[:, 1:, :1] if key.between else 1.0),
+        )
         if key.between:
-            put("between", "JJ", between[:, 1:, 1:])
+            put(f"{second.name}between", "JJ", between[:, 1:, 1:])
         return found | self._frame.group_inputs(grid.number)
