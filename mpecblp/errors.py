@@ -1,5 +1,6 @@
 """The exceptions and the warning that users see, and the wording they share."""
 
+import contextlib
 import difflib
 import importlib
 import os
@@ -42,10 +43,10 @@ class ModelWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `ModelWarning` that points at the user's own line."""
-    package = os.path.dirname(__file__) + os.sep
+    ours = os.path.dirname(__file__) + os.sep, contextlib.__file__  # which wraps some methods
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ModelWarning, stacklevel=level)
 

@@ -1,24 +1,34 @@
 """The tables of a counterfactual, from the arguments that change them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from mpecblp.arrays import Indices, Mask
 from mpecblp.data.computed import Computed
 from mpecblp.data.markets import Markets
 from mpecblp.data.pairs import Pairs
 from mpecblp.data.population import Population
 from mpecblp.data.readers import read_changed, read_pairs
+from mpecblp.data.selection import never_held
 from mpecblp.data.table import Table
-from mpecblp.errors import InputError
+from mpecblp.errors import InputError, warn
 from mpecblp.spec import checks
 from mpecblp.spec.declarations import Agents
 from mpecblp.spec.expressions import parse
 
 
+@dataclass(frozen=True)
+class World:
+    table: Table | None  # None if the product rows and the agents are as observed
+    population: Population
+    emptied: Indices  # the observed markets from which `remove` took every product
+
+
 def changed_world(
     markets: Markets, agents: Agents, data: Any, remove: Any, by_product: Any
-) -> tuple[Table | None, Population]:
-    """The product rows, or None if they and the agents are as observed; and the agents."""
+) -> World:
     products, population = markets.design.products, markets.population
     table = None if data is None else read_changed(data, products, markets.table)
     if by_product is not None:
@@ -28,14 +38,22 @@ def changed_world(
         assert given is not None
         pairs = Pairs(given, population.pairs.people, agents, products)
         table, population = table or markets.given, replace(population, pairs=pairs)
-    if remove is not None:
-        table = table or markets.given
-        gone = Computed(parse(checks.text("remove", remove)), table).complete()
-        if not set(gone) <= {0, 1}:
-            raise InputError(f"`remove` must be true or false in each row, unlike {remove!r}.")
-        if gone.all() or not gone.any():
-            raise InputError(
-                f"`remove` holds in {'every' if gone.any() else 'no'} row: {remove!r}."
-            )
-        table = table.take(gone == 0)
-    return table, population
+    if remove is None:
+        return World(table, population, np.arange(0))
+    table = table or markets.given
+    stays, ids = ~_removed(table, remove), table.ids(*products.market)
+    codes = markets.ids.find(ids)[ids.codes]
+    return World(table.take(stays), population, np.setdiff1d(codes[codes >= 0], codes[stays]))
+
+
+def _removed(table: Table, remove: Any) -> Mask:
+    condition = Computed(parse(checks.text("remove", remove)), table)
+    gone, doubts = condition.complete(), never_held(condition, table, "remove")
+    if not set(gone) <= {0, 1}:
+        raise InputError(f"`remove` must be true or false in each row, unlike {remove!r}.")
+    if gone.all() or not gone.any():
+        fault = f"`remove` holds in {'every' if gone.any() else 'no'} row: {remove!r}."
+        raise InputError(" ".join([fault, *doubts]))
+    for doubt in doubts:
+        warn(doubt)
+    return gone == 1

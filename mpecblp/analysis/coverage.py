@@ -46,6 +46,11 @@ class Coverage:
             return Coverage(kept, explained, none)
         return Coverage(kept, none, explained)
 
+    def also(self, emptied: Indices) -> "Coverage":
+        """With more markets that are known to be emptied."""
+        doubtful = np.setdiff1d(self.doubtful, emptied)
+        return Coverage(self.kept, np.union1d(self.emptied, emptied), doubtful)
+
     def told(self, markets: Markets, emptied: Any) -> "Coverage":
         """The same kept markets, with the emptied ones as the user names them."""
         if isinstance(emptied, str) or not np.iterable(emptied):

@@ -115,22 +115,23 @@ def _at_moving_costs(start: DemandState, pricing: Pricing) -> tuple[DemandState,
     """
     markets, state, costs = start.markets, start, pricing.costs
     sizes = np.bincount(markets.ids.codes)[start.setting.sequence]
-    anderson, everywhere = Anderson(sizes), np.ones(len(sizes), dtype=bool)
+    anderson, open_ = Anderson(sizes), np.ones(len(markets), dtype=bool)
     for count in range(_COST_STEPS):
         state = _at_constant_costs(state, replace(pricing, costs=costs))
         implied = pricing.at(state)
         assert implied.scale is not None
         gap = (implied.costs - costs) * ~pricing.fixed
-        if not (unmet := ~(np.abs(gap) <= 1e-11 * markets.money)).any():
+        open_ &= markets.totals(~(np.abs(gap) <= 1e-11 * markets.money) * 1.0) > 0
+        if not open_.any():
             return state, count > 0
         own = state.responses(state.price, DemandGraph.own_derivatives)[0]
         feedback = implied.scale.slopes(implied.costs) * own * (1 + pricing.ad_valorem)
         step = np.nan_to_num(gap / np.maximum(1 - feedback, 0.2))
-        reach = np.abs(state.prices) / 4
-        costs = costs + anderson.move(costs, step.clip(-reach, reach), everywhere).clip(
-            -reach, reach
-        )
-    _refuse(state, markets.totals(unmet * 1.0) > 0, "costs and sales do not settle")
+        # A settled market stays put, since acceleration would magnify its rounding errors.
+        reach = np.abs(state.prices) / 4 * open_[markets.ids.codes]
+        move = anderson.move(costs, step.clip(-reach, reach), open_[start.setting.sequence])
+        costs = costs + move.clip(-reach, reach)
+    _refuse(state, open_, "costs and sales do not settle")
     raise AssertionError  # as some market has just been refused
 
 

@@ -16,7 +16,7 @@ from mpecblp.data.exogeneity import review_predictors
 from mpecblp.data.instruments import expand_instruments
 from mpecblp.data.problem import Problem, require_room
 from mpecblp.data.terms import matrix
-from mpecblp.errors import InputError
+from mpecblp.errors import InputError, listed, warn
 from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.system import System
 from mpecblp.inference.estimate import Estimate
@@ -31,9 +31,9 @@ def _predictors(problem: Problem, terms: Sequence[str] | bool) -> Equation:
     instruments = expand_instruments(terms, problem.table, design, False)
     count = int((~demand.endogenous).sum()) + sum(instrument.count for instrument in instruments)
     require_room("`optimal_instruments`", problem.table, 0, count, bool(design.demand.absorb))
-    listed = [values for instrument in instruments for _, values in instrument.build()]
+    given = [values for instrument in instruments for _, values in instrument.build()]
     review_predictors(design, problem.table, instruments)
-    columns = np.column_stack([demand.x[:, ~demand.endogenous], *listed])
+    columns = np.column_stack([demand.x[:, ~demand.endogenous], *given])
     return demand.instrumented([str(k) for k in range(columns.shape[1])], columns)
 
 
@@ -121,4 +121,11 @@ def with_optimal_instruments(
         named = own + [(design.labels[k], slope[:, k]) for k in chosen] + other
         columns = np.column_stack([values for _, values in named])
         equations.append(equation.instrumented([f"optimal {label}" for label, _ in named], columns))
+    labels = (design.labels[k] for k in chosen)
+    lost = [x for x in labels if all(f"optimal {x}" in each.dropped for each in equations)]
+    if lost and problem.further:  # without those, the count of instruments refuses the model
+        warn(
+            f"The optimal instrument for {listed(lost)} adds nothing to the others, and yours are "
+            "no longer used. So the surveys or covariance restrictions alone identify that."
+        )
     return dataclasses.replace(problem, equations=tuple(equations))

@@ -10,6 +10,7 @@ import pandas as pd
 from mpecblp.analysis.alignment import Alignment
 from mpecblp.analysis.anchored import Anchored
 from mpecblp.analysis.carried import CarriedEffects
+from mpecblp.analysis.changed import World
 from mpecblp.analysis.conditions import Pricing
 from mpecblp.analysis.coverage import Coverage, all_terms
 from mpecblp.analysis.owners import Succession, merged
@@ -22,6 +23,7 @@ from mpecblp.data.markets import Markets
 from mpecblp.data.per_row import complete
 from mpecblp.data.population import Population
 from mpecblp.data.problem import Problem, refuse_duplicates
+from mpecblp.data.shares import refuse_unavailable
 from mpecblp.data.table import Table
 from mpecblp.data.terms import matrix
 from mpecblp.economics.moments import COST_FLOOR
@@ -69,7 +71,9 @@ def _laid(old: Markets, table: Table, population: Population) -> tuple[Markets, 
     if ((codes := old.ids.find(ids)) < 0).any():
         names = listed(ids.labels[codes < 0])
         raise InputError(f"The estimation had no market {names}, so it has no agents for it.")
-    return Markets(old.design, table, population.take(codes)), codes
+    new = Markets(old.design, table, population.take(codes))
+    refuse_unavailable(new, np.zeros(len(table)))
+    return new, codes
 
 
 def _match(old: Markets, new: Markets) -> Indices:
@@ -109,25 +113,17 @@ def _index_kept(old: Markets, new: Table, known: pd.MultiIndex, wanted: pd.Multi
 class Scenario:
     """New product rows, each matched to the observed row of the same product, or an entrant."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        observed: Setting,
-        table: Table | None,
-        changes: Changes,
-        population: Population | None = None,
-    ) -> None:
-        self.problem, self.changes = problem, changes
+    def __init__(self, problem: Problem, observed: Setting, world: World, changes: Changes) -> None:
+        self.problem, self.changes, table = problem, changes, world.table
         design, old = problem.design, problem.markets
         products = design.products
         markets, self.market_codes = (
-            (old, np.arange(len(old)))
-            if table is None
-            else _laid(old, table, population or old.population)
+            (old, np.arange(len(old))) if table is None else _laid(old, table, world.population)
         )
         self.origin = np.arange(len(old.table)) if table is None else _match(old, markets)
         self._same_rows = table is None
         self.coverage = Coverage.inferred(old, self.market_codes, self.origin)
+        self.coverage = self.coverage.also(world.emptied)
         self._alignment = Alignment(design, old.table, markets.table, self.origin)
         self._unit, self._rate, self._fixed, self._factor = self._terms_of_sale(markets.table)
         if products.price is not None and table is not None:  # firms' prices need only a start

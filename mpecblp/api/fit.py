@@ -257,8 +257,8 @@ class Fit(Inference, Measures, Estimates):
             constant_costs=constant_costs,
         )
         markets, agents = self._problem.markets, self._fitted.prepared.declared.agents
-        table, population = changed_world(markets, agents, data, remove, by_product)
-        scenario = Scenario(self._problem, self._state.setting, table, changes, population)
+        world = changed_world(markets, agents, data, remove, by_product)
+        scenario = Scenario(self._problem, self._state.setting, world, changes)
         return Counterfactual(self._state, scenario, self.bootstrap)
 
     def summary(self, level: float = 0.95) -> Sheet:

@@ -65,6 +65,8 @@ class Definitions:
                 continue
             if all(map(source.find, expression.names())):
                 found[squeezed(text)] = found[f"({squeezed(text)})"] = expression
+            elif text == self.price and source.find(text):  # as in simulated data
+                found[PRICE] = Expression(text, ast.Name(text, ast.Load()))
         if self.price is not None and squeezed(self.price) in found:
             found[PRICE] = found[squeezed(self.price)]
         return found

@@ -62,6 +62,16 @@ class Equation(Moments):
     def errors(self, outcome: Array, params: Array) -> Array:
         return self.absorb(outcome[:, None])[:, 0] - self.x @ params[self.parameters]
 
+    def informative_in(self, rows: Mask) -> Equation:
+        """Less the instruments that are redundant in these rows."""
+        columns = self.z @ self.factor
+        kept = _independent(columns[rows], _lengths(columns))[1]
+        if len(kept) == len(self.instruments):
+            return self
+        found = self.instrumented([self.instruments[k] for k in kept], columns[:, kept])
+        lost = tuple(z for z in self.instruments if z not in found.instruments)
+        return dataclasses.replace(found, dropped=self.dropped + lost)
+
     def instrumented(self, labels: Sequence[str], columns: Array) -> Equation:
         """The same equation under other instruments, less any that are redundant."""
         lengths = _lengths(columns)

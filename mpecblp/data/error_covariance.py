@@ -1,10 +1,8 @@
 """MacKay and Miller's covariance restrictions, E[z·(ξω − c)] = 0."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
-import casadi as ca
 import numpy as np
 
 from mpecblp.arrays import Array, Indices
@@ -12,6 +10,7 @@ from mpecblp.data.absorb import Absorber
 from mpecblp.data.equation import Equation, warn_of_dropped
 from mpecblp.data.instruments import expand_instruments
 from mpecblp.data.markets import Markets
+from mpecblp.economics.curves import Curve
 from mpecblp.economics.moments import Cost, Moments, Scores, Sum, UtilityTimesCost
 from mpecblp.errors import InputError
 from mpecblp.memory import require_memory
@@ -73,14 +72,11 @@ class ErrorCovariance(Moments):
         ]
         return np.r_[demand.parameters, supply.parameters], -np.eye(edges[-1])[:, rows]
 
-    def function(self, g: Any) -> Any:
-        a, by_delta, b, by_cost, both = ca.vertsplit(g, np.cumsum([0, *self._lengths()]).tolist())
-        (left, right), count, z = self._bases, len(self.labels), self._own.z
-        squares = (ca.dot(a, ca.mtimes(ca.DM(left.T @ (x[:, None] * right)), b)) for x in z.T)
-        found = both + ca.vertcat(*squares) - ca.DM(self._level * z.sum(axis=0))
-        for crossed, other in ((by_delta, b), (by_cost, a)):
-            found -= ca.mtimes(ca.reshape(crossed, other.numel(), count).T, other)
-        return found
+    def curve(self, size: int) -> Curve:
+        (left, right), z = self._bases, self._own.z
+        squares = np.array([left.T @ (column[:, None] * right) for column in z.T])
+        places = np.split(np.arange(size), np.cumsum(self._lengths())[:-1])
+        return _Quadratic(squares, self._level * z.sum(axis=0), places)
 
     def spread(self, outcomes: Sequence[Array], params: Array, delta: Array) -> Scores:
         xi, omega = (e.errors(y, params) for e, y in zip(self._equations, outcomes, strict=False))
@@ -88,6 +84,37 @@ class ErrorCovariance(Moments):
 
     def declared(self) -> Array:
         return self._own.factor
+
+
+@dataclass(frozen=True)
+class _Quadratic:
+    """m = Σzδc − (Σzδ·basis)b − (Σzc·basis)a + a′·squares·b − level, for each instrument z.
+
+    With hundreds of absorbed levels, CasADi would take minutes to differentiate it.
+    """
+
+    squares: Array  # instruments × a × b
+    level: Array
+    places: list[Indices]  # in g: of a, δ's sums, b, the cost's sums, and those of their product
+
+    def _parts(self) -> tuple[Indices, ...]:
+        a, by_delta, b, by_cost, both = self.places
+        return a, by_delta.reshape(len(both), len(b)), b, by_cost.reshape(len(both), len(a)), both
+
+    def first(self, g: Array) -> tuple[Array, Array]:
+        a, by_delta, b, by_cost, both = self._parts()
+        slopes, rows = np.zeros((len(both), len(g))), np.arange(len(both))[:, None]
+        slopes[:, a] = self.squares @ g[b] - g[by_cost]
+        slopes[:, b] = g[a] @ self.squares - g[by_delta]
+        slopes[rows, by_delta], slopes[rows, by_cost], slopes[rows, both[:, None]] = -g[b], -g[a], 1
+        return g[both] + slopes[:, a] @ g[a] - g[by_delta] @ g[b] - self.level, slopes
+
+    def second(self, g: Array, pull: Array) -> Array:
+        a, by_delta, b, by_cost, _ = self._parts()
+        half = np.zeros((len(g), len(g)))
+        half[np.ix_(a, b)] = np.tensordot(pull, self.squares, 1)
+        half[by_delta, b] = half[by_cost, a] = -pull[:, None]
+        return half + half.T
 
 
 def _effects(equation: Equation, instruments: int) -> Array:

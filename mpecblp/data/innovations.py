@@ -14,7 +14,7 @@ from mpecblp.data.instruments import expand_instruments
 from mpecblp.data.lags import previous_rows
 from mpecblp.data.markets import Markets
 from mpecblp.economics.moments import Moments, Scores, Sum
-from mpecblp.errors import InputError, listed
+from mpecblp.errors import InputError, listed, warn
 
 
 def _filters(kind: str, previous: Indices) -> tuple[Any, Any]:
@@ -52,9 +52,12 @@ class Innovations(Moments):
         lags: dict[int, int],
         previous: Indices,
     ) -> None:
-        self.kind, self.own, self.unit = kind, own, own.unit
+        self.kind, self.unit = kind, own.unit
         self._equations, self._lags = equations, {} if kind == "levels" else lags
         self.now, self.before = _filters(kind, previous)
+        self.own = own.informative_in(self.now.diagonal() != 0)
+        if lost := self.own.dropped[len(own.dropped) :]:
+            warn(f"Instruments redundant in the rows with lags were dropped: {listed(lost)}.")
 
     @property
     def side(self) -> int:

@@ -140,7 +140,7 @@ def _lag(call: _Call) -> Named:
     match arguments:
         case [_, *_, ast.Constant(value=int() as periods)] if 1 <= periods <= 100:
             arguments = arguments[:-1]
-        case [_, *_, ast.Constant()]:
+        case [_, *_, last] if not variables(last):
             raise call.expression.fail("the number of periods must be a whole number from 1 to 100")
     rows = np.arange(len(call.table))
     for _ in range(periods):

@@ -37,7 +37,8 @@ class Pairs:
             lacking = [name for name in products.market if not table.has(name)]
             raise InputError(
                 f"{table.name} has one agent and product in {table.where(combined == twice[0])}. "
-                + (f"Add the market column {lacking[0]!r}." if lacking else "Keep one of them.")
+                + "Keep one of them"
+                + (f", or add the market column {lacking[0]!r}." if lacking else ".")
             )
         self._own_codes = self.agent_codes(people)
         self.available = None if agents.available is None else self._availability(agents.available)

@@ -132,11 +132,15 @@ def build_problem(declared: Declaration, tables: Tables) -> Problem:
                 " Under nests or random coefficients the dropped products then no longer compete "
                 "with the rest, which can bias the estimates: fill the values in if you can."
             )
+            unsurveyed = (
+                " The model's survey moments leave out the buyers of those products, so the "
+                "observed ones must too."
+            )
             warn(
                 f"Dropped {len(table) - len(kept):,} of {len(table):,} rows of {table.name} for "
                 f"missing values: {place}. The outside shares are as they were."
-                + bias
-                * bool(problem.design.directions)
+                + bias * bool(problem.design.directions)
+                + unsurveyed * bool(declared.surveys)
             )
         return problem
 

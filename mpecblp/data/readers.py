@@ -53,6 +53,7 @@ def read_declared(declared: Declaration) -> Tables:
     groups += [
         *filter(None, (survey.removes for survey in declared.surveys)),
         *(products.series or ()),
+        *_parts_of_ids(surveyed),
     ]
     whole = _read_products(products, groups, terms)
     table = selected(whole, products)
@@ -80,7 +81,9 @@ def _read_records(survey: Survey, declared: Declaration) -> Table | None:
     products = declared.products
     ids = *products.market, survey.choice or products.product, survey.second, declared.agents.agent
     needs = Needs((), list(filter(None, ids)))
-    return read_table(survey.data, "the table of records", survey.read, needs)
+    table = read_table(survey.data, "the table of records", survey.read, needs)
+    texts = filter(None, (*survey.moments, survey.where, survey.weight))
+    return table.defining(Definitions(_parts_of_ids(list(texts))))
 
 
 def read_products(products: Products) -> Table:
@@ -92,11 +95,10 @@ def read_agents(agents: Agents, markets: Sequence[str], terms: Sequence[str] = (
     if agents.data is None:
         return None
     weight = [agents.weight] if agents.weight else []
-    needs = Needs(
-        weight, [*markets, *filter(None, [agents.agent])], _names([*weight, *agents.nodes, *terms])
-    )
+    ids = [*markets, *filter(None, [agents.agent]), *_names(_parts_of_ids(terms))]
+    needs = Needs(weight, ids, _names([*weight, *agents.nodes, *terms]))
     table = read_table(agents.data, "the agent data", agents.read, needs)
-    return table.defining(Definitions(tuple(weight)))
+    return table.defining(Definitions((*weight, *_parts_of_ids(terms))))
 
 
 def read_changed(data: Any, products: Products, estimated: Table) -> Table:
@@ -120,6 +122,10 @@ def _read_products(products: Products, groups: Sequence[str], terms: Sequence[st
     needs = Needs([*products.market, *sales], ids, _names([*numbers, *terms, *where]))
     table = read_table(products.data, "the product data", products.read, needs)
     return table.defining(Definitions((*numbers, *groups), products.price))
+
+
+def _parts_of_ids(texts: Sequence[str]) -> tuple[str, ...]:
+    return tuple(re.findall(r"\b(?:left|right)\([^()]*\)", " ".join(texts)))
 
 
 def _names(texts: Sequence[str]) -> list[str]:

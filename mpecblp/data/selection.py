@@ -27,11 +27,7 @@ def selected(table: Table, products: Products) -> Table:
             f"`where` must be true or false in each row, unlike {products.where!r}. Compare it "
             "with something."
         )
-    doubts = [
-        f"Column {name!r} of {table.name} never holds {text!r}, which `where` looks for. "
-        + nearest(text, table.ids_with_gaps(name).labels)
-        for name, text in condition.unmatched
-    ]
+    doubts = never_held(condition, table, "where")
     kept = condition.values != 0
     if not kept.any():
         raise InputError(
@@ -40,6 +36,15 @@ def selected(table: Table, products: Products) -> Table:
     for doubt in doubts:
         warn(doubt)
     return table.only(kept, np.unique(_row_prints(table.take(~kept), products)))
+
+
+def never_held(condition: Computed, table: Table, argument: str) -> list[str]:
+    """A sentence for each text that a condition looks for in vain, which is likely a typo."""
+    return [
+        f"Column {name!r} of {table.name} never holds {text!r}, which `{argument}` looks for. "
+        + nearest(text, table.ids_with_gaps(name).labels)
+        for name, text in condition.unmatched
+    ]
 
 
 def refuse_undecided(table: Table, products: Products) -> None:

@@ -69,7 +69,10 @@ def checked_shares(markets: Markets) -> Array:
 
 
 def refuse_unavailable(markets: Markets, shares: Array) -> None:
-    """Check `by_product`, and that enough agents can buy each product to give it its share."""
+    """Check `by_product`, and that enough agents can buy each product to give it its share.
+
+    A counterfactual passes shares of zero.
+    """
     for batch in markets.batches:
         if (logs := markets.pair_inputs(batch).get("log_available")) is None:
             continue
@@ -80,10 +83,13 @@ def refuse_unavailable(markets: Markets, shares: Array) -> None:
         if short.any():
             rows = np.zeros(len(shares), dtype=bool)
             rows[batch.rows] = short.ravel()
+            place = f"the product in {markets.table.where(rows)} of {markets.table.name}"
+            place += f" ({_markets_of(markets, rows)})"
+            if not shares.any():
+                raise InputError(f"No agent can buy {place}. To withdraw it, use `remove`.")
             raise InputError(
-                f"Too few agents can buy the product in {markets.table.where(rows)} of "
-                f"{markets.table.name} ({_markets_of(markets, rows)}) to give it its share. "
-                "Check `available` and the agents' weights."
+                f"Too few agents can buy {place} to give it its share. Check `available` and the "
+                "agents' weights."
             )
 
 

@@ -7,13 +7,12 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, ClassVar
 
-import casadi as ca
 import numpy as np
 
 from mpecblp.arrays import Array, Indices, Mask
+from mpecblp.economics.curves import Curve, Traced
 from mpecblp.economics.economy import Direct, Local, Market, Outcome
 from mpecblp.graphs.matrix import Matrix
 
@@ -97,6 +96,10 @@ class Moments(ABC):
         """F, on a CasADi vector. Where it is g itself, `linear` parameters are concentrated out."""
         return g
 
+    def curve(self, size: int) -> Curve | None:
+        """F on its `size` sums, or None if it is g itself. A large F brings its own derivatives."""
+        return None if type(self).function is Moments.function else Traced(self.function, size)
+
     @abstractmethod
     def spread(self, outcomes: Sequence[Array], params: Array, delta: Array) -> Scores | Array:
         """Given the outcome of each sum by row, the scores or a covariance of the block's own."""
@@ -128,7 +131,8 @@ class Stack:
         self.linear = np.zeros((self.size, parameters))  # −∂g/∂parameters
         self.constant = np.zeros((len(self.labels), parameters))  # −∂m/∂parameters, if constant
         self.bent: Mask = np.zeros(parameters, dtype=bool)  # the parameters that go through an F
-        curved = [type(block).function is not Moments.function for block in blocks]
+        self._curves = [block.curve(size) for block, size in zip(blocks, sizes, strict=True)]
+        curved = [curve is not None for curve in self._curves]
         for block, place, rows, bends in zip(blocks, self._places, self.rows, curved, strict=True):
             if (found := block.linear()) is not None:
                 self.linear[place, found[0]] = found[1]
@@ -140,19 +144,16 @@ class Stack:
     def __reduce__(self) -> tuple[object, ...]:
         return Stack, (self.blocks, len(self.bent))
 
-    @cached_property
-    def _functions(self) -> tuple[Any, Any]:
-        g, pull = ca.MX.sym("g", self.size), ca.MX.sym("pull", len(self.labels))
-        pairs = zip(self.blocks, self._places, strict=True)
-        m = ca.vertcat(*(block.function(g[rows]) for block, rows in pairs))
-        second = ca.Function("second", [g, pull], [ca.hessian(ca.dot(pull, m), g)[0]])
-        return ca.Function("first", [g], [m, ca.jacobian(m, g)]), second
-
     def _at(self, g: Array) -> tuple[Array, Array]:
         """m and ∂m/∂g, which a search asks for many times at one point."""
         if (last := self._last) is None or last[0] != g.tobytes():
-            m, slopes = self._functions[0](g)
-            self._last = last = g.tobytes(), m.full().ravel(), slopes.full()
+            m, slopes = np.empty(len(self.labels)), np.zeros((len(self.labels), self.size))
+            for curve, place, rows in zip(self._curves, self._places, self.rows, strict=True):
+                own = g[place]
+                m[rows], slopes[rows, place] = (
+                    curve.first(own) if curve else (own, np.eye(len(own)))
+                )
+            self._last = last = g.tobytes(), m, slopes
         return last[1], last[2]
 
     def values(self, g: Array) -> Array:
@@ -171,7 +172,10 @@ class Stack:
         """The Hessian of pull′·m in g, or along the columns of `change`."""
         if not self._curved:
             return 0.0
-        hessian = self._functions[1](g, pull).full()
+        hessian = np.zeros((self.size, self.size))
+        for curve, place, rows in zip(self._curves, self._places, self.rows, strict=True):
+            if curve is not None:
+                hessian[place, place] = curve.second(g[place], pull[rows])
         return hessian if change is None else change.T @ hessian @ change
 
     def spreads(self, outcomes: Sequence[Array], params: Array) -> list[Scores | Array]:

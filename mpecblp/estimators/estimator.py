@@ -62,17 +62,25 @@ class Estimator(Search[GMMPoint]):
                 "Each endogenous term and each σ, π and ρ needs an excluded instrument. Add "
                 "instruments, or fix parameters."
             )
-        if (linear := free & self.system.is_linear).any():
+        slopes, linear, periods = self.system.constant, free & self.system.is_linear, ""
+        if phi := list(design.phi.values()):  # at any one φ, the moments are linear in β and γ
+            terms, linear = self.system.linear, free.copy()
+            linear[[*phi, *self.system.theta]] = False
+            slopes = self.system.moments.pushed(
+                -terms[:, phi] @ np.linspace(0.3, 0.6, len(phi)), terms
+            )
+            periods = " If they are dummies for periods, hold one by `fixed`: the first has no lag."
+        if linear.any():
             size = np.sqrt(len(self.problem.shares)) * self.space.scale[linear]
             size = size * self.system.moments.units[:, None]
-            _, values, vectors = np.linalg.svd(self.system.constant[:, linear] / size)
+            _, values, vectors = np.linalg.svd(slopes[:, linear] / size)
             if (short := int(linear.sum() - (values > 1e-9).sum())) > equalities:
                 loads = np.abs(vectors[-short:]).max(axis=0) > 0.05
                 names = listed(np.array(design.labels)[linear][loads])
                 raise InputError(
                     f"The instruments do not identify {names}: by rank, {short} "
                     f"{'is' if short == 1 else 'are'} missing. Add instruments that move those "
-                    "terms."
+                    f"terms.{periods}"
                 )
 
     def first_point(self, params: Array, weight: Array) -> GMMPoint:

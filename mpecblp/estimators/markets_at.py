@@ -121,7 +121,9 @@ class MarketsAt:
     """The rows at one x, which costs one `exp`."""
 
     def __init__(self, rows: MarketRows, x: Array) -> None:
-        self._rows, theta = rows, (x[rows.theta] / rows.scale)[:, None]
+        self._rows, self._count = rows, len(rows.theta)
+        # Where θ is empty the graphs have one idle parameter, whose column is cut off below.
+        theta = (x[rows.theta] / rows.scale)[:, None] if self._count else np.zeros((1, 1))
         self._values = [
             {**part.shard.data, "theta": theta}
             | dict(zip(part.shard.form.unknowns, part.split(x), strict=True))
@@ -157,10 +159,10 @@ class MarketsAt:
             found = dict(zip(nodes, form.run(values, *nodes), strict=True))
             sums_by_theta = np.zeros((len(self._rows.sum_rows), len(self._rows.theta)))
             for n, span in direct.items():
-                sums_by_theta[span] = found[n].sum(axis=0)
+                sums_by_theta[span] = found[n].sum(axis=0)[:, : self._count]
             return _Jacobian(
                 {pair: found[n] for pair, n in part.by_unknowns.items()},
-                [found[n] for n in part.by_theta],
+                [found[n][..., : self._count] for n in part.by_theta],
                 {pair: np.ascontiguousarray(found[n].mT) for pair, n in part.sums.items()},
                 sums_by_theta,
             )
@@ -190,7 +192,8 @@ class MarketsAt:
         rows, scale = self._rows, self._rows.scale
         side = np.zeros((rows.size, len(scale)))
         corners: Array = np.zeros((2, len(scale), len(scale)))
-        tangent = self.linearised.tangent if along else side
+        tangent, count = self.linearised.tangent if along else side, self._count
+        tangent = tangent if count else np.zeros((rows.size, 1))
 
         def one(part: Part, values: Values) -> tuple[list[Array], Array]:
             form, blocks, tangents = part.shard.form, range(len(part.blocks)), part.split(tangent)
@@ -206,15 +209,15 @@ class MarketsAt:
             sides = [*map(form.hessian_along, blocks), form.hessian_between()] if along else []
             found = dict(zip(nodes := written + sides, form.run(values, *nodes), strict=True))
             none = np.zeros((1, len(scale), len(scale)))
-            corner = (found[written[-1]] if whole else none).sum(axis=0)
-            reduced = (found[sides[-1]] if along else none).sum(axis=0)
+            corner = (found[written[-1]] if whole else none).sum(axis=0)[:count, :count]
+            reduced = (found[sides[-1]] if along else none).sum(axis=0)[:count, :count]
             for n, target in zip(sides[:-1], part.split(side), strict=False):
-                np.divide(found[n], scale, out=target)
+                np.divide(found[n][..., :count], scale, out=target)
             entries = [
                 packed(found[n]) if a == b and n.shape[1] > 1 else found[n]
                 for (a, b), n in square.items()
             ]
-            entries += [found[form.hessian_theta(a)] / scale for a in blocks if whole]
+            entries += [found[form.hessian_theta(a)][..., :count] / scale for a in blocks if whole]
             return entries, np.stack([corner, (reduced + reduced.T) / 2])
 
         if not whole and not multipliers.any():  # as in a first iteration

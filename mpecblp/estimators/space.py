@@ -27,6 +27,8 @@ def build_space(
     limits = np.tile([-np.inf, np.inf, np.inf], (len(design.labels), 1))
     if not system.closed_form:  # a linear IV estimate of ρ is reported wherever it falls
         limits[design.rho] = domain.lower, domain.upper, domain.wall
+    if design.supply is not None and design.supply.covariance_instruments:
+        limits[_sole_price_coefficient(system), 2] = 0.0  # beyond it lies a second root
     given = by_position(design, bounds, "bounds")
     for k, (low, high) in given.items():
         if k in design.rho and not system.closed_form:
@@ -39,6 +41,17 @@ def build_space(
             raise InputError(f"{design.labels[k]} must be below {domain.wall:g}, not {value}.")
         limits[k, :2] = value
     return Space(limits[:, 0], limits[:, 1], limits[:, 2], *_geometry(system))
+
+
+def _sole_price_coefficient(system: System) -> list[int]:
+    """Its position, if one β is the whole of the price's effect and must be negative."""
+    design, table = system.problem.design, system.problem.table
+    priced = [
+        (k, x) for k, x, p in zip(design.beta, design.linear, design.priced, strict=True) if p
+    ]
+    if len(priced) != 1 or any(direction.priced for direction in design.directions):
+        return []
+    return [k for k, x in priced if np.all(x.derivative(table, design.require_price("Supply")) > 0)]
 
 
 def _geometry(system: System) -> tuple[Array, Array]:

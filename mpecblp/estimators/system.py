@@ -10,6 +10,7 @@ import numpy as np
 from mpecblp.arrays import Array
 from mpecblp.data.markets import Batch
 from mpecblp.data.problem import Problem
+from mpecblp.economics.economy import Direct
 from mpecblp.economics.moments import COST_FLOOR, Scores
 from mpecblp.errors import ConvergenceError, InputError
 from mpecblp.estimators.memory import KEPT_CELLS, check_memory, is_large
@@ -60,16 +61,21 @@ class System:
         design, moments = problem.design, problem.moments
         wanted = {*quantities, *(["markup"] if design.supply else [])}
         self.unknowns = ("delta", *(name for name in ("markup", "elasticity") if name in wanted))
-        self.closed_form = not (design.is_random or wanted or inverted or problem.further)
+        self.closed_form = not (design.is_random or wanted or inverted)
+        self.closed_form &= all(each.outcome == Direct() for each in moments.sums)
         self.closed_form &= problem.regressors is not None
         self.view = problem.markets.view(self.unknowns, tuple(s.outcome for s in moments.sums))
         self.theta = self.view.parameters[: 0 if self.closed_form else None]
         self.is_linear = ~moments.bent & ~np.isin(np.arange(len(design.labels)), self.theta)
         self.offset, self.linear = np.zeros(moments.size), moments.linear.copy()
         if self.closed_form:
-            self.offset = problem.equations[0].z.T @ problem.logit_delta
-            self.linear[:, design.rho] = problem.equations[0].z.T @ problem.within_nests
-        self.constant = self.linear if self.closed_form else moments.constant  # −∂m/∂(linear ones)
+            self.offset = np.concatenate([s.z.T @ problem.logit_delta for s in moments.sums])
+            self.linear[:, design.rho] = np.vstack(
+                [s.z.T @ problem.within_nests for s in moments.sums]
+            )
+            self.is_linear[design.rho] = not problem.further
+        plain = self.closed_form and not problem.further
+        self.constant = self.linear if plain else moments.constant  # −∂m/∂(linear ones)
         self._dense = inverted
         self.shards = [] if self.closed_form else self._shards(method)
         self.engine: Engine = LocalEngine(self.shards, runtime)
@@ -197,7 +203,8 @@ class System:
         """By row: mean utility, with supply the cost or its log, and then any further ones."""
         problem = self.problem
         if self.closed_form:
-            return [problem.logit_delta - problem.within_nests @ params[problem.design.rho]]
+            delta = problem.logit_delta - problem.within_nests @ params[problem.design.rho]
+            return [delta] * len(self.moments.sums)
         parts = self.engine.gather(solution.parts)
         equations = range(len(self.moments.sums))
         return [np.concatenate([part.outcomes[e].ravel() for part in parts]) for e in equations]

@@ -34,7 +34,7 @@ class Space:
 
     def ceiling(self, params: Array) -> Array:
         """How high each scaled parameter may go in one step: half way to its wall."""
-        return (self.walls + params) / 2 * self.scale
+        return np.where(params < self.walls, (self.walls + params) / 2 * self.scale, np.inf)
 
     def at_bound(self, params: Array) -> Mask:
         gap = np.minimum(params - self.lower, self.upper - params) * self.scale

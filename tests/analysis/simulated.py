@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 import mpecblp as blp
+from mpecblp.analysis.changed import World
 from mpecblp.analysis.counterfactual import Counterfactual
 from mpecblp.analysis.scenario import Changes, Scenario
 from mpecblp.analysis.setting import Setting
@@ -41,6 +42,7 @@ class Simulated:
 
     def after(self, threads=1, **changes):
         problem, state = self.model._prepared.problem, self.state(threads)
+        as_observed = World(None, problem.markets.population, np.arange(0))
         return Counterfactual(
-            state, Scenario(problem, state.setting, None, Changes(**changes)), None
+            state, Scenario(problem, state.setting, as_observed, Changes(**changes)), None
         )

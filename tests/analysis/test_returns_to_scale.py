@@ -102,3 +102,21 @@ def test_remove_takes_a_condition():
     for condition, cause in (("j == 77", "no row"), ("p > 0", "every row"), ("p", "true or false")):
         with pytest.raises(blp.InputError, match=cause):
             fit.counterfactual(remove=condition)
+
+
+def test_remove_counts_a_market_that_it_empties_and_doubts_a_name_that_it_never_meets():
+    data, fit = at_truth(0.3)
+    after = fit.counterfactual(remove="t == 2")
+    assert_allclose(after.consumer_surplus(), fit.consumer_surplus() * (np.arange(8) != 2))
+    assert after.summary().by_market["surplus_change"][2] < 0
+    with pytest.warns(blp.ModelWarning, match="'h' .* never holds 'A', which `remove` looks for"):
+        blp.Model(blp.Products(data, **ROLES), DEMAND).fit().counterfactual(
+            remove="h in ['a', 'A']"
+        )
+
+
+def test_a_computed_price_keeps_its_short_name_in_simulated_data():
+    roles, demand = ROLES | {"price": "dollars / 1000"}, blp.Demand("price", instruments="w")
+    truth = {"beta[1]": 2, "beta[price]": -2}
+    data = blp.simulate(blp.Products(DATA, **roles), demand, params=truth, costs=1 + DATA.w, xi=0.0)
+    assert_allclose(blp.Model(blp.Products(data, **roles), demand).fit().params, [2, -2])

@@ -89,9 +89,17 @@ def test_availability_alone_makes_agents_differ():
         products(DATA), logit, agents(), params=truth, xi=0 * DATA.xi + 1e-3 * DATA.v
     )
     with quietly():
-        assert_allclose(
-            blp.Model(products(data), logit, agents()).fit().params, list(truth.values()), atol=3e-3
-        )
+        model = blp.Model(products(data), logit, agents())
+        assert_allclose(model.fit().params, list(truth.values()), atol=3e-3)
+        held = model.fit(steps=1, fixed={"beta[x]": 0.9}).params
+        for solver in ({}, {"options": {"linear_solver": "mumps"}}):
+            found = model.fit(steps=1, restrictions=["beta[x] == 0.9"], method=blp.MPEC(**solver))
+            assert_allclose(found.params, held, atol=1e-7)
+
+
+def test_a_product_that_nobody_can_buy_must_be_removed(fit):
+    with pytest.raises(blp.InputError, match="No agent can buy.*`remove`"):
+        fit.counterfactual(by_product=PAIRS.assign(open=PAIRS.open * (PAIRS.j != 3)))
 
 
 @pytest.mark.parametrize(

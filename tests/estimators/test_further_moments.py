@@ -1,5 +1,7 @@
 """Covariance restrictions and innovations, where the answer is known in closed form."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -116,6 +118,7 @@ def test_what_cannot_work():
         (lambda: built(absorb="j"), "cannot be combined with `absorb`"),
         (lambda: built(moments="differenced"), r"Differencing removes beta\[1\]"),
         (lambda: built(more_moments={"innovations": "w"}), "leave them out"),
+        (lambda: built(instruments="lag(x, -1)"), "whole number from 1 to 100"),
         (lambda: built(data=months), "order of the periods"),
         (lambda: built(data=DATA[DATA.year == 2001]), "none has a lag"),
         (
@@ -127,3 +130,92 @@ def test_what_cannot_work():
     ):
         with pytest.raises(blp.InputError, match=cause):
             call()
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        lambda k: f"t{k}",
+        lambda k: f"{2001 + (k + 1) // 4}q{(k + 1) % 4 + 1}",
+        lambda k: f"{2001 + (k + 9) // 12}-{(k + 9) % 12 + 1:02}",
+        lambda k: f"{2001 + (k + 49) // 52}w{(k + 49) % 52 + 1}",
+        lambda k: pd.Timestamp("2001-01-31") + pd.offsets.MonthEnd(k),
+        lambda k: f"2001-{k + 1:02}-01",
+        lambda k: pd.Period("2001Q3") + k,
+    ],
+)
+def test_a_skipped_period_is_seen_in_any_calendar(written):
+    def lagged(data):
+        table = products(data, period="when", series="city")
+        z = blp.Model(table, blp.Demand("p", instruments="lag(x)"))._prepared.problem
+        return z.markets.by_row((z.equations[0].z @ z.equations[0].factor)[:, -1], "").abs() > 1e-9
+
+    data = DATA[DATA.city < 3].assign(when=lambda d: (d.year - 2001).map(written))
+    assert lagged(data).equals(data.year > 2001)
+    with pytest.warns(blp.ModelWarning, match="skips after"):
+        found = lagged(data[data.year != 2003])
+    assert set(data.year[found.index[found]]) == {2002, 2005, 2006}
+
+
+def test_dummies_for_all_periods_are_one_too_many_and_give_what_one_fewer_does():
+    def model(terms):
+        return blp.Model(products(DATA, **ROLES), replace(LAGGED, linear=f"x + p + {terms}"))
+
+    with pytest.warns(blp.ModelWarning, match="redundant in the rows with lags"):
+        every = model("C(year)")
+    with pytest.raises(blp.InputError, match="hold one by `fixed`"):
+        every.fit()
+    fit = every.fit(fixed={next(x for x in every.labels if "2002" in x): 0.0}, steps="iterate")
+    fewer = model(" + ".join(f"I(year == {year})" for year in range(2003, 2007)))
+    fewer = fewer.fit(steps="iterate")  # the first weights differ
+    assert_allclose(fit.params[list(TRUTH)], fewer.params[list(TRUTH)], atol=1e-6)
+
+
+def test_nests_with_innovations_need_no_inversion_and_take_restrictions():
+    demand = replace(LAGGED, nest="g", instruments=[*LAGGED.instruments, "sum_rivals(x)"])
+    rows = products(panel().eval("g = j % 2"), **ROLES)
+    rows = products(blp.simulate(rows, demand, params=TRUTH | {"rho": 0.4}, xi_sd=0.3), **ROLES)
+    model = blp.Model(rows, demand)
+    fit = model.fit(steps=1)
+    inverted = blp.Model(rows, replace(demand, random="x"), blp.Agents(size=2))
+    other = inverted.fit(steps=1, starts=1, fixed={"sigma[x]": 0.0})
+    assert_allclose(fit.params, other.params[fit.params.index], atol=1e-6)
+    assert_allclose(fit.std_errors, other.std_errors[fit.params.index], rtol=1e-5)
+    held = model.fit(steps=1, restrictions=["phi[xi] == 0.5"])
+    assert_allclose(held.params, model.fit(steps=1, fixed={"phi[xi]": 0.5}).params, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_search_does_not_jump_to_the_root_with_rising_demand(method):
+    data = blp.simulate(
+        products(panel()),
+        blp.Demand("p"),
+        params={"beta[1]": 5, "beta[p]": -2},
+        costs=3 + 0.3 * panel().w,
+    )
+    with quietly():
+        model = blp.Model(
+            products(data), blp.Demand("p"), None, blp.Supply("1", covariance_instruments="1")
+        )
+        ends = [
+            model.fit(method=method, starts=1, start={"beta[p]": start}).params["beta[p]"]
+            for start in (-0.01, -0.3, -30, -300)
+        ]
+    assert_allclose(ends, -2, atol=0.4)
+
+
+def test_optimal_instruments_say_what_they_leave_to_the_covariance():
+    demand = blp.Demand("p", absorb="j")
+    data = blp.simulate(
+        products(panel()),
+        demand,
+        params={"beta[p]": -2},
+        xi=5 + 0.5 * panel().x,
+        costs=3 + panel().w / 3,
+    )
+    with quietly():
+        model = blp.Model(
+            products(data), demand, None, blp.Supply("1", absorb="j", covariance_instruments="1")
+        )
+    with pytest.warns(blp.ModelWarning, match=r"optimal instrument for beta\[p\] adds nothing"):
+        model.fit(optimal_instruments=True)

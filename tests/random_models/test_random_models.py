@@ -67,7 +67,7 @@ def test_where_pyblp_differs_and_why(features):
     np.testing.assert_allclose(ratio.to_numpy()[apart], np.divide.outer(prices, prices)[apart])
 
 
-EXTENDED = {"survey": 10, "second": 4, "second-firm": 0, "second-family": 9, "distance": 4}
+EXTENDED = {"survey": 10, "second": 4, "second-firm": 0, "second-family": 0, "distance": 4}
 EXTENDED |= {"availability": 5, "logit-normal": 6, "covariance": 7, "innovations": 8, "returns": 9}
 
 

@@ -186,3 +186,15 @@ def test_long_run_diversion_is_the_gain_when_a_product_goes():
     gains = fit.counterfactual(rows[1:], fixed_prices=True).shares - rows.s[1:]
     assert_allclose(ratios.iloc[0, 1:], gains / gone.s, rtol=1e-9)
     assert_allclose(ratios.sum(axis=1), 1, rtol=1e-10)
+
+
+def test_part_of_an_id_serves_as_a_column_does(tmp_path):
+    data = world().data.assign(code=lambda d: d.h + d.j.astype(str))
+
+    def found(name):
+        moments = {f"mean(d where {name} == 'a')": 0.1, f"mean(second({name}) == {name})": 0.2}
+        survey = blp.Survey("s", size=500, where="inside", moments=moments)
+        model(survey, data=data).evaluate(world().truth).save(tmp_path / "fit")
+        return blp.load(tmp_path / "fit").survey_moments()
+
+    assert_allclose(found("left(code, 1)"), found("h"), rtol=1e-12)

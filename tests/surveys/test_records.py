@@ -70,6 +70,7 @@ def test_records_that_are_not_used_are_counted_and_others_refused():
             records.assign(j=records.j.replace("outside", "nil")),
             "'nil'. If that means buying nothing",
         ),
+        (records.assign(j=records.j.mask(records.index == 5)), "but is empty in row 5"),
         (records.assign(second=records.j), "taken away with the first"),
         (records.drop(columns="d"), "no column 'd'"),
         (records.drop(columns="j"), "needs the column 'j', or else 'x'"),

@@ -109,3 +109,10 @@ def test_a_gap_in_a_surveyed_column_drops_no_product():
     survey = blp.Survey("s", size=100, moments={"cov(d, rating)": 0.1})
     with pytest.raises(blp.InputError, match="'rating'.* has no value"):
         blp.Model(products(data, missing="drop"), world().demand, world().agents, surveys=[survey])
+
+
+def test_dropped_products_take_their_buyers_out_of_a_survey_and_that_is_said():
+    data = world().data.assign(x=lambda d: d.x.mask(d.index == 3))
+    survey = blp.Survey("s", size=100, moments={"cov(d, x)": 0.1})
+    with pytest.warns(blp.ModelWarning, match="leave out the buyers of those products"):
+        blp.Model(products(data, missing="drop"), world().demand, world().agents, surveys=[survey])

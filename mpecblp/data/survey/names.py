@@ -38,6 +38,8 @@ class Names:
                     raise expression.fail(f"{name} takes one argument, and cannot hold another")
                 inner = (role, SECOND) if name == SECOND else (name, choice)
                 return self.bound(expression, arguments[0], *inner)
+            case ast.Call(ast.Name(id="left" | "right")):  # a computed column of its table
+                return self.bound(expression, ast.Name(ast.unparse(node)), role, choice)
             case ast.Call(ast.Name(id=name)) if name in STATISTICS:
                 raise expression.fail(f"{name} cannot stand inside a statistic or a condition")
         found = copy.copy(node)

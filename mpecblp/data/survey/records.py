@@ -76,6 +76,12 @@ class Records:
         ids, products = self.table.ids_with_gaps(column), self._products
         outside = ids.positions.get(key(self._survey.outside), -1)
         none = (ids.codes < 0) | (ids.codes == outside)
+        if (blank := ids.codes < 0).any() and (none & ~blank).any():
+            raise InputError(
+                f"{column!r} holds {self._survey.outside!r} for the outside good, but is empty in "
+                f"{self.table.where(blank)} of {self.table.name}. If those gave no answer, take "
+                "them out or put them in a survey of their own; otherwise fill the label in."
+            )
         if outside >= 0 and key(self._survey.outside) in products.positions:
             raise InputError(f"`outside` is {self._survey.outside!r}, which is also a product.")
         codes = np.append(products.find(ids), -1)[ids.codes]
@@ -85,10 +91,13 @@ class Records:
         rows = np.asarray(known.get_indexer(self.market * (len(products) + 1) + codes), np.intp)
         if (unknown := ~none & (rows < 0)).any():
             label = ids.labels[ids.codes[unknown][0]]
+            dropped = "It may have been left out by `where` or for a missing value. "
+            roles = self._markets.design.products
             raise InputError(
                 f"{column!r} names a product that its market lacks in {self.table.where(unknown)} "
                 f"of {self.table.name}, such as {label!r}. If that means buying nothing, give it "
-                f"as `outside`. {nearest(label, products.labels)}"
+                f"as `outside`. {dropped * bool(roles.where or roles.missing == 'drop')}"
+                + nearest(label, products.labels)
             )
         return np.where(none, -1, rows)
 

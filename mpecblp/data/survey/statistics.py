@@ -54,6 +54,8 @@ class Statistic:
                 case ast.Call(ast.Name(id=name), arguments) if name in STATISTICS:
                     calls.append(_call(expression, name, arguments, throughout, names))
                     return ast.Name(str(len(calls) - 1), ast.Load())
+                case ast.Call(ast.Name(id="var" | "sd" | "std")):
+                    raise expression.fail("write a variance as cov(x, x), and its root by sqrt")
                 case ast.Name(id=name):
                     raise expression.fail(f"{name!r} must stand inside mean, cov or corr")
                 case ast.Compare() | ast.BoolOp():
