@@ -1,6 +1,6 @@
 """Time mpecblp beside PyBLP, from data frames to standard errors.
 
-    python scripts/benchmark.py [peers] [large] [scaling] [extras] [sampler] [--case NAME]
+    python scripts/benchmark.py [peers] [kernels] [large] [scaling] [extras] [sampler] [--case NAME]
 
 Every measurement runs in a fresh process that is pinned to its cores. Each library first solves a
 tiny problem of another shape, so that imports and library loading are charged to neither. Short
@@ -11,6 +11,7 @@ cars need CARS to name the folder of cars1.dta.
 import argparse
 import functools
 import importlib
+import itertools
 import json
 import os
 import resource
@@ -72,7 +73,7 @@ def measure(name: str, who: str) -> dict[str, Any]:
         tiny.ours().fit(method=who, steps=1, start=tiny.options["start"], fixed={"sigma[1]": 0.5})
         Market.built.cache_clear()
         choice._library_of.cache_clear()
-        before, began = _peak(), time.perf_counter()
+        before, began, own = _peak(), time.perf_counter(), time.thread_time()
         try:
             fit = case.ours().fit(method=who, **case.options)
         except blp.ConvergenceError as error:
@@ -84,6 +85,7 @@ def measure(name: str, who: str) -> dict[str, Any]:
             key: notes.get(key, 0) for key in ("iterations", "graph_seconds", "solver_seconds")
         }
         found |= {"objective": fit.objective, "converged": fit.converged, "errors": len(errors)}
+        found["own_seconds"] = time.thread_time() - own
         return found | {"seconds": seconds, "peak_gb": _peak(), "data_gb": before}
     import pyblp
 
@@ -193,11 +195,9 @@ def best_peer(name: str, objective: float, cap: float) -> dict[str, Any]:
 
 
 def peers(names: list[str], cap: float) -> str:
-    ratios, details, codes = [], [], []
+    ratios, details = [], []
     for name in names:
-        ways = (1, "warm"), (1, "numpy"), (1, "cold"), (2, "warm")
-        found = in_turn(name, [(method, *way) for way in ways for method in METHODS])
-        ours = [found[method, 1, "warm"] for method in METHODS]
+        ours = list(in_turn(name, [(method, 1, "warm") for method in METHODS]).values())
         peer = best_peer(name, ours[0]["objective"], cap)
         bound = "> " * bool(peer.get("capped"))
         ratios.append([name, f"{bound}{peer['seconds']:.3g} ({peer['who']})"])
@@ -210,22 +210,31 @@ def peers(names: list[str], cap: float) -> str:
             details.append(
                 [name, method.upper(), str(own["iterations"]), reached, theirs, split(own), memory]
             )
-            by_numpy, cold, on_two = (found[method, *way]["seconds"] for way in ways[1:])
-            gains = by_numpy / seconds, cold / by_numpy, seconds / on_two
-            codes.append(
-                [name, method.upper(), f"{by_numpy:.3g}", *(f"{gain:.2f}" for gain in gains)]
-            )
         ratios[-1].append(f"{ours[0]['seconds'] / ours[1]['seconds']:.2f}")
     headers = (
         "Case | PyBLP, s | MPEC, s | Times faster (target) | NFXP, s | Times faster (target) | "
         "MPEC / NFXP (2)",
         "Case | Method | Iterations | Objective | PyBLP's | Graphs / IPOPT / rest, % | "
         "Peak GB, ours / PyBLP",
-        "Case | Method | NumPy, s | NumPy / warm | Cold / NumPy (1.1) | "
-        "One core / two (1.6 over a second)",
     )
-    tables = zip(headers, (ratios, details, codes), strict=True)
+    tables = zip(headers, (ratios, details), strict=True)
     return "\n".join(markdown(header.split(" | "), rows) for header, rows in tables)
+
+
+def kernels(names: list[str]) -> str:
+    """A cold fit's time over its own thread's is what the compiler took, whatever the drift."""
+    rows, ways = [], ((1, "numpy"), (1, "cold"), (1, "warm"), (2, "warm"))
+    for name, method in itertools.product(names, METHODS):
+        found = in_turn(name, [(method, *way) for way in ways])
+        by_numpy, cold, warm, on_two = (each["seconds"] for each in found.values())
+        own = found[method, 1, "cold"]["own_seconds"]
+        ratios = by_numpy / warm, cold / by_numpy, cold / own, warm / on_two
+        rows.append([name, method.upper(), f"{by_numpy:.3g}", *(f"{x:.2f}" for x in ratios)])
+    header = (
+        "Case | Method | NumPy, s | NumPy / warm | Cold / NumPy (1.1) | Cold / its own thread | "
+        "One core / two (1.6 over a second)"
+    )
+    return markdown(header.split(" | "), rows)
 
 
 def large() -> str:
@@ -286,12 +295,12 @@ def extras() -> str:
 
 
 def main() -> None:
-    parts = ["peers", "large", "scaling", "extras", "sampler"]
+    parts = ["peers", "kernels", "large", "scaling", "extras", "sampler"]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
-    parser.add_argument("--case", action="append", help="compare with PyBLP on this case alone")
+    parser.add_argument("--case", action="append", help="for peers and kernels, this case alone")
     parser.add_argument("--cap", type=float, default=900, help="seconds allowed to PyBLP")
     parser.add_argument("--out", type=Path, default=Path("results"))
     parser.add_argument("--measure", nargs=3, help=argparse.SUPPRESS)
@@ -308,6 +317,7 @@ def main() -> None:
     os.environ["MPECBLP_CACHE"] = str(arguments.out.resolve() / "cache")
     known = [name for name in PEERS if name != "european" or "CARS" in os.environ]
     runners = {
+        "kernels": lambda: kernels(arguments.case or known),
         "large": large,
         "extras": extras,
         "sampler": lambda: importlib.import_module("benchmark_extras").sampler() + "\n",

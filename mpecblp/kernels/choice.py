@@ -1,7 +1,7 @@
 """Which code runs a tape: NumPy's, or a native kernel.
 
 Under "auto" a cached kernel is used at once. Otherwise NumPy runs, and tapes that prove costly are
-compiled by a process that yields to all others, so that nobody waits for a compiler.
+compiled by a process that yields to all others, until the work has been long enough to repay it.
 """
 
 import contextlib
@@ -12,7 +12,7 @@ import os
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -32,6 +32,7 @@ _T = TypeVar("_T")
 
 # Seconds that NumPy has run in this process.
 _COMPILE_AFTER, _WORTH_COMPILING = 0.25, 0.004  # in all, and on one tape
+_HURRY_AFTER = 8.0  # then the compiler competes for a core
 _SWITCH_AFTER = 2.0  # until then a short script gets the same last digits from every call
 
 
@@ -62,7 +63,7 @@ class _Library(ABC, Generic[_T]):
         handle = library.loaded(binary) if binary else None
         return None if handle is None else self._wrapped(handle)
 
-    def built(self, gently: bool) -> _T:
+    def built(self, gently: Callable[[], bool] = lambda: False) -> _T:
         with self._lock:
             if self.code is None:
                 binary = library.compiled(self._source(), gently)
@@ -76,7 +77,7 @@ class _Library(ABC, Generic[_T]):
         if kernels == "auto":
             return self.code if self._was_cached or _builder().seconds > _SWITCH_AFTER else None
         try:
-            return self.code or self.built(False)
+            return self.code or self.built()
         except CompilerError as error:
             raise InputError(
                 f'kernels="native" cannot be had: {error}. Install gcc or clang, name one in CC, '
@@ -107,18 +108,21 @@ class _Builder:
                 with contextlib.suppress(RuntimeError):  # no more threads are allowed
                     self._thread.start()
 
+    def _is_early(self) -> bool:
+        return self.seconds < _HURRY_AFTER
+
     def _work(self) -> None:
         with contextlib.suppress(CompilerError):  # then no kernel can be had, and none is tried
-            _runtime().built(True)
+            _runtime().built(self._is_early)
             while (item := self._next()) is not None:
                 with contextlib.suppress(CompilerError):
-                    item.built(True)
+                    item.built(self._is_early)
 
     def _next(self) -> _Library | None:
         with self._lock:
             item = max(self._waiting, key=lambda item: item.seconds, default=None)
-            if item is None:
-                self._thread = None
+            if item is None or not threading.main_thread().is_alive():
+                item = self._thread = None
             else:
                 self._tried.add(item)
                 self._waiting.remove(item)
@@ -173,7 +177,7 @@ class _TapeLibrary(_Library[Kernel]):
         shared = _runtime().code
         return None if shared is None else Kernel(self._tape, handle, shared)
 
-    def built(self, gently: bool) -> Kernel:
+    def built(self, gently: Callable[[], bool] = lambda: False) -> Kernel:
         _runtime().built(gently)
         return super().built(gently)
 

@@ -16,6 +16,8 @@ import shutil
 import signal
 import subprocess
 import tempfile
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 _FLAGS = (
@@ -23,7 +25,7 @@ _FLAGS = (
 )
 _TUNINGS = ("-march=native -mprefer-vector-width=512", "-mcpu=native", "")  # the first that works
 _NICENESS = "19"  # which leaves a busy core's other process over nine tenths of it
-_SECONDS = 120
+_SECONDS, _POLL = 120, 0.25
 _MOST_FILES = 2000  # of some 30 kB each
 
 
@@ -108,10 +110,13 @@ def store(key: str, binary: bytes) -> None:
                 path.unlink()
 
 
-def _finished(command: list[str], source: str, work: str) -> tuple[int, str]:
-    """Its exit status and errors. Neither it nor its children outlive this call or this process."""
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    env = os.environ | {"TMPDIR": work}
+def _finished(command: list[str], work: str, goes_on: Callable[[], bool]) -> tuple[int, str] | None:
+    """Its exit status and errors, or None if it is no longer wanted.
+
+    Neither it nor its children outlive this call or this process.
+    """
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    env, deadline = os.environ | {"TMPDIR": work}, time.monotonic() + _SECONDS
     with subprocess.Popen(command, env=env, process_group=0, **pipes) as child:  # type: ignore[call-overload]
 
         def stop() -> None:
@@ -121,25 +126,33 @@ def _finished(command: list[str], source: str, work: str) -> tuple[int, str]:
 
         atexit.register(stop)
         try:
-            said = child.communicate(source.encode(), _SECONDS)[0]
+            while goes_on():
+                try:
+                    said = child.communicate(timeout=_POLL)[0]
+                    return child.returncode, said.decode(errors="replace").strip()[:300]
+                except subprocess.TimeoutExpired:
+                    if time.monotonic() > deadline:
+                        raise subprocess.TimeoutExpired(command[0], _SECONDS) from None
         finally:
             stop()
             atexit.unregister(stop)
-    return child.returncode, said.decode(errors="replace").strip()[:300]
+    return None
 
 
-def compiled(source: str, gently: bool) -> bytes:
-    """`gently` lets every other process go first."""
+def compiled(source: str, gently: Callable[[], bool]) -> bytes:
+    """While `gently()` holds, other processes go first. When it stops, the work starts anew."""
     if (program := compiler()) is None:
         named = f" under the name {os.environ['CC']} that CC gives" if os.environ.get("CC") else ""
         raise CompilerError(f"no C compiler was found{named}")
-    nice = [path, "-n", _NICENESS] if gently and (path := shutil.which("nice")) else []
+    nice = [path, "-n", _NICENESS] if (path := shutil.which("nice")) else None
     try:
         with tempfile.TemporaryDirectory(prefix="mpecblp-", ignore_cleanup_errors=True) as work:
-            target = Path(work, "kernel.so")
+            text, target = Path(work, "kernel.c"), Path(work, "kernel.so")
+            text.write_text(source, "utf-8")
             for tuning in _TUNINGS:
-                flags = [*_FLAGS.split(), *tuning.split(), "-xc", "-", "-o", str(target)]
-                status, said = _finished([*nice, program, *flags], source, work)
+                command = [program, *_FLAGS.split(), *tuning.split(), str(text), "-o", str(target)]
+                ended = _finished([*nice, *command], work, gently) if nice and gently() else None
+                status, said = ended or _finished(command, work, lambda: True) or (-1, "")
                 if status == 0 and target.exists():
                     return target.read_bytes()
                 if status < 0:  # it was killed, and not refused

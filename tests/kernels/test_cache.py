@@ -153,3 +153,13 @@ def test_a_compiler_named_in_vain_is_reported(folder, monkeypatch, name, said):
     monkeypatch.setenv("CC", name)
     with pytest.raises(blp.InputError, match=said):
         exponentials("native")
+
+
+def test_a_compiler_that_gets_no_time_is_started_anew(tmp_path, monkeypatch):
+    starved, tried = tmp_path / "nice", tmp_path / "tried"
+    starved.write_text(f"#!/bin/sh\ntouch {tried}\nsleep 600\n")
+    starved.chmod(0o700)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    binary = library.compiled("int seven(void) { return 7; }", lambda: not tried.exists())
+    assert tried.exists()
+    assert library.loaded(binary).seven() == 7
