@@ -73,6 +73,7 @@ def test_multistart_bootstrap_and_chains(client, model):
         )
 
 
+@pytest.mark.slow
 def test_a_study(client, tmp_path, monkeypatch):
     def rows(name, *more):
         settings = ["--quick", "--set=replications=4", "--set=tables=1"]

@@ -5,18 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from mpecblp.arrays import Indices, Mask
-from mpecblp.data.computed import Computed
+from mpecblp.arrays import Indices
 from mpecblp.data.markets import Markets
 from mpecblp.data.pairs import Pairs
 from mpecblp.data.population import Population
 from mpecblp.data.readers import read_changed, read_pairs
-from mpecblp.data.selection import never_held
+from mpecblp.data.selection import removed
 from mpecblp.data.table import Table
-from mpecblp.errors import InputError, warn
+from mpecblp.errors import InputError
 from mpecblp.spec import checks
 from mpecblp.spec.declarations import Agents
-from mpecblp.spec.expressions import parse
 
 
 @dataclass(frozen=True)
@@ -41,19 +39,6 @@ def changed_world(
     if remove is None:
         return World(table, population, np.arange(0))
     table = table or markets.given
-    stays, ids = ~_removed(table, remove), table.ids(*products.market)
+    stays, ids = ~removed(table, checks.text("remove", remove)), table.ids(*products.market)
     codes = markets.ids.find(ids)[ids.codes]
     return World(table.take(stays), population, np.setdiff1d(codes[codes >= 0], codes[stays]))
-
-
-def _removed(table: Table, remove: Any) -> Mask:
-    condition = Computed(parse(checks.text("remove", remove)), table)
-    gone, doubts = condition.complete(), never_held(condition, table, "remove")
-    if not set(gone) <= {0, 1}:
-        raise InputError(f"`remove` must be true or false in each row, unlike {remove!r}.")
-    if gone.all() or not gone.any():
-        fault = f"`remove` holds in {'every' if gone.any() else 'no'} row: {remove!r}."
-        raise InputError(" ".join([fault, *doubts]))
-    for doubt in doubts:
-        warn(doubt)
-    return gone == 1

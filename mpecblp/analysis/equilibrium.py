@@ -159,7 +159,9 @@ def _undercut(state: DemandState, pricing: Pricing) -> Mask:
     """The markets where marginal costs fall so fast that some firm's profit is not concave."""
     markets, found = state.markets, np.zeros(len(state.markets), dtype=bool)
     assert pricing.scale is not None
-    falling, jacobians = pricing.scale.slopes(pricing.costs) < 0, _in_prices(state, pricing)
+    if not (falling := pricing.scale.slopes(pricing.costs) < 0).any():
+        return found
+    jacobians = _in_prices(state, pricing)
     for one in (batch.single(k) for batch in markets.batches for k in range(len(batch.markets))):
         if falling[one.rows].any():
             players = state.design.conduct.players(state.owners.local[one.rows])

@@ -72,7 +72,7 @@ def _laid(old: Markets, table: Table, population: Population) -> tuple[Markets, 
         names = listed(ids.labels[codes < 0])
         raise InputError(f"The estimation had no market {names}, so it has no agents for it.")
     new = Markets(old.design, table, population.take(codes))
-    refuse_unavailable(new, np.zeros(len(table)))
+    refuse_unavailable(new)
     return new, codes
 
 

@@ -48,7 +48,7 @@ def read_declared(declared: Declaration) -> Tables:
         groups, terms = [*groups, *supply.absorb], [*terms, supply.linear, *supply.instruments]
     for more in (demand.more_moments, supply.more_moments if supply else {}):
         terms += [entry for entries in more.values() for entry in entries]
-    surveyed = [text for s in declared.surveys for text in (*s.moments, s.where, s.weight) if text]
+    surveyed = [text for survey in declared.surveys for text in survey._texts]
     terms += [*surveyed, *(supply.covariance_instruments if supply else ())]
     groups += [
         *filter(None, (survey.removes for survey in declared.surveys)),
@@ -82,8 +82,7 @@ def _read_records(survey: Survey, declared: Declaration) -> Table | None:
     ids = *products.market, survey.choice or products.product, survey.second, declared.agents.agent
     needs = Needs((), list(filter(None, ids)))
     table = read_table(survey.data, "the table of records", survey.read, needs)
-    texts = filter(None, (*survey.moments, survey.where, survey.weight))
-    return table.defining(Definitions(_parts_of_ids(list(texts))))
+    return table.defining(Definitions(_parts_of_ids(survey._texts)))
 
 
 def read_products(products: Products) -> Table:

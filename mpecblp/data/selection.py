@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from mpecblp.arrays import Mask
 from mpecblp.data.computed import Computed
 from mpecblp.data.ids import Ids
 from mpecblp.data.table import Table
@@ -19,32 +20,40 @@ def selected(table: Table, products: Products) -> Table:
     """Rows that a missing value leaves undecided stay, for `refuse_undecided` to report."""
     if products.where is None:
         return table
-    if day := re.search(r"""(?<!["'\d])\d{4}-\d\d-\d\d""", products.where):
-        raise InputError(f'In `where`, {day[0]} is a subtraction. For the date, write "{day[0]}".')
-    condition = Computed(parse(products.where), table)
-    if not np.isin(condition.values[~np.isnan(condition.values)], (0, 1)).all():
-        raise InputError(
-            f"`where` must be true or false in each row, unlike {products.where!r}. Compare it "
-            "with something."
-        )
-    doubts = never_held(condition, table, "where")
-    kept = condition.values != 0
-    if not kept.any():
-        raise InputError(
-            " ".join([f"{products.where!r} holds in no row of {table.name}.", *doubts])
-        )
-    for doubt in doubts:
-        warn(doubt)
+    kept = _holds(products.where, table, "where").values != 0
     return table.only(kept, np.unique(_row_prints(table.take(~kept), products)))
 
 
-def never_held(condition: Computed, table: Table, argument: str) -> list[str]:
-    """A sentence for each text that a condition looks for in vain, which is likely a typo."""
-    return [
-        f"Column {name!r} of {table.name} never holds {text!r}, which `{argument}` looks for. "
-        + nearest(text, table.ids_with_gaps(name).labels)
-        for name, text in condition.unmatched
+def removed(table: Table, text: str) -> Mask:
+    """The rows that a counterfactual's `remove` withdraws."""
+    if (gone := _holds(text, table, "remove").complete() == 1).all():
+        raise InputError(f"`remove` holds in every row: {text!r}.")
+    return gone
+
+
+def _holds(text: str, table: Table, argument: str) -> Computed:
+    """A condition that is true or false, and true somewhere. It warns of likely typos."""
+    if day := re.search(r"""(?<!["'\d])\d{4}-\d\d-\d\d""", text):
+        raise InputError(
+            f'In `{argument}`, {day[0]} is a subtraction. For the date, write "{day[0]}".'
+        )
+    condition = Computed(parse(text), table)
+    if not np.isin(condition.values[~np.isnan(condition.values)], (0, 1)).all():
+        raise InputError(
+            f"`{argument}` must be true or false in each row, unlike {text!r}. Compare it with "
+            "something."
+        )
+    doubts = [
+        f"Column {name!r} of {table.name} never holds {sought!r}, which `{argument}` looks for. "
+        + nearest(sought, table.ids_with_gaps(name).labels)
+        for name, sought in condition.unmatched
     ]
+    if not (condition.values != 0).any():
+        fault = f"`{argument}` holds in no row of {table.name}: {text!r}."
+        raise InputError(" ".join([fault, *doubts]))
+    for doubt in doubts:
+        warn(doubt)
+    return condition
 
 
 def refuse_undecided(table: Table, products: Products) -> None:

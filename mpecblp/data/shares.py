@@ -68,24 +68,22 @@ def checked_shares(markets: Markets) -> Array:
     return shares
 
 
-def refuse_unavailable(markets: Markets, shares: Array) -> None:
-    """Check `by_product`, and that enough agents can buy each product to give it its share.
-
-    A counterfactual passes shares of zero.
-    """
+def refuse_unavailable(markets: Markets, shares: Array | None = None) -> None:
+    """Check `by_product`, and that each product has buyers: enough for its share, if given."""
+    least = np.zeros(len(markets.table)) if shares is None else shares
     for batch in markets.batches:
         if (logs := markets.pair_inputs(batch).get("log_available")) is None:
             continue
         weights = markets.population.stack(batch.markets, batch.agents, [-1])[0]
-        offered, own = np.exp(logs) > 0, batch.stack(shares)[..., 0]
+        offered, own = np.exp(logs) > 0, batch.stack(least)[..., 0]
         short = (offered * weights).sum(axis=2) <= own
         short |= ((offered.any(axis=1) * weights[:, 0]).sum(axis=1) <= own.sum(axis=1))[:, None]
         if short.any():
-            rows = np.zeros(len(shares), dtype=bool)
+            rows = np.zeros(len(least), dtype=bool)
             rows[batch.rows] = short.ravel()
             place = f"the product in {markets.table.where(rows)} of {markets.table.name}"
             place += f" ({_markets_of(markets, rows)})"
-            if not shares.any():
+            if shares is None:
                 raise InputError(f"No agent can buy {place}. To withdraw it, use `remove`.")
             raise InputError(
                 f"Too few agents can buy {place} to give it its share. Check `available` and the "

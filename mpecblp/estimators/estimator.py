@@ -62,14 +62,10 @@ class Estimator(Search[GMMPoint]):
                 "Each endogenous term and each σ, π and ρ needs an excluded instrument. Add "
                 "instruments, or fix parameters."
             )
-        slopes, linear, periods = self.system.constant, free & self.system.is_linear, ""
-        if phi := list(design.phi.values()):  # at any one φ, the moments are linear in β and γ
-            terms, linear = self.system.linear, free.copy()
-            linear[[*phi, *self.system.theta]] = False
-            slopes = self.system.moments.pushed(
-                -terms[:, phi] @ np.linspace(0.3, 0.6, len(phi)), terms
-            )
+        (slopes, linear), periods = self.system.linear_slopes(), ""
+        if design.phi:
             periods = " If they are dummies for periods, hold one by `fixed`: the first has no lag."
+        linear = linear & free
         if linear.any():
             size = np.sqrt(len(self.problem.shares)) * self.space.scale[linear]
             size = size * self.system.moments.units[:, None]

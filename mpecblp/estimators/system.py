@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mpecblp.arrays import Array
+from mpecblp.arrays import Array, Mask
 from mpecblp.data.markets import Batch
 from mpecblp.data.problem import Problem
 from mpecblp.economics.economy import Direct
@@ -153,6 +153,14 @@ class System:
                 if name in taken or not np.array_equal(found.setdefault(name, values), values):
                     raise ValueError(f"Two inputs of a graph are both called {name!r}.")
         return found
+
+    def linear_slopes(self) -> tuple[Array, Mask]:
+        """−∂m/∂parameters, and those in which the moments are linear: with a φ, at any one φ."""
+        if not (phi := list(self.problem.design.phi.values())):
+            return self.constant, self.is_linear
+        g = -self.linear[:, phi] @ np.linspace(0.3, 0.6, len(phi))
+        others = ~np.isin(np.arange(len(self.is_linear)), [*phi, *self.theta])
+        return self.moments.pushed(g, self.linear), others
 
     def solve(self, params: Array, near: Near = None, inner: NFXP = TIGHT) -> Solution | None:
         """None if some market's equations could not be solved."""

@@ -100,6 +100,11 @@ class Survey(Checked):
         "read": reading,
     }
 
+    @property
+    def _texts(self) -> list[str]:
+        """All that may name columns."""
+        return list(filter(None, (*self.moments, self.where, self.weight)))
+
     def _check_together(self) -> None:
         subject, has_values = f"The survey {self.name!r}", isinstance(self.moments, dict)
         if self.data is not None and has_values and self.moments:

@@ -109,7 +109,7 @@ def test_knitro_solution_of_dube_fox_and_su(method):
     digits(fit.std_errors[5:], (0.3266, 0.1207, 0.0641, 0.0519, 0.0735), 4)
 
 
-@pytest.mark.parametrize("solver", ["cyipopt", "pyomo"])
+@pytest.mark.parametrize("solver", ["cyipopt", pytest.param("pyomo", marks=pytest.mark.slow)])
 def test_nevo_by_the_other_solvers(nevo, solver):
     fit = nevo.fit(method=blp.MPEC(solver=solver), steps=1)
     digits(fit.objective, 4.561514, 6)

@@ -173,6 +173,7 @@ def test_a_pyomo_constraint_on_mean_utility(model, world):
     assert fit.objective > model.fit(start=TRUTH).objective
 
 
+@pytest.mark.slow
 def test_the_pyomo_example(capsys):
     runpy.run_path(str(ROOT / "models" / "pyomo_constraint.py"))
     assert "Restriction spread binds" in capsys.readouterr().out

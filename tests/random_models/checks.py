@@ -196,12 +196,16 @@ def compound_counterfactual(trial):
             yield "NumPy: compound totals", gap(table.loc[t, name], value)
 
 
-def save_and_load(trial):
+def saved_twice(fit):
     with tempfile.TemporaryDirectory() as folder:
-        loaded = trial.fit
         for name in ("once", "twice"):
-            loaded.save(Path(folder, name))
-            loaded = blp.load(Path(folder, name))
+            fit.save(Path(folder, name))
+            fit = blp.load(Path(folder, name))
+    return fit
+
+
+def save_and_load(trial):
+    loaded = saved_twice(trial.fit)
     rows, arguments = changes.compound(trial)
     for ask in (
         lambda fit: fit.params,

@@ -1,14 +1,10 @@
 """What must agree with PyBLP in a model that has an extension."""
 
-import tempfile
-from pathlib import Path
-
 import numpy as np
 import pyblp
 
-import mpecblp as blp
 from random_models import changes
-from random_models.checks import gap, methods
+from random_models.checks import gap, methods, saved_twice
 from random_models.peer import ownership_matrices
 from random_models.plain_gmm import COST_FLOOR
 
@@ -82,11 +78,7 @@ def _merger(trial, results):
 
 
 def saved(trial):
-    with tempfile.TemporaryDirectory() as folder:
-        loaded = trial.fit
-        for name in ("once", "twice"):
-            loaded.save(Path(folder, name))
-            loaded = blp.load(Path(folder, name))
+    loaded = saved_twice(trial.fit)
     for ask in (
         lambda fit: fit.cov.fillna(0),
         lambda fit: fit.weighting_matrix,
