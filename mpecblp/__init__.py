@@ -33,11 +33,13 @@ A small model of simulated data serves the slower methods.
 
 from mpecblp.analysis.designs import simulate
 from mpecblp.analysis.durables import simulate_dynamic
+from mpecblp.api.calibration import calibrate
 from mpecblp.api.dynamic import DynamicModel
 from mpecblp.api.fit import Fit, load
 from mpecblp.api.model import Model
 from mpecblp.errors import ConvergenceError, InputError, ModelWarning
 from mpecblp.reporting.estimates import table
+from mpecblp.spec.conduct import Conduct
 from mpecblp.spec.declarations import Agents, Demand, Products, Supply
 from mpecblp.spec.methods import MPEC, NFXP
 from mpecblp.spec.survey import Survey
@@ -48,6 +50,7 @@ __all__ = [
     "MPEC",
     "NFXP",
     "Agents",
+    "Conduct",
     "ConvergenceError",
     "Demand",
     "DynamicModel",
@@ -58,6 +61,7 @@ __all__ = [
     "Products",
     "Supply",
     "Survey",
+    "calibrate",
     "load",
     "simulate",
     "simulate_dynamic",

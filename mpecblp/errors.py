@@ -6,7 +6,8 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import Any
 
@@ -41,8 +42,23 @@ class ModelWarning(UserWarning):
     """A result was computed, but something about it needs the user's attention."""
 
 
+_NOTED: ContextVar[list[str] | None] = ContextVar("noted", default=None)
+
+
+@contextlib.contextmanager
+def noted() -> Iterator[list[str]]:
+    """The warnings given meanwhile, which are still issued, for a report to repeat."""
+    token = _NOTED.set(found := list[str]())
+    try:
+        yield found
+    finally:
+        _NOTED.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `ModelWarning` that points at the user's own line."""
+    if (notes := _NOTED.get()) is not None and message not in notes:
+        notes.append(message)
     ours = os.path.dirname(__file__) + os.sep, contextlib.__file__  # which wraps some methods
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -1,4 +1,4 @@
-"""The figures that a stored fit with surveys must give in every release."""
+"""The figures that a stored fit must give in every release."""
 
 import numpy as np
 
@@ -6,5 +6,6 @@ import numpy as np
 def figures_of(fit):
     found = [fit.params, fit.std_errors, fit.survey_moments(), np.diag(fit.weighting_matrix)]
     found += [fit.own_elasticities()[:5], fit.counterfactual(merge=[0, 1]).prices[:5]]
-    found += [fit.distance_test("pi[x,d] == 0.4").statistic]
+    label = "pi[x,d]" if "pi[x,d]" in fit.params else "rho[g]"
+    found += [fit.distance_test(f"{label} == 0.4").statistic]
     return np.concatenate([np.ravel(each) for each in found])

@@ -13,9 +13,10 @@ from types import FunctionType, MethodType
 import pytest
 
 import mpecblp as blp
-from mpecblp.analysis.counterfactual import Counterfactual
 from mpecblp.analysis.summary import CounterfactualSummary
 from mpecblp.api.comparison import Comparison
+from mpecblp.api.conduct_test import ConductTest
+from mpecblp.api.counterfactual import Counterfactual
 from mpecblp.api.dynamic import DynamicFit
 from mpecblp.api.likelihood import StaticLikelihoodFit
 from mpecblp.api.posterior import Posterior
@@ -28,7 +29,15 @@ from mpecblp.reporting.sheet import Sheet
 
 HELD = [getattr(blp, name) for name in blp.__all__]
 HELD += [Counterfactual, CounterfactualSummary, DerivedEstimates, Sheet, Comparison, Posterior]
-HELD += [DynamicFit, StaticLikelihoodFit, Bootstrap, Profile, ChiSquaredTest, Quantities]
+HELD += [
+    DynamicFit,
+    StaticLikelihoodFit,
+    Bootstrap,
+    Profile,
+    ChiSquaredTest,
+    Quantities,
+    ConductTest,
+]
 PACKAGE = Path(blp.__file__).parent
 WITH_EXAMPLES = [
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")

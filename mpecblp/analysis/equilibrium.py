@@ -1,42 +1,40 @@
-"""Bertrand prices by the iteration of Morrow and Skerlos (2011), checked to second order."""
+"""Equilibrium prices, checked to second order. Bertrand's are by Morrow and Skerlos (2011)."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mpecblp.analysis.anderson import Anderson
+from mpecblp.analysis.by_rule import Gaps, solved_by_rule
 from mpecblp.analysis.concavity import saddles
-from mpecblp.analysis.conditions import Conditions, Pricing, Trial
+from mpecblp.analysis.conditions import ACCEPT, Conditions, End, Pricing, Trial
 from mpecblp.analysis.factored import solve_dense
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array, Mask
 from mpecblp.data.markets import Batch
 from mpecblp.economics.demand import DemandGraph, InPrices
 from mpecblp.errors import ConvergenceError, InputError, ModelWarning, listed, warn
+from mpecblp.runtime import Runtime
 
 _FIXED_POINT_STEPS = 1000
 _NEWTON_AFTER = 40  # steps; then Newton's method serves the markets that are close
 _STOP = 1e-13  # first-order conditions, relative to the share
-_ACCEPT = 1e-9
 _NEAR = 0.01  # conditions below which the iteration is accelerated
 _SLOW = 14  # steps, after which Newton's method takes over from the acceleration
 _COST_STEPS = 300
 _NO_MAXIMUM = "at the prices found, some firm's profit is not at a maximum"
 _LOCAL = "The equilibrium is local: a vast price sold to them alone pays more."
+_Jacobians = Callable[[Batch], tuple[Array, Array]]
 
 
-@dataclass(frozen=True)
-class _End:
-    """Where an iteration ended, and by market how."""
+class NoEquilibriumError(ConvergenceError):
+    """`failed` is by market."""
 
-    prices: Array
-    unchanged: Mask
-    lost: Mask
-    unmet: Mask
-    saddles: Mask
-    hastened: Mask  # whether it left the path of the plain iteration
+    def __init__(self, message: str, failed: Sequence[bool] | Mask = ()) -> None:
+        super().__init__(message)
+        self.failed = np.asarray(failed)
 
 
 def _stepped(conditions: Conditions, trial: Trial, step: Array) -> Trial:
@@ -50,7 +48,7 @@ def _stepped(conditions: Conditions, trial: Trial, step: Array) -> Trial:
 
 def _iterate(
     conditions: Conditions, prices: Array, ceiling: float, near: float, open_: Mask
-) -> _End:
+) -> End:
     """An `open_` market is evaluated until it is solved or lost, and accelerated when `near`."""
     trial, sizes, chosen = conditions.trial(prices), conditions.sizes, open_
     anderson, worst, hastened = None, np.zeros(len(sizes)), np.zeros(len(sizes), dtype=bool)
@@ -58,13 +56,13 @@ def _iterate(
         shares, relative, step = conditions.first_order(trial, open_)
         worst = np.where(open_, conditions.largest(relative), worst)
         if count == 0:
-            unchanged = worst < _ACCEPT
+            unchanged = worst < ACCEPT
         lost = np.isinf(worst) | (conditions.largest(trial.prices) > ceiling)
-        open_ = ~lost & (worst > (_STOP if count < 2 * _NEWTON_AFTER else _ACCEPT / 10))
+        open_ = ~lost & (worst > (_STOP if count < 2 * _NEWTON_AFTER else ACCEPT / 10))
         if not open_.any() or count == _FIXED_POINT_STEPS - 1:
             break
         quick = open_ & (worst < near)
-        slow = quick & (worst > _ACCEPT) & (count >= _SLOW)
+        slow = quick & (worst > ACCEPT) & (count >= _SLOW)
         close = open_ & (worst < 1e-3) & (slow | (count >= _NEWTON_AFTER))
         step = np.where(np.repeat(open_ & ~close, sizes) & np.isfinite(step), step, 0.0)
         anderson = (anderson or Anderson(sizes)) if quick.any() or count < _SLOW else None
@@ -74,12 +72,12 @@ def _iterate(
             step += conditions.newton_step(trial, relative * shares, close)
         trial = _stepped(conditions, trial, np.where(np.isfinite(step), step, 0.0))
         hastened |= quick
-    unmet = worst > _ACCEPT
+    unmet = worst > ACCEPT
     failing = conditions.saddles(trial, chosen & ~lost & ~unmet)
-    return _End(trial.prices, unchanged, lost, unmet, failing, hastened)
+    return End(trial.prices, unchanged, lost, unmet, failing, hastened)
 
 
-def _solved(conditions: Conditions, prices: Array, ceiling: float) -> _End:
+def _solved(conditions: Conditions, prices: Array, ceiling: float) -> End:
     """A market that fails with acceleration starts again without, and that verdict stands."""
     end = _iterate(conditions, prices, ceiling, _NEAR, np.ones(len(conditions.sizes), dtype=bool))
     again = end.hastened & (end.lost | end.unmet | (end.saddles & ~end.unchanged))
@@ -124,7 +122,7 @@ def _at_moving_costs(start: DemandState, pricing: Pricing) -> tuple[DemandState,
         open_ &= markets.totals(~(np.abs(gap) <= 1e-11 * markets.money) * 1.0) > 0
         if not open_.any():
             return state, count > 0
-        own = state.responses(state.price, DemandGraph.own_derivatives)[0]
+        own = state.responses(state.price, DemandGraph.own_price_effects)[0]
         feedback = implied.scale.slopes(implied.costs) * own * (1 + pricing.ad_valorem)
         step = np.nan_to_num(gap / np.maximum(1 - feedback, 0.2))
         # A settled market stays put, since acceleration would magnify its rounding errors.
@@ -135,22 +133,32 @@ def _at_moving_costs(start: DemandState, pricing: Pricing) -> tuple[DemandState,
     raise AssertionError  # as some market has just been refused
 
 
-def _in_prices(state: DemandState, pricing: Pricing) -> Callable[[Batch], tuple[Array, Array]]:
-    """For one market: the pricing conditions' Jacobians in the prices, and in the margins."""
+def _bertrand_jacobians(state: DemandState, pricing: Pricing) -> _Jacobians:
     columns = state.price_response | state.response(state.price, 2)
-    columns |= {"markup": pricing.margins(state.prices), "kept": 1 / (1 + pricing.ad_valorem)}
+    columns |= {"markup": pricing.margins(state.prices), "kept": pricing.kept}
     graph, of = state.graph, InPrices(curved=True, taxed=bool(pricing.ad_valorem.any()))
-    slopes = None if pricing.scale is None else pricing.scale.slopes(pricing.costs)
 
     def jacobians(one: Batch) -> tuple[Array, Array]:
         values = state.market(one, columns, owned=True)
-        by_price, by_margin = (
-            x[0] for x in graph.run(values, *map(graph.pricing_jacobian, (of, None)))
-        )
-        if slopes is not None:
-            sales = graph.run(values, graph.share_derivatives())[0][0]
-            by_price = by_price - by_margin @ (slopes[one.rows, None] * sales)
-        return by_price, by_margin
+        by_price, by_margin = graph.run(values, *map(graph.pricing_jacobian, (of, None)))
+        return by_price[0], by_margin[0]
+
+    return jacobians
+
+
+def _in_prices(state: DemandState, pricing: Pricing) -> _Jacobians:
+    """For one market: the conditions' Jacobians in prices, with costs moving, and in margins."""
+    if state.setting.by_rule:
+        held: _Jacobians = Gaps(state, pricing, Runtime()).jacobians
+    else:
+        held = _bertrand_jacobians(state, pricing)
+    if pricing.scale is None:
+        return held
+    slopes, sales = pricing.scale.slopes(pricing.costs), state.derivatives(state.price)
+
+    def jacobians(one: Batch) -> tuple[Array, Array]:
+        by_price, by_margin = held(one)
+        return by_price - by_margin @ (slopes[one.rows, None] * sales(one)), by_margin
 
     return jacobians
 
@@ -159,15 +167,17 @@ def _undercut(state: DemandState, pricing: Pricing) -> Mask:
     """The markets where marginal costs fall so fast that some firm's profit is not concave."""
     markets, found = state.markets, np.zeros(len(state.markets), dtype=bool)
     assert pricing.scale is not None
-    if not (falling := pricing.scale.slopes(pricing.costs) < 0).any():
+    if not (falling := (pricing.scale.slopes(pricing.costs) < 0) & ~pricing.fixed).any():
         return found
-    jacobians = _in_prices(state, pricing)
-    for one in (batch.single(k) for batch in markets.batches for k in range(len(batch.markets))):
+    jacobians, players = _in_prices(state, pricing), np.where(pricing.fixed, -1, state.owners.local)
+    gaps = Gaps(state, pricing, Runtime()) if state.setting.by_rule else None
+    for one in markets.singles():
         if falling[one.rows].any():
-            players = state.design.conduct.players(state.owners.local[one.rows])
-            who = np.where(pricing.fixed[one.rows], -1, players)
-            found[one.markets] = saddles(
-                jacobians(one)[0][None], state.shares[None, one.rows], who[None]
+            moved, own = jacobians(one)[0], (None, one.rows)
+            found[one.markets] = (
+                gaps.has_saddle(one, moved)
+                if gaps
+                else saddles(moved[None], state.quantities[own], players[own])
             )
     return found
 
@@ -176,7 +186,10 @@ def _at_constant_costs(start: DemandState, pricing: Pricing) -> DemandState:
     prices, codes = start.prices, np.argsort(start.setting.sequence)
     ceiling = 1e4 * (np.abs(prices) + np.abs(pricing.costs) + np.abs(pricing.unit_tax)).max()
     with start.setting.running(start.threads) as runtime, np.errstate(all="ignore"):
-        end = _solved(Conditions(start, pricing, runtime), prices, ceiling)
+        if start.setting.by_rule:
+            end = solved_by_rule(start, pricing, runtime, ceiling)
+        else:
+            end = _solved(Conditions(start, pricing, runtime), prices, ceiling)
     failing, unchanged = end.saddles[codes], end.unchanged[codes]
     _refuse(start, end.lost[codes], "prices rise without limit")
     _refuse(start, end.unmet[codes], "the first-order conditions could not be met")
@@ -196,8 +209,8 @@ def _refuse(start: DemandState, failed: Mask, cause: str) -> None:
     labels = start.markets.ids.labels[failed]
     inelastic = "Demand there may be too inelastic for these owners and costs."
     reason = start.rising_demand(failed) or inelastic
-    raise ConvergenceError(
-        f"No equilibrium was found in market {listed(labels)}: {cause}. {reason}"
+    raise NoEquilibriumError(
+        f"No equilibrium was found in market {listed(labels)}: {cause}. {reason}", failed
     )
 
 

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mpecblp.analysis import welfare
 from mpecblp.analysis.conditions import Pricing
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
 from mpecblp.data.choices import Joint
-from mpecblp.data.ids import Ids
 from mpecblp.data.markets import Batch
-from mpecblp.economics.demand import DemandGraph
+from mpecblp.data.ownership import check_integrated
 from mpecblp.economics.remainders import Removal
 from mpecblp.errors import InputError, listed, warn
-from mpecblp.spec.kinds import Label
+from mpecblp.spec import checks
+from mpecblp.spec.conduct import conduct_of
+from mpecblp.spec.kinds import Conducts, Label
 
 
 def diversions(derivatives: Array) -> Array:
@@ -52,8 +55,16 @@ class Measures(ABC):
         """Marginal costs, and what the seller keeps of a sale after costs and taxes."""
         return self._state.prices - self._state.margins, self._state.margins
 
-    def _profits(self) -> Array:
-        return Pricing.observed(self._state).profits(self._state)
+    @property
+    def _pricing(self) -> Pricing:
+        return Pricing.observed(self._state)
+
+    def _under(self, conduct: Conducts | None) -> Measures:
+        if conduct is None:
+            return self
+        state, game = self._state, conduct_of("conduct", conduct)
+        check_integrated(game, state.markets)
+        return Observed(state.within(state.setting.with_conduct(game)))
 
     def _square(self, one: Batch, values: Array) -> pd.DataFrame:
         labels = self._state.markets.product_labels(one.rows)
@@ -62,14 +73,13 @@ class Measures(ABC):
     def _elasticities(self, wrt: str | None) -> Callable[[Batch], pd.DataFrame]:
         state = self._state
         column = self._variable(wrt)
-        response, x = state.response(column), state.table.numbers(column)
-        return lambda one: self._square(
-            one, state.derivatives(one, response) * x[one.rows] / state.shares[one.rows, None]
-        )
+        derivatives, x = state.derivatives(column), state.table.numbers(column)
+        sales = state.quantities[:, None]
+        return lambda one: self._square(one, derivatives(one) * x[one.rows] / sales[one.rows])
 
     def _diversions(self, wrt: str | None) -> Callable[[Batch], pd.DataFrame]:
-        response = self._state.response(self._variable(wrt))
-        return lambda one: self._square(one, diversions(self._state.derivatives(one, response)))
+        derivatives = self._state.derivatives(self._variable(wrt))
+        return lambda one: self._square(one, diversions(derivatives(one)))
 
     def _median(self, table: Callable[[Batch], pd.DataFrame]) -> pd.DataFrame:
         markets = self._state.markets
@@ -77,9 +87,7 @@ class Measures(ABC):
             raise InputError(
                 "A median over markets matches products by name: give Products(product=...)."
             )
-        tables = [
-            table(b.single(k)).stack() for b in markets.batches for k in range(len(b.markets))
-        ]
+        tables = [table(one).stack() for one in markets.singles()]
         labels = markets.table.ids(product).labels.rename(product)
         medians = pd.concat(tables).groupby(level=[0, 1], sort=False).median().rename_axis([0, 1])
         return medians.unstack().reindex(index=labels, columns=labels)
@@ -147,12 +155,8 @@ class Measures(ABC):
         --------
         >>> typical = fit.aggregate_elasticities().median()
         """
-        state = self._state
-        column = self._variable(wrt)
-        change, shares = state.responses(column, DemandGraph.outside_derivatives)
-        totals = state.markets.totals
-        found = -totals(change * state.table.numbers(column)) / totals(shares)
-        return state.markets.by_market(found, "aggregate_elasticity")
+        found = self._state.aggregate_elasticities(self._variable(wrt))
+        return self._state.markets.by_market(found, "aggregate_elasticity")
 
     @one_blas_thread()
     def diversion_ratios(
@@ -192,7 +196,9 @@ class Measures(ABC):
         self._observed_state.warn_of_omissions(None)
         values = state.market(one, {})
         both = Joint.of(state.graph, values, Removal()).table(values["weights"])[0, 1:]
-        ratios = both[:, 1:] + np.diag(both[:, 0])
+        units = state.units[one.rows]
+        ratios = both[:, 1:] * units / units[:, None]
+        ratios += np.diag(both[:, 0] + (both[:, 1:] - ratios).sum(axis=1))
         return self._square(one, ratios / state.shares[one.rows, None])
 
     @one_blas_thread()
@@ -219,41 +225,166 @@ class Measures(ABC):
             names = listed(markets.ids.labels[np.unique(markets.ids.codes[negative])])
             warn(
                 f"{negative.sum():,} of {len(costs):,} marginal costs are negative, in market "
-                f"{names}. Demand is too inelastic there for Bertrand pricing."
+                f"{names}. Demand is too inelastic there for {markets.conduct}."
             )
         if (margins < 0).any():
             self._state.warn_of_rising_demand(f"{(margins < 0).sum():,} markups are negative.")
         return costs, margins
 
-    def costs(self) -> pd.Series:
-        """By row, marginal costs: those that Bertrand pricing implies, or a counterfactual's."""
-        return self._state.markets.by_row(self._checked_costs()[0], "cost")
+    def costs(self, *, conduct: Conducts | None = None) -> pd.Series:
+        """By row, marginal costs: those that the prices imply, or a counterfactual's.
 
-    def markups(self) -> pd.Series:
-        """The Lerner index, (price − cost)/price, net of any tax."""
-        return self._state.markets.by_row(self._checked_costs()[1] / self._state.prices, "markup")
+        Parameters
+        ----------
+        conduct
+            For a fit, how its prices were set; by default as in `Supply`, or else "bertrand".
 
-    def profits(self) -> pd.Series:
-        """By row, revenue less taxes and variable costs."""
-        self._checked_costs()
-        return self._state.markets.by_row(self._profits(), "profit")
+        Examples
+        --------
+        >>> costs = fit.costs(conduct="cournot")
+        """
+        return self._state.markets.by_row(self._under(conduct)._checked_costs()[0], "cost")
+
+    def markups(self, *, conduct: Conducts | None = None) -> pd.Series:
+        """The Lerner index, (price − cost)/price, net of any tax.
+
+        Parameters
+        ----------
+        conduct
+            For a fit, how its prices were set; by default as in `Supply`, or else "bertrand".
+
+        Examples
+        --------
+        >>> lerner = fit.markups(conduct=blp.Conduct(rivals=0.5))
+        """
+        margins = self._under(conduct)._checked_costs()[1]
+        return self._state.markets.by_row(margins / self._state.prices, "markup")
+
+    @one_blas_thread()
+    def margins(self, *, conduct: Conducts | None = None) -> pd.DataFrame:
+        """By row, price less cost: the "total", and with two tiers "retail" and "wholesale".
+
+        Parameters
+        ----------
+        conduct
+            For a fit, how its prices were set; by default as in `Supply`, or else "bertrand".
+
+        Examples
+        --------
+        >>> print(fit.margins(conduct="monopoly")["total"].mean().round(4))
+        0.0983
+        """
+        own = self._under(conduct)
+        found = {"total": own._checked_costs()[1]}
+        if (wholesale := own._state.wholesale(found["total"], own._pricing.kept)) is not None:
+            found |= {"retail": found["total"] - wholesale, "wholesale": wholesale}
+        return pd.concat([self._state.markets.by_row(x, name) for name, x in found.items()], axis=1)
+
+    def profits(self, *, conduct: Conducts | None = None) -> pd.Series:
+        """By row, revenue less taxes and variable costs.
+
+        Parameters
+        ----------
+        conduct
+            For a fit, how its prices were set; by default as in `Supply`, or else "bertrand".
+
+        Examples
+        --------
+        >>> by_firm = fit.profits().groupby(fit.data["firm_ids"]).sum()
+        """
+        (own := self._under(conduct))._checked_costs()
+        return self._state.markets.by_row(own._pricing.profits(own._state), "profit")
 
     def hhi(self) -> pd.Series:
         """The Herfindahl–Hirschman index of firms' shares of sales, from 0 to 10,000."""
         state = self._state
-        firms = Ids.crossed([state.markets.ids, state.markets.firms("The HHI")]).codes
-        within = state.shares / state.markets.totals(state.shares)[state.markets.ids.codes]
-        squares = state.markets.totals(within * np.bincount(firms, within)[firms])
-        return state.markets.by_market(10_000 * squares, "hhi")
+        found = state.concentration(state.markets.firms("The HHI"), state.shares)
+        return state.markets.by_market(found, "hhi")
+
+    def _by_group(self, values: welfare.ByAgent, by: str | None, name: str) -> Any:
+        markets = self._state.markets
+        if by is None:
+            return markets.by_market(welfare.averaged(self._state, values), name)
+        groups = welfare.groups_of(markets, checks.text("by", by))
+        index = markets.by_market(np.zeros(len(markets)), name).index
+        found = welfare.averaged(self._state, values, groups)
+        return pd.DataFrame(found, index, groups.labels.rename(by)).dropna(axis=1, how="all")
 
     @one_blas_thread()
-    def consumer_surplus(self) -> pd.Series:
-        """By market, in the units of the price, up to a constant that changes cancel."""
-        if (surplus := self._state.surplus()) is None:
+    def consumer_surplus(self, *, by: str | None = None) -> pd.Series | pd.DataFrame:
+        """By market, in the units of the price, up to a constant that changes cancel.
+
+        Parameters
+        ----------
+        by
+            A column of the agent data, or an expression. It gives a column for each of its values,
+            with the mean surplus of those agents.
+
+        Examples
+        --------
+        >>> fit.consumer_surplus(by="income > 0").shape
+        (94, 2)
+        """
+        if (surpluses := welfare.surpluses(self._state)) is None:
             raise InputError(
                 "Consumer surplus needs each agent to have one marginal utility of money, so the "
-                "price must enter linearly and not interact with product characteristics."
+                "price must enter linearly, or under constant expenditure in logs, and not "
+                "interact with product characteristics. For a change in prices, use a "
+                "counterfactual's compensating_variation()."
             )
         self._warn_of_omissions()
         self._state.warn_of_rising_demand("Their surplus has the wrong sign.")
-        return self._state.markets.by_market(surplus, "consumer_surplus")
+        return self._by_group(surpluses, by, "consumer_surplus")
+
+    def agents(self, market: Label | None = None) -> pd.DataFrame:
+        """One market's agents, as in `probabilities`: their "weight", and the agent data used.
+
+        Parameters
+        ----------
+        market
+            The market's id, or a tuple of ids. It may be left out if there is only one market.
+
+        Examples
+        --------
+        >>> shares = fit.agents("C01Q1")["weight"] @ fit.probabilities("C01Q1")
+        """
+        population, one = self._state.markets.population, self._state.markets.find(market)
+        rows = population.rows(one.markets, int(population.counts[one.markets[0]]))[0]
+        people = population.people and population.people.take(population.origin[rows])
+        frame = people.understood() if people else pd.DataFrame(index=rows)
+        frame = frame.reset_index(drop=True).rename_axis("agent")
+        return frame.assign(weight=population.weights[rows] * population.coverage[one.markets[0]])
+
+    @one_blas_thread()
+    def probabilities(self, market: Label | None = None) -> pd.DataFrame:
+        """Agents by choices: each product, and last the "outside" good.
+
+        Parameters
+        ----------
+        market
+            The market's id, or a tuple of ids. It may be left out if there is only one market.
+
+        Examples
+        --------
+        >>> fit.probabilities("C01Q1").shape
+        (20, 25)
+        """
+        state, one = self._state, self._state.markets.find(market)
+        first = Joint.of(state.graph, state.market(one, {}), None).first[0]
+        count = state.markets.population.counts[one.markets[0]]
+        labels = state.markets.product_labels(one.rows)
+        choices = pd.Index([*labels, "outside"], name=labels.name, tupleize_cols=False)
+        return pd.DataFrame(np.roll(first, -1, axis=0).T[:count], columns=choices).rename_axis(
+            "agent"
+        )
+
+
+class Observed(Measures):
+    """A fit's measures under another conduct."""
+
+    def __init__(self, state: DemandState) -> None:
+        self._given = state
+
+    @property
+    def _state(self) -> DemandState:
+        return self._given

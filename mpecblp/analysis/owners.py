@@ -1,5 +1,6 @@
 """Who owns what after a change, and what becomes of the firms' weights on each other's profits."""
 
+import contextlib
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,15 +10,26 @@ import numpy as np
 
 from mpecblp.arrays import Indices
 from mpecblp.data.ids import Ids, key
+from mpecblp.data.markets import Markets
 from mpecblp.errors import InputError, nearest
 
 Weights = dict[Any, dict[Any, float]]
 
 
-def merged(ids: Ids, groups: Sequence[Sequence[Any]]) -> Ids:
+def by_label(markets: Markets, group: Sequence[Any]) -> list[Any]:
+    """The firms' names, where some are given by the codes behind Stata's value labels."""
+    table, column = markets.table, markets.design.require_firm("A merger")
+    ids, labels = table.ids(column), {}
+    if any(key(name) not in ids.positions for name in group):
+        with contextlib.suppress(InputError):
+            labels = dict(zip(map(key, table.numbers(column)), ids.by_row(), strict=True))
+    return [x if key(x) in ids.positions else labels.get(key(x), x) for x in group]
+
+
+def merged(markets: Markets, groups: Sequence[Sequence[Any]]) -> Ids:
     """The owners once each group is one firm. Groups that share a firm are one group."""
-    owner = np.arange(len(ids))
-    for group in groups:
+    owner = np.arange(len(ids := markets.firms("A merger")))
+    for group in (by_label(markets, names) for names in groups):
         for name in group:
             if key(name) not in ids.positions:
                 raise InputError(

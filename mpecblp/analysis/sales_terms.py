@@ -15,7 +15,7 @@ _CLOSE = 1e-4  # allows for a column that was stored in single precision
 def built_from_sales(terms: Sequence[Term], markets: Markets) -> list[str]:
     """The labels of the terms that name the share or quantity, or a column computed from it."""
     products, table, codes = markets.design.products, markets.table, markets.ids.codes
-    logs = np.log(read_shares(products, table))
+    logs = np.log(read_shares(products, table, markets.design.demand.expenditure))
 
     def is_built(term: Term) -> bool:
         if term.involves(table, products.share or products.quantity):

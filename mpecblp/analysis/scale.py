@@ -37,7 +37,7 @@ class Scale:
     column: str
     terms: list[tuple[Term, float]]  # each with its γ
     in_logs: bool
-    sizes: Array  # what turns a share into the column's units
+    sizes: Array  # what turns a quantity per potential buyer into the column's units
     factor: Array  # on the change in a cost, or in its logarithm
 
     @staticmethod

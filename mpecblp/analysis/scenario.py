@@ -1,7 +1,7 @@
 """A changed world laid over the observed one: which rows persist, and what the new ones are."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,13 +13,14 @@ from mpecblp.analysis.carried import CarriedEffects
 from mpecblp.analysis.changed import World
 from mpecblp.analysis.conditions import Pricing
 from mpecblp.analysis.coverage import Coverage, all_terms
-from mpecblp.analysis.owners import Succession, merged
+from mpecblp.analysis.owners import Succession, by_label, merged
 from mpecblp.analysis.scale import Scale, sales_column, terms_in_sales
 from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data.formulas import effect_parts
 from mpecblp.data.markets import Markets
+from mpecblp.data.ownership import check_integrated
 from mpecblp.data.per_row import complete
 from mpecblp.data.population import Population
 from mpecblp.data.problem import Problem, refuse_duplicates
@@ -30,7 +31,8 @@ from mpecblp.economics.moments import COST_FLOOR
 from mpecblp.errors import InputError, listed, warn
 from mpecblp.spec import checks
 from mpecblp.spec.checks import Check, Checked
-from mpecblp.spec.declarations import profit_weights
+from mpecblp.spec.conduct import Conduct, conduct_of, integrations
+from mpecblp.spec.declarations import nest_columns, profit_weights
 from mpecblp.spec.expressions import mentioned
 
 
@@ -56,12 +58,28 @@ class Changes(Checked):
     fixed_prices: Any = False
     xi: Any = None
     constant_costs: bool = False
+    conduct: Any = None
+    observed_conduct: Any = None
+    integrate: Sequence[Any] = ()
 
     _checks: ClassVar[Mapping[str, Check]] = {
         "merge": _mergers,
         "ownership": profit_weights,
         "constant_costs": checks.flag,
+        **dict.fromkeys(("conduct", "observed_conduct"), conduct_of),
+        "integrate": integrations,
     }
+
+    def conducts(self, declared: Conduct) -> tuple[Conduct, Conduct]:
+        """Before and after."""
+        before = self.observed_conduct or declared
+        after = self.conduct or before
+        if self.integrate and not after.retailer:
+            raise InputError(
+                "`integrate` joins manufacturers and retailers, so it needs two tiers: give "
+                "observed_conduct=Conduct(retailer=...), or declare them in `Supply`."
+            )
+        return before, replace(after, integrated=(*after.integrated, *self.integrate))
 
 
 def _laid(old: Markets, table: Table, population: Population) -> tuple[Markets, Indices]:
@@ -121,8 +139,10 @@ class Scenario:
             (old, np.arange(len(old))) if table is None else _laid(old, table, world.population)
         )
         self.origin = np.arange(len(old.table)) if table is None else _match(old, markets)
-        self._same_rows = table is None
+        self._same_rows, self._is_given, self.where = table is None, world.is_given, world.where
         self.coverage = Coverage.inferred(old, self.market_codes, self.origin)
+        if world.where is not None and not world.is_given:  # so no other market was emptied
+            self.coverage = Coverage(self.market_codes, world.emptied, world.emptied[:0])
         self.coverage = self.coverage.also(world.emptied)
         self._alignment = Alignment(design, old.table, markets.table, self.origin)
         self._unit, self._rate, self._fixed, self._factor = self._terms_of_sale(markets.table)
@@ -132,12 +152,16 @@ class Scenario:
             start = np.where(np.isnan(prices) & ~self._fixed, usual, prices)
             markets = markets.with_table(markets.table.replacing(products.price, start))
         if changes.merge:
-            markets = markets.with_firms(merged(markets.firms("A merger"), changes.merge))
+            markets = markets.with_firms(merged(markets, changes.merge))
+        before, after = self.conducts = changes.conducts(design.conduct)
+        check_integrated(before, old)
+        check_integrated(after, old, markets)
+        self._before, markets = observed.with_conduct(before), markets.with_conduct(after)
         self.markets, self.table = markets, markets.table
         self._refuse_new_categories()
         self._refuse_dropped_rows()
         weights = self._profit_weights()
-        self._setting = (
+        self.setting = (
             observed.under(markets, weights) if table is None else Setting(markets, weights or {})
         )
         self._effects = [
@@ -145,6 +169,34 @@ class Scenario:
             for equation in problem.equations
         ]
         self._for_costs = self._at_observed_sales()
+
+    def observed(self, state: DemandState) -> DemandState:
+        """The fit's demand, or a draw's, under the conduct that its prices are taken to show."""
+        return state.within(self._before)
+
+    def described(self) -> list[str]:
+        """The change in words."""
+        changes, entering = self.changes, self.origin < 0
+        leaving = (
+            np.isin(self.problem.markets.ids.codes, self.coverage.counted).sum() - (~entering).sum()
+        )
+        found = [
+            f"Firms {listed(by_label(self.markets, group), 20)} merge." for group in changes.merge
+        ]
+        found += [f"{entering.sum():,} products enter."] * bool(entering.any())
+        found += [f"{leaving:,} products leave."] * bool(leaving)
+        for name, default in ((x.name, x.default) for x in fields(changes)):
+            value, told = (
+                getattr(changes, name),
+                ("merge", "integrate", "conduct", "observed_conduct"),
+            )
+            plain = isinstance(value, int | float | str)
+            if name not in told and value is not default and not (plain and value == default):
+                found.append(f"{name} = {value}." if plain else f"{name} is given.")
+        before, after = self.conducts
+        found += [f"Conduct changes from {before} to {after}."] * (before != after)
+        found = found + ["The product data are changed."] * self._is_given or ["Nothing changes."]
+        return found + [f"In the markets where {self.where}."] * bool(self.where)
 
     def _at_observed_sales(self) -> Table:
         """The new rows as the cost formula sees them. An entrant gets the mean sales."""
@@ -181,7 +233,9 @@ class Scenario:
             return self.changes.ownership
         old, listed_as = self.problem.markets.firms("This"), self.table.ids(firm)
         was, terms = old.codes[self.origin], all_terms(design)
-        is_feature = design.demand.nest == firm or any(t.uses(self.table, firm) for t in terms)
+        is_feature = firm in nest_columns(design.demand) or any(
+            t.uses(self.table, firm) for t in terms
+        )
         if is_feature and (old.find(listed_as)[listed_as.codes] != was)[stays].any():
             warn(
                 f"{firm!r} is also a term or the nest, so changing it changes demand or costs too. "
@@ -274,7 +328,7 @@ class Scenario:
         if not self._same_rows:
             delta += observed.swallowed.shift(self.table, self.origin)
         shared = observed.swallowed, observed.threads
-        return DemandState(self._setting, observed.params, delta, *shared)
+        return DemandState(self.setting, observed.params, delta, *shared)
 
     def pricing(self, observed: DemandState, given: Anchored) -> Pricing:
         costs = given.at(self._own_costs(observed))
@@ -309,6 +363,7 @@ class Scenario:
         observed.swallowed.warn_of_other_changes(self.table, self.origin, self._heeded_columns())
         self._warn_of_given_effects(observed, given["xi"].given)
         self._warn_of_unmatched()
+        self._warn_of_two_changes()
         if price is None:
             return
         given_prices, before = self.table.numbers(price), observed.prices[self.origin]
@@ -318,6 +373,16 @@ class Scenario:
             warn(
                 f"The price was changed in {self.table.where(moved)}, but firms set it anew. To "
                 "impose it, use `fixed_prices`."
+            )
+
+    def _warn_of_two_changes(self) -> None:
+        """A merger under another game is more often meant than a merger that changes the game."""
+        changes, (before, after) = self.changes, self.conducts
+        told = changes.observed_conduct or self.problem.design.supply or changes.costs is not None
+        if changes.merge and not told and (after.kind == "cournot" or after.retailer):
+            warn(
+                f"Besides the merger, conduct changes from {before} to {after}. If that held "
+                "before the merger too, give it as `observed_conduct`."
             )
 
     def _warn_of_unmatched(self) -> None:
@@ -336,8 +401,9 @@ class Scenario:
     def _heeded_columns(self) -> list[str]:
         """The columns whose change acts in some way other than as a term of demand."""
         design, products = self.problem.design, self.problem.design.products
-        names = [*products.market, products.product, products.firm, products.cluster]
-        names += [products.price, products.share, products.quantity, design.demand.nest]
+        names: list[Any] = [*products.market, products.product, products.firm, products.cluster]
+        names += [products.price, products.share, products.quantity, *nest_columns(design.demand)]
+        names += [conduct.retailer for conduct in self.conducts]
         names += [name for term in design.costs for name in term.variables]
         names += [name for term in design.linear + design.costs for name, _ in term.levels]
         for equation in self.problem.equations:

@@ -18,8 +18,10 @@ from mpecblp.data.markets import Markets
 from mpecblp.data.ownership import Ownership
 from mpecblp.data.table import Table
 from mpecblp.data.terms import Term, matrix
+from mpecblp.economics.rules import MarginRule
 from mpecblp.graphs.graph import Values
 from mpecblp.runtime import Runtime, running
+from mpecblp.spec.conduct import Conduct
 from mpecblp.spec.expressions import parse, variables
 
 _THREADED_CELLS = 400_000  # products × agents, below which threads cost more than they save
@@ -71,15 +73,26 @@ class Setting:
         price = self.markets.design.require_price("This")
         markets = self.markets.with_table(self.markets.table.replacing(price, prices))
         x, pairs = markets.loadings(self.view), zip(markets.batches, self.inputs, strict=True)
-        inputs = [data | {"x": batch.stack(x)} for batch, data in pairs]
+        moved = {"x": x, "price": prices} if "price" in self.inputs[0] else {"x": x}
+        inputs = [data | {k: batch.stack(v) for k, v in moved.items()} for batch, data in pairs]
         slopes = {(price, n): self.slopes(price, n) for n in (1, 2) if self.is_affine}
         return self._with(
             ("priced_terms", "sales_terms"), markets=markets, inputs=inputs, _slopes=slopes
         )
 
     def under(self, markets: Markets, weights: Mapping[Any, Any] | None) -> Setting:
-        """The same rows with other owners."""
-        return self._with(("owners",), markets=markets, _weights=weights, _owned={})
+        """The same rows with other owners, or another conduct."""
+        changed = {"markets": markets, "view": markets.view(), "_weights": weights, "_owned": {}}
+        return self._with(("owners", "is_common"), **changed)
+
+    def with_conduct(self, conduct: Conduct) -> Setting:
+        if conduct == self.markets.conduct:
+            return self
+        return self.under(self.markets.with_conduct(conduct), self._weights)
+
+    @property
+    def by_rule(self) -> bool:
+        return isinstance(self.view.economy.game, MarginRule)
 
     def _with(self, stale: tuple[str, ...], **changed: object) -> Setting:
         other = copy.copy(self)
@@ -125,8 +138,13 @@ class Setting:
     def is_common(self) -> bool:
         """Whether it is also the same for all products."""
         random, linear = self.slopes(self.markets.design.require_price("This"), 1)
-        if any(
-            direction.priced and direction.kind == "paired" for direction in self.view.directions
+        if (
+            self.by_rule
+            or self.markets.design.purchase.elasticity
+            or any(
+                direction.priced and direction.kind == "paired"
+                for direction in self.view.directions
+            )
         ):
             return False
         return self.is_affine and all((x[1:] == x[:-1]).all() for x in (random, *linear.values()))

@@ -16,6 +16,7 @@ from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
 from mpecblp.data.lags import previous_rows
 from mpecblp.data.markets import Markets
+from mpecblp.data.ownership import check_integrated
 from mpecblp.data.per_row import complete, per_row
 from mpecblp.data.problem import arrange
 from mpecblp.data.readers import read_declared
@@ -25,8 +26,9 @@ from mpecblp.data.terms import matrix
 from mpecblp.errors import InputError, listed
 from mpecblp.estimators.space import by_position
 from mpecblp.spec import checks
+from mpecblp.spec.conduct import conduct_of
 from mpecblp.spec.declarations import Agents, Demand, Products, Supply
-from mpecblp.spec.kinds import Params, PerRow
+from mpecblp.spec.kinds import Conducts, Params, PerRow
 from mpecblp.spec.whole import Declaration
 
 # Keeps the errors from repeating characteristics that the user drew from the same seed.
@@ -48,10 +50,11 @@ def simulate(
     omega_sd: float = 1.0,
     correlation: float = 0.0,
     seed: int = 0,
+    conduct: Conducts | None = None,
 ) -> pd.DataFrame:
     """A copy of the product data with the shares, or quantities, that the model implies.
 
-    With `supply` or `costs`, prices are set in Bertrand equilibrium; otherwise they are the data's.
+    With `supply` or `costs`, prices are set in equilibrium; otherwise they are the data's.
     Only the rows that `where` keeps are returned. A share, quantity or price that is declared as
     an expression is returned in a column of that very name, which then stands in its place.
 
@@ -69,12 +72,18 @@ def simulate(
     xi_sd, omega_sd, correlation, seed
         The standard deviations, the correlation and the seed of the errors that are drawn. With
         a φ they are those of the innovations, and of the errors that have no lag.
+    conduct
+        How prices are set, in place of that of `supply`; by default "bertrand".
 
     Examples
     --------
     >>> truth = {"beta[1]": -2, "beta[prices]": -20}
     >>> frame = blp.simulate(products, blp.Demand("prices"), params=truth, costs=0.08)
     """
+    if conduct is not None and supply is None and costs is None:
+        raise InputError("`conduct` sets prices from costs: give `supply` or `costs` too.")
+    if conduct is not None and isinstance(supply, Supply):
+        supply = replace(supply, conduct=conduct)
     declared = Declaration.of(products, demand, agents, supply)
     tables = read_declared(declared)
     table = tables.products
@@ -87,6 +96,9 @@ def simulate(
     refuse_undecided(table, products)
     design, population = arrange(with_references(declared, table), replace(tables, products=table))
     markets = Markets(design, table, population)
+    if conduct is not None:
+        markets = markets.with_conduct(conduct_of("conduct", conduct))
+    check_integrated(markets.conduct, markets)
     given = by_position(design, checks.table_of(checks.number)("params", params), "params")
     given = dict.fromkeys(design.phi.values(), 0.0) | given
     if missing := [label for k, label in enumerate(design.labels) if k not in given]:
@@ -116,7 +128,9 @@ def simulate(
     found = {}
     if equilibrium:
         scale = Scale.of(markets, true) if costs is None else None
-        scale = scale and scale.at(0.3 / np.bincount(markets.ids.codes)[markets.ids.codes])
+        scale = scale and scale.at(
+            0.3 * state.units / np.bincount(markets.ids.codes)[markets.ids.codes]
+        )
         if costs is not None:
             cost = complete(per_row(costs, "costs", rows), "costs", rows)
         else:
@@ -132,7 +146,9 @@ def simulate(
         )
         found[state.price] = state.prices
     if products.quantity is not None:
-        found[products.quantity] = state.shares * per_row(products.market_size, "market_size", rows)
+        found[products.quantity] = state.quantities * per_row(
+            products.market_size, "market_size", rows
+        )
     else:
         found[products.share or "shares"] = state.shares
     frame = table.source.frame.iloc[table.rows].copy()

@@ -14,9 +14,11 @@ from mpecblp.analysis.scale import terms_in_sales
 from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.swallowed import SwallowedTastes
 from mpecblp.arrays import Array, Indices, Mask
+from mpecblp.data.ids import Ids
 from mpecblp.data.markets import Batch
 from mpecblp.data.ownership import Ownership
 from mpecblp.economics.demand import CommonSlopeGraph, DemandGraph, PassingGraph
+from mpecblp.economics.rules import RuleGraph
 from mpecblp.errors import InputError, listed, warn
 from mpecblp.graphs.graph import Values, select
 from mpecblp.graphs.matrix import Matrix
@@ -51,7 +53,15 @@ class DemandState:
             raise InputError(
                 f"{choice.name.capitalize()} is undefined at ρ = {choice.domain.wall:g}."
             )
-        self.graph, self._theta = DemandGraph.of(self.view.economy), self.view.theta(params)
+        self.graph = (RuleGraph if setting.by_rule else DemandGraph).of(self.view.economy)
+        self._theta = self.view.theta(params)
+
+    def within(self, setting: Setting) -> DemandState:
+        """The same demand under other owners or another conduct."""
+        if setting is self.setting:
+            return self
+        shared = self.swallowed, self.threads, self._kept
+        return DemandState(setting, self.params, self.delta, *shared)
 
     def at_prices(self, prices: Array) -> DemandState:
         """The same products and unobserved qualities at other prices."""
@@ -83,7 +93,8 @@ class DemandState:
 
     def response(self, column: str, order: int = 1) -> dict[str, Array]:
         """The graph's inputs, by row, for how utility responds to a column."""
-        name, linear = ("slope", "bend")[order - 1], self.swallowed.slope(self.table, column, order)
+        name = ("slope", "bend", "twist")[order - 1]
+        linear = self.swallowed.slope(self.table, column, order)
         random, terms = self.setting.slopes(column, order)
         for parameter, slope in terms.items():
             linear += self.params[parameter] * slope
@@ -92,6 +103,12 @@ class DemandState:
     @cached_property
     def price_response(self) -> dict[str, Array]:
         return self.response(self.price)
+
+    @property
+    def rule_columns(self) -> dict[str, Array]:
+        """What a `MarginRule` reads, without taxes."""
+        untaxed = {"kept": np.ones(len(self.table))}
+        return self.price_response | self.response(self.price, 2) | untaxed
 
     @cached_property
     def price_graph(self) -> DemandGraph:
@@ -150,27 +167,64 @@ class DemandState:
     def shares(self) -> Array:
         return self.by_row({}, self.graph.shares())[0]
 
+    @property
+    def units(self) -> Array:
+        """By row, what a buyer takes of it."""
+        purchase = self.design.purchase
+        return purchase.units_at(self.prices if purchase.elasticity else self.delta)
+
+    @property
+    def quantities(self) -> Array:
+        """Per potential buyer, or per unit of budget."""
+        return self.shares * self.units
+
+    def _by_units(self, column: str) -> float:
+        """The elasticity of the units that a buyer takes, in a column."""
+        price = self.design.products.price
+        is_price = price is not None and self.table.position(column) == self.table.position(price)
+        return self.design.purchase.elasticity * is_price
+
     def own_elasticities(self, wrt: str | None = None) -> Array:
         column = self.variable(wrt)
         own, shares = self.responses(column, DemandGraph.own_derivatives)
-        return own * self.table.numbers(column) / shares
+        return own * self.table.numbers(column) / shares + self._by_units(column)
 
-    def derivatives(self, one: Batch, response: Columns) -> Array:
-        """∂s_j/∂x_k in one market."""
-        return self.graph.run(self.market(one, response), self.graph.share_derivatives())[0][0]
+    def aggregate_elasticities(self, column: str) -> Array:
+        """By market: of the total quantity, in a column of all products."""
+        totals, x = self.markets.totals, self.table.numbers(column)
+        if not self.design.purchase.elasticity:
+            change, shares = self.responses(column, DemandGraph.outside_derivatives)
+            return -totals(change * x) / totals(shares)
+        derivatives = self.derivatives(column)
+        moved = np.concatenate([derivatives(one) @ x[one.rows] for one in self.markets.singles()])
+        return totals(moved) / totals(self.quantities)
+
+    def derivatives(self, column: str) -> Callable[[Batch], Array]:
+        """For one market, ∂q_j/∂x_k."""
+        graph, response, units = self.graph, self.response(column), self.units
+        by_units = self._by_units(column)
+        own = by_units * self.quantities / self.prices if by_units else 0 * units
+
+        def of(one: Batch) -> Array:
+            found = graph.run(self.market(one, response), graph.share_derivatives())[0][0]
+            return found * units[one.rows, None] + np.diag(own[one.rows])
+
+        return of
 
     @cached_property
     def margins(self) -> Array:
         """Price less cost: the solution of the pricing conditions, which are linear in it."""
+        if isinstance(self.graph, RuleGraph):
+            return self._margins_by_rule(self.graph)
         graph, zero = self.price_graph, {"markup": np.zeros(len(self.table))}
 
         def solved(k: int) -> list[Array]:
             batch, values = self.markets.batches[k], self.price_values(k, zero, owned=True)
             try:
                 if batch.products <= DENSE:
-                    nodes = graph.shares(), graph.pricing_jacobian(None)
-                    shares, jacobian = graph.run(values, *nodes)
-                    return [-solve_dense(jacobian, shares)]
+                    nodes = graph.quantities(), graph.pricing_jacobian(None)
+                    sales, jacobian = graph.run(values, *nodes)
+                    return [-solve_dense(jacobian, sales)]
                 pairs = zip(*Factored.of(graph, values, None), strict=True)
                 return [-np.array([each.solve(side) for each, side in pairs])]
             except np.linalg.LinAlgError:
@@ -181,10 +235,28 @@ class DemandState:
 
         return self.joined(solved)[0]
 
+    def _margins_by_rule(self, graph: RuleGraph) -> Array:
+        columns = self.rule_columns
+        (found,) = self.joined(lambda k: [graph.solved_margins(self.values(k, columns, True))])
+        if (failed := self.markets.totals(~np.isfinite(found) * 1.0) > 0).any():
+            raise InputError(
+                f"In market {listed(self.markets.ids.labels[failed])}, no margins make the prices "
+                f"an equilibrium of {self.markets.conduct}. {self.rising_demand(failed)}".strip()
+            )
+        return found
+
+    def wholesale(self, margins: Array, kept: Array) -> Array | None:
+        """The manufacturers' part of these margins, if there are two tiers."""
+        graph = self.graph
+        if not isinstance(graph, RuleGraph) or (node := graph.wholesale_margins()) is None:
+            return None
+        columns = self.rule_columns | {"markup": margins, "kept": kept}
+        return self.joined(lambda k: graph.run(self.values(k, columns, True), node))[0]
+
     def pricing_pressure(self, joined: Indices) -> Array:
         """By row, the rise in marginal profit under the `joined` owners, for each lost sale."""
         graph, columns = self.price_graph, {"markup": self.margins}
-        nodes = graph.pricing_conditions(), graph.own_derivatives()
+        nodes = graph.pricing_conditions(), graph.own_price_effects()
 
         def pressure(k: int) -> list[Array]:
             values = self.price_values(k, columns, owned=True)
@@ -210,22 +282,12 @@ class DemandState:
 
         return self._by_market(self.joined(weight)[0]) / self.markets.population.mass
 
-    def surplus(self) -> Array | None:
-        """By market, Σ w·(inclusive value)/(−∂V/∂p); None unless that slope is a constant."""
-        graph = self.price_graph
-        if any(bend.any() for bend in self.response(self.price, 2).values()):
-            return None
-
-        def total(k: int) -> Array | None:
-            values = self.price_values(k, {})
-            slopes, inclusive = graph.run(values, graph.agent_slopes(), graph.inclusive_values())
-            if (np.abs(slopes - slopes[:, :1]) > 1e-10 * np.abs(slopes)).any():
-                return None
-            return -(values["weights"] * inclusive / slopes[:, :1]).sum(axis=(1, 2))
-
-        parts = [part for part in self.each(total) if part is not None]
-        whole = len(parts) == len(self.markets.batches)
-        return self._by_market(np.concatenate(parts)) if whole else None
+    def concentration(self, firms: Ids, shares: Array) -> Array:
+        """By market, the HHI of some owners and shares."""
+        markets = self.markets
+        codes = Ids.crossed([markets.ids, firms]).codes
+        within = shares / markets.totals(shares)[markets.ids.codes]
+        return 10_000 * markets.totals(within * np.bincount(codes, within)[codes])
 
     def rising_demand(self, among: Mask | None = None) -> str:
         """Where utility rises with the price and what to do about it, or "" if it nowhere does."""

@@ -7,16 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mpecblp.analysis import standing, welfare
 from mpecblp.analysis.conditions import Pricing
 from mpecblp.analysis.coverage import Coverage
 from mpecblp.analysis.scenario import Scenario
+from mpecblp.analysis.standing import Columns
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array, Indices
+from mpecblp.data.groups import Groups
+from mpecblp.data.ids import Ids
+from mpecblp.data.ownership import retailers
 from mpecblp.errors import listed, warn
+from mpecblp.spec.conduct import Conduct
 
 _MEAN, _TOTAL, _PRICE = "mean over markets", "total", "price_change_pct"
+_SHOWN = "^(?!(sales_share|margin|hhi)_change)"  # in print, these are left to the reader
 Tables = dict[str, pd.DataFrame]
-_Columns = dict[str, Array]  # not yet a frame, which would cost a draw more than its sums
 
 
 @dataclass(frozen=True)
@@ -28,13 +34,15 @@ class CounterfactualSummary:
     overall
         The mean of `by_market`, and the changes in `totals`, such as "total_surplus_change".
     by_firm
-        Means over markets. A product counts for the firm that owned it before.
+        Prices, shares, margins and profits. A product counts for the firm that owned it before.
     by_market
-        Shares, profits, taxes and surplus per potential buyer, and the mean price change.
+        Shares, profits, taxes and surplus per potential buyer; the price change, margin and HHI.
     totals
         Money summed over all buyers, and weighted means; empty unless market sizes are known.
     notes
         Which markets are covered, and how they are weighted.
+    all_firms, by_retailer
+        The columns of `by_firm` for all firms together; and with two tiers, for each retailer.
 
     Examples
     --------
@@ -46,18 +54,24 @@ class CounterfactualSummary:
     by_market: pd.DataFrame
     totals: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
     notes: tuple[str, ...] = ()
+    all_firms: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
+    by_retailer: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def _parts(self) -> list[tuple[str, pd.DataFrame]]:
         overall = self.overall.drop(self.overall.filter(regex="^total_", axis=0).index)
+        by_group = {
+            "By firm": self.by_firm,
+            "By retailer": self.by_retailer,
+            "By market": self.by_market,
+        }
         parts = [
             ("Overall", overall.join(self.totals) if len(self.totals) else overall),
-            ("By firm", self.by_firm),
-            ("By market", self.by_market),
+            *((title, table.filter(regex=_SHOWN)) for title, table in by_group.items()),
         ]
         return [(title, table) for title, table in parts if len(table)]
 
     def __repr__(self) -> str:
-        shown = {"float_format": "{:.5g}".format, "max_rows": 30, "min_rows": 10}
+        shown = {"float_format": "{:.5g}".format, "max_rows": 30, "min_rows": 10, "line_width": 120}
         parts = [f"{title}\n{table.to_string(**shown)}" for title, table in self._parts()]
         return "\n\n".join([*parts, "\n".join(self.notes)])
 
@@ -78,9 +92,17 @@ class Tally:
         self._markets = np.concatenate(
             [coverage.kept[scenario.markets.ids.codes], old.ids.codes[self._gone]]
         )
-        self._sizes, self._by_market = self._market_sizes(), _Groups(pd.Series(self._markets))
-        firm = old.design.products.firm
-        self._by_firm = None if firm is None else _Groups(self._firms(firm))
+        self._sizes, self._by_market = self._market_sizes(), Groups(pd.Series(self._markets))
+        self._all, worlds = (
+            Groups(pd.Series("All", range(len(self._markets)))),
+            (old, scenario.markets),
+        )
+        self._by_firm = self._by_retailer = None
+        if (firm := old.design.products.firm) is not None:
+            self._by_firm = self._owners(old.table.ids(firm), scenario.table.ids(firm), "firm")
+            if tiers := [conduct for conduct in scenario.conducts if conduct.retailer]:
+                was, now = (retailers(markets, tiers[0]) for markets in worlds)
+                self._by_retailer = self._owners(was, now, "retailer")
         self._names = old.by_market(np.zeros(len(old)), "").index[coverage.counted]
 
     def _market_sizes(self) -> dict[str, Array]:
@@ -110,69 +132,116 @@ class Tally:
     def _after(self, values: Array, absent: float) -> Array:
         return np.concatenate([values, np.full(self._gone.sum(), absent)])
 
-    def _rows(self, old: DemandState, new: DemandState, pricing: Pricing) -> _Columns:
+    def _rows(self, old: DemandState, new: DemandState, pricing: Pricing) -> Columns:
         before, after, products = self._before, self._after, old.design.products
-        rows = {"share_before": before(old.shares, 0), "share_after": after(new.shares, 0)}
+
+        def both(name: str, was: Array, now: Array, *, absent: float = 0.0) -> Columns:
+            return {f"{name}_before": before(was, absent), f"{name}_after": after(now, absent)}
+
+        rows = both("share", old.shares, new.shares) | both(
+            "quantity", old.quantities, new.quantities
+        )
         if products.price is None:
             return rows
-        rows[_PRICE] = 100 * (after(new.prices, np.nan) / before(old.prices, np.nan) - 1)
+        rows |= both("price", old.prices, new.prices, absent=np.nan)
+        rows[_PRICE] = 100 * (rows["price_after"] / rows["price_before"] - 1)
         if products.firm is not None:
-            rows["profit_before"] = before(
-                Pricing.observed(old, pricing.scale is None).profits(old), 0
-            )
-            rows["profit_after"] = after(pricing.profits(new), 0)
+            worlds = (old, Pricing.observed(old, pricing.scale is None)), (new, pricing)
+            rows |= both("profit", *(faced.profits(state) for state, faced in worlds))
+            rows |= both("spent", *(state.prices * state.quantities for state, _ in worlds))
+            margins = old.margins, pricing.margins(new.prices)
+            rows |= both("earned", margins[0] * old.quantities, margins[1] * new.quantities)
+            if self._by_retailer is not None:
+                rows |= both("retail", *map(_retail_profits, worlds, margins))
+                rows |= {
+                    f"own_{x}": rows[f"profit_{x}"] - rows[f"retail_{x}"]
+                    for x in ("before", "after")
+                }
         tax = new.prices * pricing.ad_valorem / (1 + pricing.ad_valorem) + pricing.unit_tax
         if tax.any():
-            rows["tax_revenue"] = after(tax * new.shares, 0)
+            rows["tax_revenue"] = after(tax * new.quantities, 0)
         return rows
 
-    def _firms(self, firm: str) -> pd.Series:
-        """A product counts for the firm that owned it before, spelled as it was then."""
-        old, new = self._old.table.ids(firm), self._scenario.table.ids(firm)
+    def _owners(self, old: Ids, new: Ids, name: str) -> Groups:
+        """A product counts for the one who had it before, spelled as it was then."""
         origin = self._scenario.origin
         was, known = old.by_row().to_numpy(object), old.find(new)
         now = np.where(known >= 0, old.labels.to_numpy(object)[known], new.labels.to_numpy(object))
         owners = np.where(origin >= 0, was[origin], now[new.codes])
-        return pd.Series(np.concatenate([owners, was[self._gone]]), name="firm")
+        return Groups(pd.Series(np.concatenate([owners, was[self._gone]]), name=name))
 
-    def _sized(self, table: _Columns, markets: Indices) -> _Columns:
+    def _sized(self, table: Columns, markets: Indices) -> Columns:
         """Levels for all potential buyers, from levels for each."""
         levels = [name for name in table if "change" not in name]
         when = {name: "before" if name.endswith("_before") else "after" for name in levels}
         return {k: table[k] * self._sizes[when[k]][markets] for k in levels}
 
-    def tables(self, old: DemandState, new: DemandState, pricing: Pricing) -> Tables:
-        """`overall` has a row for each way of weighting, so that all three have like columns."""
-        rows, counted = self._rows(old, new, pricing), self._coverage.counted
-        by_market = self._by_market.table(rows, 1)
-        if _PRICE in rows and (surplus := new.surplus()) is not None:
-            before, after = old.surplus(), np.zeros(len(self._old))
+    def _surplus(self, old: DemandState, new: DemandState) -> Columns:
+        """By observed market. Only its change is known if the price enters nonlinearly."""
+        after, kept = np.zeros(len(self._old)), self._coverage.kept
+        if (surplus := welfare.surplus(new)) is not None:
+            before, after[kept] = welfare.surplus(old), surplus
             before = after + np.nan if before is None else before
-            after[self._coverage.kept] = surplus
-            levels = {"before": before, "after": after, "change": after - before}
-            by_market |= {f"surplus_{name}": level[counted] for name, level in levels.items()}
+            return {
+                "surplus_before": before,
+                "surplus_after": after,
+                "surplus_change": after - before,
+            }
+        if (
+            self._gone.any()
+            or (paid := welfare.compensations(old, new, self._scenario.origin)) is None
+        ):
+            return {}
+        after[kept] = -welfare.averaged(new, paid)
+        return {"surplus_change": after}
+
+    def tables(self, old: DemandState, new: DemandState, pricing: Pricing) -> Tables:
+        """`overall` has a row for each way of weighting, so that all have like columns."""
+        rows, counted = self._rows(old, new, pricing), self._coverage.counted
+        sized = self._sized(rows, self._markets) if self._sizes else rows
+        by_market = _levels(self._by_market, rows, 1)
+        if _PRICE in rows:
+            by_market |= {name: x[counted] for name, x in self._surplus(old, new).items()}
         overall = {_MEAN: {name: column.mean() for name, column in by_market.items()}}
         if _PRICE in rows:  # a market where no product persists has no price change
             overall[_MEAN][_PRICE] = pd.Series(by_market[_PRICE]).mean()
         if self._sizes:
             overall[_TOTAL] = self._totals(rows, by_market)
+        indices = {
+            k: x[counted] for k, x in standing.concentration(self._scenario, old, new).items()
+        }
+        by_market |= standing.margins(self._by_market, rows) | indices
+        for name, column in by_market.items():
+            if name not in overall[_MEAN]:
+                overall[_MEAN][name] = _known_mean(column, np.ones(len(column)))
+        if self._sizes:
+            sizes = self._sizes["before"][counted]
+            overall[_TOTAL] |= {name: _known_mean(x, sizes) for name, x in indices.items()}
+            overall[_TOTAL] |= {k: x[0] for k, x in standing.margins(self._all, sized).items()}
         means = [[each.get(name, np.nan) for name in by_market] for each in overall.values()]
+        own = "own" if "own_before" in rows else "profit"
         return {
             "overall": pd.DataFrame(np.array(means), list(overall), list(by_market)),
-            "by_firm": self._firm_table(rows),
+            "by_firm": self._firm_table(self._by_firm, rows, sized, own),
             "by_market": pd.DataFrame(by_market, self._names),
+            "all_firms": self._firm_table(self._all, rows, sized, own),
+            "by_retailer": self._firm_table(self._by_retailer, rows, sized, "retail"),
         }
 
-    def _firm_table(self, rows: _Columns) -> pd.DataFrame:
-        if (firms := self._by_firm) is None:
+    def _firm_table(
+        self, firms: Groups | None, rows: Columns, sized: Columns, profit: str
+    ) -> pd.DataFrame:
+        if firms is None:
             return pd.DataFrame()
-        table = firms.table(rows, len(self._coverage.counted))
-        totals = firms.table(self._sized(rows, self._markets), 1) if self._sizes else {}
-        for name in (name for name in totals if "_change" in name):
-            table[f"total_{name.replace('share', 'quantity')}"] = totals[name]
-        return pd.DataFrame(table, firms.labels)
+        table = _levels(firms, rows, len(self._coverage.counted), profit)
+        for name, source in (("quantity", "quantity"), ("profit", profit)) if self._sizes else ():
+            if f"{source}_before" in sized:
+                before, after = (firms.total(sized[f"{source}_{x}"]) for x in ("before", "after"))
+                table[f"total_{name}_change"] = after - before
+        table |= standing.positions(firms, rows, sized)
+        return pd.DataFrame(np.column_stack(list(table.values())), firms.labels, list(table))
 
-    def _totals(self, rows: _Columns, by_market: _Columns) -> dict[str, Any]:
+    def _totals(self, rows: Columns, by_market: Columns) -> dict[str, Any]:
         counted = self._coverage.counted
         totals = {name: column.sum() for name, column in self._sized(by_market, counted).items()}
         for when, sizes in self._sizes.items():
@@ -180,8 +249,10 @@ class Tally:
         for name in ("share", "profit", "surplus"):
             if f"{name}_before" in totals:
                 totals[f"{name}_change"] = totals[f"{name}_after"] - totals[f"{name}_before"]
+        if "surplus_change" in by_market and "surplus_before" not in by_market:
+            totals["surplus_change"] = by_market["surplus_change"] @ self._sizes["before"][counted]
         if _PRICE in rows and (known := ~np.isnan(rows[_PRICE])).any():
-            sales = rows["share_before"] * self._sizes["before"][self._markets]
+            sales = rows["quantity_before"] * self._sizes["before"][self._markets]
             totals[_PRICE] = np.average(rows[_PRICE][known], weights=sales[known])
         return totals
 
@@ -191,52 +262,60 @@ class Tally:
         if len(coverage.emptied):
             names = listed(self._old.ids.labels[coverage.emptied])
             covered += f"; nothing is sold any more in {names}"
-        if len(coverage.counted) < len(self._old):
+        if len(coverage.counted) < len(self._old) and self._scenario.where is None:
             covered += ". The others have no rows, and count only if named in `emptied`"
+        base, (before, after) = self._old.design.purchase.base, self._scenario.conducts
         notes = [
             f"{covered}.",
-            "Means weight markets equally, with money per potential buyer. The price change of a "
+            f"Means weight markets equally, with money per {base}. The price change of a "
             "market or firm is the plain mean over its products that remain.",
             "Totals weight markets by their size, and price changes by the observed quantities."
             if self._sizes
             else "For totals, give Products(quantity=..., market_size=...).",
         ]
+        if (before, after) != (Conduct(),) * 2:
+            notes.append(
+                f"Conduct is {before}" + f" before, and {after} after" * (before != after) + "."
+            )
+        if self._by_retailer is not None:
+            notes.append(
+                "A firm's profit is its wholesale profit, and a retailer's its retail profit. A "
+                "market's profit, and every margin, is that of both tiers."
+            )
+        if _PRICE in overall.index and "surplus_before" not in overall.index:
+            notes.append(
+                "The price enters nonlinearly, so surplus has no level. Its change is minus the "
+                "compensating variation, which is known if nothing but prices changes for buyers."
+            )
         totals = overall[_TOTAL] if self._sizes else pd.Series(dtype=float, name=_TOTAL)
         changes = totals.filter(like="change").add_prefix("total_").to_frame(_MEAN)
         overall = pd.concat([overall[[_MEAN]], changes]) if self._sizes else overall
         parts = overall, tables["by_firm"], tables["by_market"], totals, tuple(notes)
-        return CounterfactualSummary(*parts)
+        return CounterfactualSummary(*parts, tables["all_firms"].iloc[0], tables["by_retailer"])
 
 
-class _Groups:
-    def __init__(self, by: pd.Series) -> None:
-        try:
-            groups = by.groupby(by)
-            self.labels = groups.size().index
-        except TypeError:  # ids of mixed types have no order
-            groups = by.groupby(by, sort=False)
-            self.labels = groups.size().index
-        self._codes = groups.ngroup().to_numpy()
+def _known_mean(values: Array, weights: Array) -> float:
+    known = ~np.isnan(values)
+    return float(np.average(values[known], weights=weights[known])) if known.any() else np.nan
 
-    def table(self, rows: _Columns, markets: int) -> _Columns:
-        """Mean price changes, and shares and money divided among some markets."""
 
-        def total(values: np.ndarray) -> Array:  # a sum with an unknown part is unknown
-            return np.bincount(self._codes, values, len(self.labels)).astype(float)
+def _retail_profits(world: tuple[DemandState, Pricing], margins: Array) -> Array:
+    state, pricing = world
+    wholesale = state.wholesale(margins, pricing.kept)
+    return (margins - (margins if wholesale is None else wholesale)) * state.quantities
 
-        table: _Columns = {}
-        if _PRICE in rows:
-            known = ~np.isnan(rows[_PRICE])
-            with np.errstate(invalid="ignore"):
-                table[_PRICE] = total(np.where(known, rows[_PRICE], 0)) / total(known)
-        for name in ("share", "profit"):
-            if f"{name}_before" in rows:
-                for when in ("before", "after"):
-                    table[f"{name}_{when}"] = total(rows[f"{name}_{when}"]) / markets
-                table[f"{name}_change"] = table[f"{name}_after"] - table[f"{name}_before"]
-        if "tax_revenue" in rows:
-            table["tax_revenue"] = total(rows["tax_revenue"]) / markets
-        return table
+
+def _levels(groups: Groups, rows: Columns, markets: int, profit: str = "profit") -> Columns:
+    """Mean price changes, and shares and money divided among some markets."""
+    table = {_PRICE: groups.mean(rows[_PRICE])} if _PRICE in rows else {}
+    for name, source in (("share", "share"), ("profit", profit)):
+        if f"{source}_before" in rows:
+            for when in ("before", "after"):
+                table[f"{name}_{when}"] = groups.total(rows[f"{source}_{when}"]) / markets
+            table[f"{name}_change"] = table[f"{name}_after"] - table[f"{name}_before"]
+    if "tax_revenue" in rows:
+        table["tax_revenue"] = groups.total(rows["tax_revenue"]) / markets
+    return table
 
 
 def changes_in(tables: Tables) -> Array:

@@ -1,6 +1,8 @@
 """What an economist should know before trusting a converged fit. A sound fit has none of these."""
 
+import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from mpecblp.data.markets import Markets
 from mpecblp.data.problem import Problem
 from mpecblp.economics.moments import COST_FLOOR
 from mpecblp.errors import InputError, listed
-from mpecblp.estimators.diagnostics import Diagnostics, Rival
+from mpecblp.estimators.diagnostics import Diagnostics, Rival, Target
 from mpecblp.estimators.weighting import weighs_at_start
 from mpecblp.inference.estimate import Estimate
 from mpecblp.spec.methods import FitOptions
@@ -26,6 +28,7 @@ FEW_CLUSTERS = 30
 UNBALANCED = 20.0  # the ratio of the standard deviations of ξ and ω, either way round
 WEAK_F = 5.0
 MISSED = 5.0  # standard errors between a survey's statistic and the model's
+MISSED_TARGET = 0.01  # of a calibration's target
 ZERO_IN_GMM = (
     "the other errors allow for estimating its variance. Use profile_interval or distance_test for "
     "it, or take it out of `random`."
@@ -55,6 +58,23 @@ def of_likelihood(problem: Problem, params: Array, delta: Array, notes: Diagnost
     economic = list(of_demand(problem.markets, params, delta))
     limits = of_limits(problem.design, params, notes, ZERO_IN_LIKELIHOOD)
     return [*of_rivals(notes.rivals or [], bool(economic)), *limits, *economic]
+
+
+def of_calibration(
+    problem: Problem, estimate: Estimate, targets: Sequence[Target], gaps: Array, bound: list[str]
+) -> list[str]:
+    """`gaps` are relative to the targets, and `bound` has the parameters that are at one."""
+    found, worst = [], targets[int(gaps.argmax())]
+    if gaps.max() > MISSED_TARGET:
+        found.append(
+            f"The model cannot meet all targets, and misses {worst['target']!r} most: it gives "
+            f"{worst['model']:.4g}."
+        )
+    found += [f"The targets put {listed(bound)} at a bound."] * bool(bound)
+    found += of_limits(
+        problem.design, estimate.params, replace(estimate.diagnostics, at_zero=[]), ""
+    )
+    return [*found, *of_demand(problem.markets, estimate.params, estimate.delta)]
 
 
 def of_rivals(rivals: Sequence[Rival], doubtful: bool) -> Iterator[str]:
@@ -114,6 +134,15 @@ def of_limits(design: Design, params: Array, notes: Diagnostics, advice: str) ->
                 "of the linear IV regression and remain valid as such, but elasticities and "
                 "counterfactuals have no economic meaning. Check the nests and the instruments."
             )
+    if len(design.choice.levels) > 1:
+        for outer, inner in itertools.pairwise(design.rho):
+            if params[outer] > params[inner] + 1e-8:
+                wide, narrow = design.labels[outer], design.labels[inner]
+                yield (
+                    f"{wide} = {params[outer]:.4g} exceeds {narrow} = {params[inner]:.4g}, so this "
+                    "nested logit is not consistent with utility maximisation. List the nests in "
+                    f'another order, or impose restrictions="{narrow} >= {wide}".'
+                )
 
 
 def of_demand(markets: Markets, params: Array, delta: Array) -> Iterator[str]:
@@ -147,7 +176,8 @@ def _negative_costs(state: DemandState) -> Iterator[str]:
     if negative.mean() > (MANY_COSTS if state.design.supply else MANY_UNMODELLED_COSTS):
         yield (
             f"{negative.sum():,} of {len(negative):,} implied marginal costs are negative: demand "
-            "is too inelastic for Bertrand pricing, so markups and mergers are not credible. "
+            f"is too inelastic for {state.markets.conduct}, so markups and mergers are not "
+            "credible. "
             "Check the price's instruments, the market size and the owners."
         )
 

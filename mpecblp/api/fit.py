@@ -9,30 +9,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecblp.analysis.changed import changed_world
-from mpecblp.analysis.counterfactual import Counterfactual
-from mpecblp.analysis.equilibrium import pass_through
-from mpecblp.analysis.measures import Measures
-from mpecblp.analysis.owners import merged
-from mpecblp.analysis.scenario import Changes, Scenario
 from mpecblp.api import concerns, storage, surveyed
-from mpecblp.api.inference import Inference
+from mpecblp.api.competition import Competition
 from mpecblp.blas import one_blas_thread
 from mpecblp.errors import InputError
 from mpecblp.estimators.weighting import declared_weight
 from mpecblp.files import PathLike, write_atomically
 from mpecblp.inference.first_stage import instrumented
 from mpecblp.inference.tastes import in_logs, logit_normal, taste_means
-from mpecblp.reporting.estimates import DerivedEstimates, Estimates, Remarks, scouting_line
+from mpecblp.reporting.estimates import DerivedEstimates, Remarks, scouting_line
 from mpecblp.reporting.report import report_page
 from mpecblp.reporting.sheet import Cell, Number, Sheet
 from mpecblp.runtime import running
 from mpecblp.spec import checks
-from mpecblp.spec.kinds import Data, Label, Merge, PerRow, ProfitWeights
+from mpecblp.spec.conduct import Conduct
 from mpecblp.spec.survey import Survey
 
 
-class Fit(Inference, Measures, Estimates):
+class Fit(Competition):
     """Estimates, and all that follows from them.
 
     Parameters
@@ -163,104 +157,6 @@ class Fit(Inference, Measures, Estimates):
         agents = self._fitted.prepared.declared.agents
         return surveyed.simulate_survey(self._problem, agents, self._estimate, survey, *options)
 
-    @one_blas_thread()
-    def pass_through(self, market: Label | None = None) -> pd.DataFrame:
-        """Row j, column k: the change in j's price for a unit rise in k's marginal cost.
-
-        Parameters
-        ----------
-        market
-            The market's id, or a tuple of ids. It may be left out if there is only one market.
-
-        Examples
-        --------
-        >>> own_rates = np.diag(fit.pass_through("C01Q1"))
-        """
-        return self._square(self._problem.markets.find(market), pass_through(self._state, market))
-
-    @one_blas_thread()
-    def upward_pricing_pressure(self, merge: Merge) -> pd.Series:
-        """The margin that each product's lost sale would recover at its firm's merger partners.
-
-        Parameters
-        ----------
-        merge
-            A list of the firms that become one, or several such lists.
-
-        Examples
-        --------
-        >>> relative = fit.upward_pricing_pressure([1, 2]) / fit.data["prices"]
-        """
-        state, markets = self._state, self._problem.markets
-        joined = merged(markets.firms("A merger"), Changes(merge=merge).merge).codes
-        self._warn_of_omissions()
-        return markets.by_row(state.pricing_pressure(joined), "upward_pricing_pressure")
-
-    @one_blas_thread()
-    def counterfactual(
-        self,
-        data: Data | None = None,
-        *,
-        remove: str | None = None,
-        by_product: Data | None = None,
-        merge: Merge = (),
-        ownership: ProfitWeights | None = None,
-        costs: PerRow | None = None,
-        cost_factor: PerRow = 1.0,
-        unit_tax: PerRow = 0.0,
-        ad_valorem_tax: PerRow = 0.0,
-        fixed_prices: PerRow = False,
-        xi: PerRow | None = None,
-        constant_costs: bool = False,
-    ) -> Counterfactual:
-        """Equilibrium after a change, with ξ, the absorbed effects and the agents kept.
-
-        The options from `costs` to `xi` take a number, a column, or a value for each row.
-
-        Parameters
-        ----------
-        data
-            A changed copy of the product data: other owners, characteristics or rows.
-        remove
-            Withdraws the rows for which a condition holds, such as "minivan == 1".
-        by_product
-            A changed copy of that table of `Agents`: other distances, or other availability.
-        merge
-            A list of the firms that become one, or several such lists.
-        ownership
-            New profit weights: `ownership[f][g]` is the weight that firm f puts on firm g's profit.
-        costs, cost_factor
-            Marginal costs in place of the fit's, and a factor that multiplies the costs.
-        unit_tax, ad_valorem_tax
-            Buyers pay p, and the seller keeps p/(1 + ad_valorem_tax) − unit_tax.
-        fixed_prices
-            True for the rows that take their price from the data, and not from the equilibrium.
-        xi
-            Unobserved quality in place of the fit's, or of an entrant's zero.
-        constant_costs
-            Hold marginal costs, although a cost term is in the share or quantity.
-
-        Examples
-        --------
-        >>> taxed = fit.counterfactual(unit_tax=0.01)
-        >>> without_firm_6 = fit.counterfactual(fit.data.query("firm_ids != 6"))
-        """
-        changes = Changes(
-            merge=merge,
-            ownership=ownership,
-            costs=costs,
-            cost_factor=cost_factor,
-            unit_tax=unit_tax,
-            ad_valorem_tax=ad_valorem_tax,
-            fixed_prices=fixed_prices,
-            xi=xi,
-            constant_costs=constant_costs,
-        )
-        markets, agents = self._problem.markets, self._fitted.prepared.declared.agents
-        world = changed_world(markets, agents, data, remove, by_product)
-        scenario = Scenario(self._problem, self._state.setting, world, changes)
-        return Counterfactual(self._state, scenario, self.bootstrap)
-
     def summary(self, level: float = 0.95) -> Sheet:
         """The table of estimates. It prints, and has `to_latex`, `to_markdown` and `to_csv`.
 
@@ -275,6 +171,15 @@ class Fit(Inference, Measures, Estimates):
         """
         design, notes = self._problem.design, self.diagnostics
         name = "random-coefficients " * design.is_random + design.choice.name
+        name += " with constant expenditure" * design.demand.expenditure
+        conduct = [f"Conduct: {design.conduct}"] * (design.conduct != Conduct())
+        if self._is_calibrated:
+            lines = [f"Target {x['target']}: {x['model']:.6g}" for x in notes["targets"]]
+            sizes = f"{notes['rows']:,} rows, {notes['markets']:,} market" + "s" * (
+                notes["markets"] > 1
+            )
+            title = [f"{name.capitalize()}, calibrated", f"{sizes}; no standard errors"]
+            return self._sheet(level, title, [*conduct, *lines])
         how = (
             "in closed form" if notes["form"] == "closed form" else f"by {notes['method'].upper()}"
         )
@@ -289,6 +194,8 @@ class Fit(Inference, Measures, Estimates):
             + (
                 "at given parameters"
                 if notes["method"] == "evaluate"
+                else "by least squares"
+                if self._problem.is_least_squares
                 else f"GMM in {steps} step{'s' * (steps > 1)} {how}"
             ),
             f"{notes['rows']:,} rows, {notes['markets']:,} markets{agents}, {notes['moments']} "
@@ -297,7 +204,7 @@ class Fit(Inference, Measures, Estimates):
             + ", with simulation error"
             * bool(self._options.resample_agents and self.converged),
         ]
-        lines = [f"Objective = {self.objective:.6f}; {self.hansen_test()}"]
+        lines = [*conduct, f"Objective = {self.objective:.6f}; {self.hansen_test()}"]
         if self.converged:
             lines.append(
                 f"Converged: share residual {notes['share_residual']:.0e}, projected gradient "
@@ -329,14 +236,17 @@ class Fit(Inference, Measures, Estimates):
         markets, estimate = self._problem.markets, self._estimate
         means = DerivedEstimates(*taste_means(markets, estimate.params, estimate.cov, self._zero))
         design = markets.design
-        return Remarks(
-            in_logs(design), means, instrumented(design), self.concerns, logit_normal(design)
-        )
+        endogenous = None if self._is_calibrated else instrumented(self._problem)
+        return Remarks(in_logs(design), means, endogenous, self.concerns, logit_normal(design))
 
     def _statistics(self) -> dict[str, Cell]:
         found: dict[str, Cell] = {
             "Observations": Number(len(self._problem.shares), "{:,}"),
             "Markets": Number(len(self._problem.markets), "{:,}"),
+        }
+        if self._is_calibrated:
+            return found | {"Calibrated": "yes"}
+        found |= {
             "Objective": Number(self.objective, "{:.4f}"),
             "Hansen's J, p": Number(self.hansen_test().pvalue, "{:.3f}"),
         }

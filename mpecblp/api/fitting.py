@@ -112,6 +112,9 @@ def _identified(problem: Problem, options: FitOptions, runtime: Runtime, client:
     spreads = client is not None and options.searches in (1, "auto")
     by_nfxp = isinstance(options.method, NFXP)
     estimator = Estimator(problem, options, runtime, client if spreads and by_nfxp else None)
+    space = estimator.space
+    if estimator.shortfall(space) > 0 and (plain := problem.by_least_squares(space.free)):
+        estimator = Estimator(plain, options, runtime)
     estimator.check_identified(estimator.space)
     if spreads and not by_nfxp and estimator.system.shards:
         warn("One MPEC solve cannot be spread over workers; `executor` serves `starts` and NFXP.")

@@ -20,7 +20,7 @@ from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
 from mpecblp.data.problem import assemble, with_equations
 from mpecblp.data.terms import matrix
-from mpecblp.errors import ConvergenceError, ModelWarning
+from mpecblp.errors import ConvergenceError, InputError, ModelWarning
 from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.estimator import Estimator
 from mpecblp.estimators.space import build_space
@@ -75,6 +75,16 @@ class Inference:
     def _state(self) -> DemandState:
         return self._source.state()
 
+    @property
+    def _is_calibrated(self) -> bool:
+        return self._estimate.diagnostics.targets is not None
+
+    def _require_estimates(self) -> None:
+        if self._is_calibrated:
+            raise InputError(
+                "A calibrated model has no sampling error, and so no tests or intervals."
+            )
+
     def _space(self) -> Space:
         with running(1) as runtime:
             plain = dataclasses.replace(self._options, method="nfxp", restrictions=())
@@ -89,11 +99,13 @@ class Inference:
     @one_blas_thread()
     def hansen_test(self) -> ChiSquaredTest:
         """The test of the overidentifying restrictions."""
+        self._require_estimates()
         inflation = moment_inflation(self._problem, self._options, self._estimate.directions)
         return hypotheses.hansen(self._estimate, inflation)
 
     @contextlib.contextmanager
     def _trial(self, hypothesis: Hypothesis) -> Iterator[Trial]:
+        self._require_estimates()
         given = restriction_list("hypothesis", hypothesis)
         with running(self._options.threads, progress=True) as runtime:
             yield Trial(self._problem, self._options, self._estimate, given, runtime)
@@ -148,7 +160,9 @@ class Inference:
     def first_stage(self) -> pd.DataFrame:
         """For each endogenous term, the F test of the declared excluded instruments."""
         with running(1):
-            return first_stage(self._fitted.prepared.problem, self._options.covariance)
+            problem, declared = self._problem, self._fitted.prepared.problem
+            problem = problem if problem.is_least_squares else declared
+            return first_stage(problem, self._options.covariance)
 
     def profile_interval(self, quantity: str, *, level: float = 0.95) -> profile.Profile:
         """The values that the distance test does not reject, for where Wald's interval misleads.
@@ -286,6 +300,7 @@ class Inference:
         --------
         >>> interval = fit.bootstrap(lambda f: f.own_elasticities().mean(), draws=10).conf_int()
         """
+        self._require_estimates()
         count, seed = checks.whole(2, 1_000_000)("draws", draws), checks.whole(0)("seed", seed)
         at_estimate, progress = flattened(function(self)), Progress()
         estimate, threads = self._estimate, self._options.threads if executor is None else 1

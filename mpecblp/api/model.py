@@ -63,7 +63,7 @@ class Model:
     agents
         The consumers over whom random tastes are integrated; by default `Agents()`.
     supply
-        A cost equation, to estimate jointly with demand under Bertrand pricing.
+        A cost equation, to estimate jointly with demand under its conduct.
     surveys
         A list of `Survey`, whose statistics are matched as further moments.
 

@@ -33,6 +33,7 @@ from mpecblp.files import PathLike
 from mpecblp.inference.estimate import Estimate
 from mpecblp.memory import MemoryLimitError
 from mpecblp.reporting.archive import damaged, read_archive, write_archive
+from mpecblp.spec.conduct import Conduct
 from mpecblp.spec.declarations import Agents, Demand, Products, Supply
 from mpecblp.spec.methods import MPEC, NFXP, FitOptions
 from mpecblp.spec.survey import Survey
@@ -43,10 +44,11 @@ _ARGUMENTS = {
     Products: "market share quantity market_size price product firm cluster ownership where "
     "missing read period series",
     Demand: "linear instruments endogenous absorb random demographics correlated distributions "
-    "nest rho_by_nest moments more_moments",
+    "nest rho_by_nest moments more_moments expenditure",
     Agents: "weight nodes rule size seed burn agent available importance",
     Supply: "linear instruments absorb costs endogenous covariance_instruments error_covariance "
     "moments more_moments cross_lags",
+    Conduct: "kind rivals retailer bargaining integrated",
     Survey: "name size moments where weight markets removes covariance choice second "
     "outside optimal",
     MPEC: "solver form options",
@@ -133,7 +135,8 @@ def save(fitted: Fitted, path: PathLike, columns: Sequence[str]) -> None:
         "products": _arguments(declared.products),
         "demand": _arguments(declared.demand),
         "agents": _arguments(declared.agents),
-        "supply": declared.supply and _arguments(declared.supply),
+        "supply": declared.supply
+        and _arguments(declared.supply) | {"conduct": _arguments(declared.conduct)},
         "product_table": stored_table(
             markets.given, _columns_kept(markets.table, options, columns)
         ),

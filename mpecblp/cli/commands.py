@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mpecblp.api.calibration import calibrate
 from mpecblp.api.dynamic import DynamicModel
 from mpecblp.api.fit import Fit
 from mpecblp.api.model import Model
@@ -106,8 +107,28 @@ def _warn_of_gmm(file: ModelFile, command: str) -> None:
         warn(f"`{command}` estimates static demand by GMM, and does not use [{name}].")
 
 
+def _calibration(file: ModelFile) -> Callable[[], Fit]:
+    if others := [x for x in ("fit", "likelihood", "dynamic", "supply") if x in file.tables]:
+        raise InputError(f"{file.path} has both [calibrate] and [{others[0]}]. Keep one.")
+    if file.surveys:
+        raise InputError("Calibration cannot use surveys, which are for GMM.")
+    options = file.table("calibrate", _keys(calibrate)[3:], ["targets"])
+    return lambda: calibrate(*file.parts()[:3], **options)
+
+
+def _static_fit(file: ModelFile, arguments: Namespace, command: str) -> Fit:
+    """The fit that a further command starts from."""
+    if "calibrate" in file.tables:
+        return _calibration(file)()
+    options = _options(file, "fit", Model.fit, Namespace(method=arguments.method))
+    _warn_of_gmm(file, command)
+    return Model(*file.parts()).fit(**options)
+
+
 def _estimator(file: ModelFile, arguments: Namespace) -> Callable[[], Any]:
     """The call that the file asks for: GMM, or a likelihood if it has a table for one."""
+    if "calibrate" in file.tables:
+        return _calibration(file)
     asked = [name for name in ("fit", "likelihood", "dynamic") if name in file.tables]
     if "dynamic" in asked:
         if file.surveys:
@@ -130,6 +151,12 @@ def _fit_outputs(file: ModelFile, arguments: Namespace) -> Outputs:
     save, table, report = arguments.save, arguments.table, arguments.report
     if (save, report) != (None, None) and _likelihood_tables(file):
         raise InputError("--save and --report are for GMM fits. Use --table or --json.")
+    return _checked_outputs(file, save=save, table=table, report=report)
+
+
+def _checked_outputs(
+    file: ModelFile, table: str | None, report: str | None, save: str | None = None
+) -> Outputs:
     outputs = Outputs(file.inputs(), save=save, table=table, report=report)
     if table is not None:
         _table_form(table)
@@ -193,7 +220,7 @@ def _draw(found: Any, path: Any) -> None:
 
 def counterfactual(arguments: Namespace) -> None:
     file = read_model_file(arguments.model)
-    outputs = Outputs(file.inputs())
+    outputs = _checked_outputs(file, report=arguments.report, table=arguments.table)
     changes = file.table("counterfactual", [*_keys(Fit.counterfactual), "draws", "seed", "level"])
     changes |= _flags(arguments, ["merge", "draws"])
     intervals = {key: changes.pop(key) for key in ("draws", "seed", "level") if key in changes}
@@ -204,12 +231,29 @@ def counterfactual(arguments: Namespace) -> None:
     for data in changes.values():
         if isinstance(data, Path) and not os.access(data, os.R_OK):
             raise InputError(f"There is no file {data} that can be read, for [counterfactual].")
-    options = _options(file, "fit", Model.fit, Namespace(method=arguments.method))
-    _warn_of_gmm(file, "counterfactual")
-    found = Model(*file.parts()).fit(**options)
-    summary = found.counterfactual(**changes).summary(**intervals, executor=arguments.executor)
+    found = _static_fit(file, arguments, "counterfactual")
+    after = found.counterfactual(**changes)
+    summary = after.summary(**intervals, executor=arguments.executor)
     content = vars(summary) | {"overall": summary.overall.iloc[:, 0], "concerns": found.concerns}
-    _deliver(outputs, arguments, summary, content)
+    writers: dict[str, Writer] = {
+        "report": lambda path: write_atomically(path, after._page(summary)),
+        "table": lambda path: getattr(after._table(summary), _table_form(arguments.table))(path),
+    }
+    shown = f"{summary}\n\n{after._table(summary)}" if len(summary.by_firm) else summary
+    _deliver(outputs, arguments, shown, content, None, **writers)
+
+
+def conduct(arguments: Namespace) -> None:
+    file = read_model_file(arguments.model)
+    outputs = Outputs(file.inputs())
+    options = file.table("conduct_test", _keys(Fit.conduct_test), ["models", "instruments"])
+    found = _static_fit(file, arguments, "conduct")
+    test = found.conduct_test(**options)
+    names = "statistics", "effective_f", "pvalues", "confidence_set"
+    content = {name: getattr(test, name) for name in names} | {"concerns": found.concerns}
+    _deliver(
+        outputs, arguments, test, content | {"pairs": test.pairs.reset_index().to_dict("records")}
+    )
 
 
 def sample(arguments: Namespace) -> None:

@@ -59,8 +59,14 @@ def build_parser() -> argparse.ArgumentParser:
     change.add_argument(
         "--draws", type=int, metavar="N", help="add bootstrap intervals from N draws"
     )
+    change.add_argument("--report", metavar="FILE.html", help="write a report with plots")
+    change.add_argument(
+        "--table", metavar="FILE", help="write the firms' table as .tex, .md or .csv"
+    )
     workers(change)
-    for sub in (fit, change):
+
+    test = command("conduct", commands.conduct, "estimate, then test between models of conduct")
+    for sub in (fit, change, test):
         sub.add_argument("--method", choices=["mpec", "nfxp"], help="override the file's method")
 
     sample = command("sample", commands.sample, "draw from the Bayesian posterior")

@@ -7,31 +7,30 @@ from typing import cast
 import numpy as np
 
 from mpecblp.arrays import Array, Indices
+from mpecblp.data import games
 from mpecblp.data.endogeneity import Endogeneity
 from mpecblp.data.formulas import expand_formula, expand_list
 from mpecblp.data.pairs import Pairs
 from mpecblp.data.table import Table, Tables
 from mpecblp.data.terms import CONSTANT, Term, locate, squeezed
-from mpecblp.economics.bertrand import Bertrand
-from mpecblp.economics.economy import ChoiceModel, Conduct, Direct, Economy, Level, Outcome
+from mpecblp.economics.economy import ChoiceModel, Direct, Economy, Level, Outcome
 from mpecblp.economics.logit import Logit
+from mpecblp.economics.nest_tree import NestTree
 from mpecblp.economics.nested_logit import NestedLogit
+from mpecblp.economics.purchases import ConstantExpenditure, Purchase
 from mpecblp.economics.tastes import Kind
 from mpecblp.errors import InputError
-from mpecblp.spec.declarations import Demand, Supply, has_lags
+from mpecblp.spec.conduct import Conduct, estimated
+from mpecblp.spec.declarations import Demand, Supply, has_lags, nest_columns
 from mpecblp.spec.whole import Declaration
 
 ONES = -1  # the column of the agents' draws that is 1 for everyone
 
 
 def choice_model(demand: Demand) -> ChoiceModel:
-    if demand.nest is None:
-        return Logit()
-    return NestedLogit((Level((demand.nest,), "rho", demand.rho_by_nest),))
-
-
-def conduct(supply: Supply | None) -> Conduct:
-    return Bertrand()
+    if len(columns := nest_columns(demand)) < 2:
+        return NestedLogit((Level(columns, "rho", demand.rho_by_nest),)) if columns else Logit()
+    return NestTree(tuple(Level(columns[: n + 1], f"rho[{x}]") for n, x in enumerate(columns)))
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ class View:
 
 
 class Design:
-    """Parameters are ordered β, Σ (row by row), Π, ρ, γ, φ.
+    """Parameters are ordered β, Σ (row by row), Π, ρ, those of conduct, γ, φ.
 
     `instrumented` gives, for "demand" and "supply", the labels of the terms that are endogenous
     although the declaration does not say so.
@@ -87,7 +86,8 @@ class Design:
             self.pairs = Pairs(tables.pairs, tables.agents, declared.agents, products)
         self.surveys = list(zip(declared.surveys, tables.records, strict=True))
         self.paired: list[Term] = []  # the demographics that differ by product
-        self.choice, self.conduct = choice_model(demand), conduct(supply)
+        self.choice, self.conduct = choice_model(demand), declared.conduct
+        self.purchase = ConstantExpenditure() if demand.expenditure else Purchase()
         self.instrumented = dict(instrumented or {})
         self.labels: list[str] = []
         self.loadings: list[Loading] = []
@@ -109,6 +109,7 @@ class Design:
         self._add_sigmas(names[: len(random)])
         self._add_pis({squeezed(term.label): found for term, found in interacted.items()})
         self._add_rhos(table)
+        self.weights = {x: self._parameter(f"conduct[{x}]") for x in estimated(self.conduct)}
         self._add_costs(table)
         self._add_phis()
         self.priced = [term.involves(table, products.price) for term in self.linear]
@@ -226,6 +227,13 @@ class Design:
         self.gamma = [self._parameter(f"gamma[{term.label}]") for term in self.costs]
         if any(term.involves(table, self.products.price) for term in self.costs):
             raise InputError("The price cannot be a term of the cost equation.")
+        if self.demand.expenditure and any(
+            t.involves(table, self.products.share) for t in self.costs
+        ):
+            raise InputError(
+                "Costs depend on the units sold, and not on the share of the budget: declare "
+                "`quantity` and `market_size`, and write the cost term in the quantity."
+            )
 
     @property
     def is_random(self) -> bool:
@@ -270,6 +278,7 @@ class Design:
     def view(
         self,
         groups: Sequence[int],
+        conduct: Conduct,
         unknowns: tuple[str, ...] = ("delta",),
         outcomes: tuple[Outcome, ...] = (Direct(),),
     ) -> View:
@@ -282,6 +291,11 @@ class Design:
             if priced and len(unknowns) > 1:
                 loadings.append(Loading(parameter, len(directions), ONES))
                 directions.append(Direction("slope", term, True))
+        weights = []
+        for name, parameter in self.weights.items():
+            weights += [(name, len(directions))] * (name in estimated(conduct))
+            loadings.append(Loading(parameter, len(directions), ONES))
+            directions.append(Direction("conduct", CONSTANT))
         parameters = np.array([loading.parameter for loading in loadings], dtype=np.intp)
         if not loadings:  # plain logit: a coefficient that stays at zero
             directions, loadings = [Direction("normal", CONSTANT)], [Loading(0, 0, ONES)]
@@ -293,7 +307,9 @@ class Design:
             kinds=tuple(direction.kind for direction in directions),
             priced=tuple(direction.priced for direction in directions),
             choice=self.choice,
-            conduct=self.conduct,
+            game=games.game(conduct),
+            purchase=self.purchase,
+            estimated=tuple(weights),
             nests=tuple(zip(groups, own, strict=True)),
             unknowns=unknowns,
             outcomes=outcomes,

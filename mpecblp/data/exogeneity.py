@@ -18,7 +18,7 @@ from mpecblp.data.instruments import Instrument, expand_instruments
 from mpecblp.data.table import Table
 from mpecblp.data.terms import Term, evaluate
 from mpecblp.errors import InputError, listed, warn
-from mpecblp.spec.declarations import Demand, Supply
+from mpecblp.spec.declarations import Demand, Supply, nest_columns
 from mpecblp.spec.expressions import Expression, parse
 
 _SAMPLED_ROWS = 500
@@ -184,9 +184,8 @@ def review_exogeneity(design: Design, table: Table) -> None:
     terms = [term for term in design.terms if term not in design.endogenous]
     remedy = "List it in `endogenous` along with the price, and give it an instrument."
     _warn("The demand term", _of_terms(terms, outcomes), trusted or told, remedy)
-    if demand.nest is not None:
-        nests = [(demand.nest, outcomes.traced([demand.nest]))]
-        _warn("The nest", nests, trusted, "Group the products by something else.")
+    nests = [(column, outcomes.traced([column])) for column in nest_columns(demand)]
+    _warn("The nest", nests, trusted, "Group the products by something else.")
     _review_equation(demand, outcomes, trusted)
     if design.supply is not None:  # firms set prices knowing ω, whatever demand assumes of ξ
         pairs = zip(design.costs, design.endogenous_costs, strict=True)

@@ -17,7 +17,7 @@ from mpecblp.data.lags import previous_rows
 from mpecblp.data.table import Table
 from mpecblp.data.terms import Term, evaluate
 from mpecblp.errors import InputError
-from mpecblp.spec.declarations import Products
+from mpecblp.spec.declarations import Products, nest_columns
 from mpecblp.spec.expressions import Expression, parse, variables
 
 Named = Iterator[tuple[str, Array]]
@@ -31,7 +31,7 @@ class _Call:
     arguments: list[ast.expr]
     table: Table
     products: Products
-    nest: str | None
+    nests: Sequence[str]
 
     def terms(self, arguments: Sequence[ast.expr] | None = None) -> Named:
         chosen = self.arguments if arguments is None else arguments
@@ -72,9 +72,17 @@ def _sum_rivals(call: _Call) -> Named:
     return ((name, _sum(x, call.groups()) - _sum(x, call.firms())) for name, x in call.terms())
 
 
-def _sum_nest(call: _Call) -> Named:
-    nests = call.groups(call.declared(call.nest, "nest"))
-    return ((name, _sum(x, nests) - x) for name, x in call.terms())
+def _by_level(call: _Call, *columns: str) -> Named:
+    """Sums over the others in the nest, at each level, that agree in `columns` too."""
+    call.declared(next(iter(call.nests), None), "nest")
+    for name, x in call.terms():
+        for n, level in enumerate(call.nests, 1):
+            groups = call.groups(*call.nests[:n], *columns)
+            yield name + f", {level}" * (len(call.nests) > 1), _sum(x, groups) - x
+
+
+def _sum_own_firm_nest(call: _Call) -> Named:
+    return _by_level(call, call.declared(call.products.firm, "firm"))
 
 
 def _squared_distances(x: Array, groups: Indices) -> Array:
@@ -167,7 +175,8 @@ _BUILDERS: dict[str, Callable[[_Call], Named]] = {
     "sum_others": _sum_others,
     "sum_own_firm": _sum_own_firm,
     "sum_rivals": _sum_rivals,
-    "sum_nest": _sum_nest,
+    "sum_nest": _by_level,
+    "sum_own_firm_nest": _sum_own_firm_nest,
     "gh_local": _gh_local,
     "gh_quadratic": _gh_quadratic,
     "hausman": _hausman,
@@ -191,6 +200,8 @@ def _count(name: str, call: _Call) -> int:
     match name, call.arguments:
         case "polynomial", [ast.Constant(value=int() as degree), *rest] if 2 <= degree <= 10:
             return min(math.comb(len(rest) + degree, degree) - len(rest) - 1, MAX_TERMS)
+        case "sum_nest" | "sum_own_firm_nest", _:
+            return len(call.arguments) * len(call.nests)
         case "hausman", _:
             return 1
         case "gh_local" | "gh_quadratic", _ if call.products.firm is not None:
@@ -202,7 +213,9 @@ def _from_builder(entry: str, table: Table, design: Design) -> Instrument:
     name, expression = _called(entry), parse(entry)
     if not isinstance(expression.tree, ast.Call):
         raise InputError(f"{name}(...) must stand alone as an instrument, unlike {entry!r}.")
-    call = _Call(expression, expression.tree.args, table, design.products, design.demand.nest)
+    call = _Call(
+        expression, expression.tree.args, table, design.products, nest_columns(design.demand)
+    )
 
     def build() -> Named:
         return ((f"{name}({label})", values) for label, values in _BUILDERS[name](call))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,6 +19,7 @@ from mpecblp.data.stata_time import other_spellings
 from mpecblp.data.table import Table
 from mpecblp.economics.economy import Direct, Outcome
 from mpecblp.errors import InputError, listed, nearest
+from mpecblp.spec.conduct import Conduct, estimated
 
 BATCH_CELLS = 250_000  # products × agents in one call, so that its arrays stay in cache
 _THREADED_CELLS = 50_000  # in a mean batch; with fewer, threads only wait for the interpreter lock
@@ -51,7 +52,7 @@ class Markets:
     """
 
     def __init__(self, design: Design, table: Table, population: Population) -> None:
-        self.design, self.population = design, population
+        self.design, self.population, self.conduct = design, population, design.conduct
         ids = table.ids(*design.products.market)
         sizes = np.bincount(ids.codes)
         # Agent counts within a quarter of each other are padded to the largest.
@@ -84,7 +85,16 @@ class Markets:
         """The same batches, so it must have as many agents in each market."""
         return self._with(population=population)
 
-    def _with(self, **changed: Table | Ids | Population) -> Markets:
+    def with_conduct(self, conduct: Conduct) -> Markets:
+        for name in estimated(conduct):
+            if name not in self.design.weights:
+                raise InputError(
+                    f'This model has no estimate of `{name}`. Give a number, or put "estimate" in '
+                    "the conduct of `Supply`."
+                )
+        return self._with(conduct=conduct)
+
+    def _with(self, **changed: Table | Ids | Population | Conduct) -> Markets:
         other = copy.copy(self)
         vars(other).update(changed)
         return other
@@ -138,6 +148,10 @@ class Markets:
         batch = next(batch for batch in self.batches if code in batch.markets)
         return batch.single(int(np.flatnonzero(batch.markets == code)[0]))
 
+    def singles(self) -> Iterator[Batch]:
+        """Each market alone, in the order of the rows."""
+        return (batch.single(k) for batch in self.batches for k in range(len(batch.markets)))
+
     def product_labels(self, rows: slice | Indices) -> pd.Index:
         product = self.design.products.product
         if product is None:
@@ -167,14 +181,14 @@ class Markets:
         self, unknowns: tuple[str, ...] = ("delta",), outcomes: tuple[Outcome, ...] = (Direct(),)
     ) -> View:
         return self.design.view(
-            [int(codes.max()) + 1 for codes in self._groups], unknowns, outcomes
+            [int(codes.max()) + 1 for codes in self._groups], self.conduct, unknowns, outcomes
         )
 
     def loadings(self, view: View, level: int | None = None) -> Array:
         """Rows × directions: what random tastes multiply, or one level's ρ; zero elsewhere."""
         result = np.zeros((len(self.table), len(view.directions)))
         for k, direction in enumerate(view.directions):
-            if direction.level == level and direction.kind != "slope":
+            if direction.level == level and direction.kind not in ("slope", "conduct"):
                 result[:, k] = direction.term.values(self.table)
         return result
 
@@ -186,6 +200,8 @@ class Markets:
     def inputs(self, view: View, columns: Mapping[str, Array]) -> list[dict[str, Array]]:
         """For each batch, the data that every graph takes, and its part of `columns`."""
         by_row = {"x": self.loadings(view), **columns}
+        if self.design.purchase.elasticity:
+            by_row["price"] = self.table.numbers(self.design.require_price("Constant expenditure"))
         for n, codes in enumerate(self._groups):
             by_row[f"x_rho{n}"] = self.loadings(view, n)
             by_row[f"nests{n}"] = np.eye(codes.max() + 1)[codes]

@@ -1,13 +1,14 @@
 """A declaration and its data, checked and frozen into arrays."""
 
 import dataclasses
+import itertools
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from mpecblp.arrays import Array, Indices
+from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data.absorb import Absorber
 from mpecblp.data.agent_checks import warn_of_pooled_markets, warn_of_rows_by_product
 from mpecblp.data.design import Design
@@ -18,7 +19,7 @@ from mpecblp.data.formulas import effect_columns
 from mpecblp.data.innovations import innovation_blocks
 from mpecblp.data.instruments import expand_instruments
 from mpecblp.data.markets import Markets
-from mpecblp.data.ownership import Ownership
+from mpecblp.data.ownership import Ownership, check_integrated
 from mpecblp.data.population import Population, build_population
 from mpecblp.data.shares import checked_shares, read_shares, refuse_unavailable
 from mpecblp.data.survey.moments import Frozen, SurveyMoments, survey_blocks
@@ -28,7 +29,7 @@ from mpecblp.data.typos import warn_of_mistyped_ids
 from mpecblp.economics.moments import Cost, Moments, Stack
 from mpecblp.errors import InputError, ModelWarning, listed, warn
 from mpecblp.memory import require_memory
-from mpecblp.spec.declarations import Agents, Demand, Products, Supply
+from mpecblp.spec.declarations import Agents, Demand, Products, Supply, nest_columns
 from mpecblp.spec.whole import Declaration
 
 
@@ -103,6 +104,27 @@ class Problem:
         columns = [term.values(self.table) * within[level] for term, level in own]
         return np.reshape(columns, (len(own), len(self.shares))).T
 
+    @property
+    def nest_labels(self) -> list[str]:
+        """Of the columns of `within_nests`."""
+        labels = self.design.labels
+        return ["log within-nest share" + labels[k].removeprefix("rho") for k in self.design.rho]
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the shares within nests are their own instruments."""
+        return any(label in self.equations[0].instruments for label in self.nest_labels)
+
+    def by_least_squares(self, free: Mask) -> "Problem | None":
+        """With those of the `free` ρ as such, if the declaration takes everything as exogenous."""
+        design, (equation, *others), own = self.design, self.equations, free[self.design.rho]
+        trusting = design.demand.endogenous == () and not design.demand.instruments
+        if not trusting or not own.any() or design.is_random or others or self.further:
+            return None
+        labels = [*equation.instruments, *itertools.compress(self.nest_labels, own)]
+        columns = np.hstack([equation.z @ equation.factor, self.within_nests[:, own]])
+        return dataclasses.replace(self, equations=(equation.instrumented(labels, columns),))
+
     def ownership(self, purpose: str) -> Ownership:
         return Ownership(self.markets, purpose, self.design.products.ownership)
 
@@ -149,7 +171,7 @@ def arrange(declared: Declaration, tables: Tables) -> tuple[Design, Population]:
     """Resolve the terms, check the ids and find each market's agents."""
     products, table, agents = declared.products, tables.products, tables.agents
     markets = table.ids(*products.market)
-    for column in (products.firm, products.cluster, declared.demand.nest):
+    for column in (products.firm, products.cluster, *nest_columns(declared.demand)):
         if column is not None:
             table.ids(column)
     if products.price is not None:
@@ -161,6 +183,10 @@ def arrange(declared: Declaration, tables: Tables) -> tuple[Design, Population]:
     if declared.supply is not None:
         design.require_price("A supply side")
         design.require_firm("A supply side")
+        if isinstance(design.conduct.retailer, str):
+            table.ids(design.conduct.retailer)
+    if design.demand.expenditure:
+        _review_log_price(design, table)
     given = (declared.agents, agents, design.pairs) if design.is_random else (Agents(), None, None)
     population = build_population(design, markets, *given)
     if design.pairs is not None and not (
@@ -171,6 +197,21 @@ def arrange(declared: Declaration, tables: Tables) -> tuple[Design, Population]:
         warn_of_rows_by_product(agents, products, table)
         warn_of_pooled_markets(agents, products, table)
     return design, population
+
+
+def _review_log_price(design: Design, table: Table) -> None:
+    prices = table.numbers(price := design.require_price("Constant expenditure"))
+    if (prices <= 0).any():
+        raise InputError(
+            f"Constant expenditure needs a positive price in {table.where(prices <= 0)}."
+        )
+    for term in design.terms:
+        slope, bend = (term.derivative(table, price, order) for order in (1, 2))
+        if not np.allclose(-prices * bend, slope, rtol=1e-9, atol=0):
+            warn(
+                f"Under constant expenditure the price should enter utility as log({price}), "
+                f"unlike in {term.label}. As it is, buyers maximise no utility of that kind."
+            )
 
 
 def refuse_duplicates(products: Products, table: Table) -> None:
@@ -192,7 +233,7 @@ def refuse_duplicates(products: Products, table: Table) -> None:
 def _build(declared: Declaration, tables: Tables, whole: Table) -> Problem:
     (design, population), table = arrange(declared, tables), tables.products
     if len(table) < len(whole):
-        population = _without_dropped(population, declared.products, table, whole)
+        population = _without_dropped(population, declared, table, whole)
     problem = with_equations(Markets(design, table, population))
     if terms := instrumentable(design, problem.table, problem.equations):
         design = Design(declared, tables, terms)
@@ -229,14 +270,15 @@ def with_equations(markets: Markets) -> Problem:
     problem = Problem(markets, shares, tuple(equations))
     if design.products.ownership is not None:
         problem.ownership("`ownership`")
+    check_integrated(design.conduct, markets)
     return problem
 
 
 def _without_dropped(
-    population: Population, products: Products, kept: Table, whole: Table
+    population: Population, declared: Declaration, kept: Table, whole: Table
 ) -> Population:
     """Take the buyers of dropped products out of the market, so that the outside share stays."""
-    lost = np.zeros(len(population.counts))
+    products, lost = declared.products, np.zeros(len(population.counts))
     markets = kept.ids(*products.market)
     dropped = whole.take(np.flatnonzero(~np.isin(whole.rows, kept.rows)))
     while len(dropped):
@@ -246,7 +288,7 @@ def _without_dropped(
             dropped = dropped.take(np.flatnonzero(~np.isin(dropped.rows, error.rows)))
             continue
         codes = markets.find(ids)[ids.codes]
-        shares = np.nan_to_num(read_shares(products, dropped))
+        shares = np.nan_to_num(read_shares(products, dropped, declared.demand.expenditure))
         np.add.at(lost, codes[codes >= 0], shares[codes >= 0])
         break
     return dataclasses.replace(population, coverage=1 - lost / population.mass)

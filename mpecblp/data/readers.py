@@ -21,7 +21,7 @@ from mpecblp.data.source import Needs, Reading, Source
 from mpecblp.data.stata_time import respelled
 from mpecblp.data.table import Table, Tables
 from mpecblp.errors import InputError, listed
-from mpecblp.spec.declarations import Agents, Products
+from mpecblp.spec.declarations import Agents, Products, nest_columns
 from mpecblp.spec.expressions import mentioned
 from mpecblp.spec.survey import Survey
 from mpecblp.spec.whole import Declaration
@@ -42,7 +42,8 @@ def read_table(
 
 def read_declared(declared: Declaration) -> Tables:
     products, demand = declared.products, declared.demand
-    groups = [*filter(None, [demand.nest]), *demand.absorb]
+    groups = [*nest_columns(demand), *demand.absorb]
+    groups += [retailer] if isinstance(retailer := declared.conduct.retailer, str) else []
     terms = [demand.linear, *demand.instruments, *demand.random, *map(str, demand.demographics)]
     if supply := declared.supply:
         groups, terms = [*groups, *supply.absorb], [*terms, supply.linear, *supply.instruments]

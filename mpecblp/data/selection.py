@@ -12,6 +12,7 @@ from mpecblp.data.computed import Computed
 from mpecblp.data.ids import Ids
 from mpecblp.data.table import Table
 from mpecblp.errors import InputError, nearest, warn
+from mpecblp.spec import checks
 from mpecblp.spec.declarations import Products
 from mpecblp.spec.expressions import parse
 
@@ -24,9 +25,13 @@ def selected(table: Table, products: Products) -> Table:
     return table.only(kept, np.unique(_row_prints(table.take(~kept), products)))
 
 
+def picked_rows(table: Table, text: str, argument: str) -> Mask:
+    return _holds(checks.text(argument, text), table, argument).complete() == 1
+
+
 def removed(table: Table, text: str) -> Mask:
     """The rows that a counterfactual's `remove` withdraws."""
-    if (gone := _holds(text, table, "remove").complete() == 1).all():
+    if (gone := picked_rows(table, text, "remove")).all():
         raise InputError(f"`remove` holds in every row: {text!r}.")
     return gone
 

@@ -10,8 +10,8 @@ from mpecblp.errors import InputError, listed
 from mpecblp.spec.declarations import Products
 
 
-def read_shares(products: Products, table: Table) -> Array:
-    """The shares, with NaN where they are missing."""
+def read_shares(products: Products, table: Table, expenditure: bool = False) -> Array:
+    """The shares, of buyers or else of `expenditure`, with NaN where they are missing."""
     if products.share is not None:
         return table.numbers_with_gaps(products.share)
     if products.quantity is None or products.market_size is None:
@@ -20,7 +20,8 @@ def read_shares(products: Products, table: Table) -> Array:
     sizes = table.numbers_with_gaps(size) if isinstance(size, str) else np.full(len(table), size)
     if (sizes <= 0).any():
         raise InputError(f"The market size is not positive in {table.where(sizes <= 0)}.")
-    return table.numbers_with_gaps(products.quantity) / sizes
+    worth = table.numbers_with_gaps(products.price) if expenditure and products.price else 1.0
+    return worth * table.numbers_with_gaps(products.quantity) / sizes
 
 
 def refuse_missing_sales(products: Products, table: Table) -> None:
@@ -38,7 +39,7 @@ def checked_shares(markets: Markets) -> Array:
         mean = (markets.totals(values) / markets.totals(np.ones(len(values))))[markets.ids.codes]
         if (uneven := np.abs(values - mean) > 1e-6 * np.abs(mean)).any():
             raise InputError(f"The market size varies within {_markets_of(markets, uneven)}.")
-    shares = read_shares(products, table)
+    shares = read_shares(products, table, markets.design.demand.expenditure)
     subject = f"Column {products.share!r}" if products.share else "Quantity over market size"
     if (bad := shares <= 0).any():
         raise InputError(
@@ -51,6 +52,8 @@ def checked_shares(markets: Markets) -> Array:
         first = int(np.flatnonzero(full)[0])
         if totals[first] < 1 - 1e-6:
             cause = f"The agents' weights sum to only {mass[first]:.6g}; check `weight`."
+        elif products.quantity and markets.design.demand.expenditure:
+            cause = "`market_size` must be the whole budget, in the units of price times quantity."
         elif products.quantity:
             cause = "The market size is too small: it must count those who buy nothing too."
         elif 1.5 < totals.max() <= 100.001:

@@ -37,13 +37,22 @@ class DemandGraph(Market):
         """∂P_ji/∂p_j."""
         return self.slope * self.substitution.own()
 
+    @property
+    def in_prices(self) -> dict[Cell, Cell]:
+        """The seeds of a change in prices."""
+        return {self.utility: self.slope, self.price: ONE}
+
     @cached_property
     def marginal_profit(self) -> Cell:
-        return self.economy.conduct.marginal_profit(self)
+        return self.economy.game.marginal_profit(self)
 
     @node
     def shares(self) -> Matrix:
         return self.keep("shares", self.integral(self.choice.probabilities))
+
+    @node
+    def quantities(self) -> Matrix:
+        return self.shares() if self.units is ONE else self.shares() * self.units.value
 
     @node
     def probabilities(self, outside: bool) -> Matrix:
@@ -62,6 +71,12 @@ class DemandGraph(Market):
         return self.integral(self.own_response)
 
     @node
+    def own_price_effects(self) -> Matrix:
+        """∂q_j/∂p_j."""
+        own = self.units * self.own_response
+        return self.integral(own if self.fewer_units is None else own + self.fewer_units)
+
+    @node
     def outside_derivatives(self) -> Matrix:
         """∂s₀/∂p_k."""
         return -self.integral(self.slope * self.economy.choice.from_outside(self))
@@ -77,20 +92,28 @@ class DemandGraph(Market):
 
     @node
     def pricing_diagonal(self) -> Matrix:
-        return self.integral(self.economy.conduct.diagonal(self))
+        """Morrow and Skerlos's Λ: prices move by minus the conditions over it."""
+        assert self.substitution.diagonal is not None
+        own = self.units * self.slope * self.substitution.diagonal
+        return self.integral(own if self.fewer_units is None else own + self.fewer_units)
+
+    def moving_prices(
+        self, cell: Cell, margin: Cell, curved: bool, taxed: bool
+    ) -> tuple[Cell, dict[Cell, Cell]]:
+        """A marginal profit net of the tax, and the seeds of a change in prices at given costs."""
+        seeds = self.in_prices | {margin: ONE}
+        if curved:
+            seeds[self.slope] = self.slope_change
+        if taxed:
+            seeds[margin] = kept = Cell(self.input("kept", "J1"))
+            cell -= (ONE - kept) * self.bought
+        return cell, seeds
 
     def _pricing(self, of: InPrices | None) -> tuple[Cell, dict[Cell, Cell]]:
         """The conditions and their seeds: in prices, or else in markups."""
         if of is None:
             return self.marginal_profit, {self.markup: ONE}
-        cell, seeds = self.marginal_profit, {self.utility: self.slope, self.markup: ONE}
-        if of.curved:
-            bends = self.leaves(self.input("x_bend", "JK"), self.input("linear_bend", "J1"))
-            seeds[self.slope] = self.joined(bends)
-        if of.taxed:
-            seeds[self.markup] = kept = Cell(self.input("kept", "J1"))
-            cell -= (ONE - kept) * self.choice.probabilities
-        return cell, seeds
+        return self.moving_prices(self.marginal_profit, self.markup, of.curved, of.taxed)
 
     @node
     def pricing_jacobian(self, of: InPrices | None) -> Matrix:
@@ -107,7 +130,7 @@ class DemandGraph(Market):
             found = derivatives([cell], seeds, self.everything)[0]
             assert found is not None
             assert found.diagonal is not None
-            self._factors[of] = [[self.integral(found.diagonal), self.shares()]] + [
+            self._factors[of] = [[self.integral(found.diagonal), self.quantities()]] + [
                 [left.value.spread(*self.shape), right.value.spread(*self.shape), *pool.factors]
                 for (right, pool), left in found.terms.items()
             ]
@@ -116,7 +139,7 @@ class DemandGraph(Market):
     def pricing_factors(self, of: InPrices | None) -> list[list[Matrix]]:
         """The nodes of that Jacobian as diag(d) + Σ (A·B′) ∘ (L·diag(w)·R′).
 
-        They are [d, shares], then [L, R, A, B] for each term, or [L, R] where A·B′ is all ones.
+        They are [d, quantities], then [L, R, A, B] for each term, or [L, R] where A·B′ is all ones.
         """
         self._factor(of, 0, 0)
         groups = enumerate(self._factors[of])

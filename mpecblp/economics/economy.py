@@ -10,7 +10,8 @@ from typing import ClassVar, Self, TypeVar, cast
 
 import numpy as np
 
-from mpecblp.arrays import Array, Indices
+from mpecblp.arrays import Array
+from mpecblp.economics.purchases import Purchase
 from mpecblp.economics.remainders import Beyond, Removal
 from mpecblp.economics.tastes import Kind, Tastes
 from mpecblp.errors import InputError
@@ -138,21 +139,14 @@ class ChoiceModel(ABC):
 
 
 @dataclass(frozen=True)
-class Conduct(ABC):
+class Game(ABC):
     """How prices are set."""
+
+    weighs_rivals: bool = False  # by the parameter "rivals"
 
     @abstractmethod
     def marginal_profit(self, market: Market) -> Cell:
-        """P plus a term that is linear in `market.markup`. Its integral is zero in equilibrium."""
-
-    def diagonal(self, market: Market) -> Cell:
-        """Morrow and Skerlos's Λ: prices move by minus the conditions over its integral."""
-        assert market.substitution.diagonal is not None
-        return market.slope * market.substitution.diagonal
-
-    def players(self, firms: Indices) -> Indices:
-        """Who sets each price of a market, given its firm. Each must be at a maximum."""
-        return firms
+        """Q plus a term that is linear in `market.markup`. Its integral is zero in equilibrium."""
 
 
 @dataclass(frozen=True)
@@ -192,19 +186,21 @@ class Economy:
     Parameter p moves direction `direction[p]`, one of K. A direction is a characteristic with a
     coefficient from some distribution, one that is "paired" with a variable of each agent and
     product, a "slope" (a linear term that involves the price, whose β enters the pricing
-    conditions) or a parameter "rho" of the choice model.
+    conditions), a parameter "rho" of the choice model, or one of "conduct".
     """
 
     direction: tuple[int, ...]
     kinds: tuple[Kind, ...]
     priced: tuple[bool, ...]  # whether each direction's characteristic involves the price
     choice: ChoiceModel
-    conduct: Conduct
+    game: Game
     nests: tuple[tuple[int, tuple[int, ...]], ...] = ()  # by level: the most groups, its directions
     unknowns: tuple[str, ...] = ("delta",)  # then "markup" and "elasticity", one value a product
     outcomes: tuple[Outcome, ...] = (Direct(),)
     pairs: tuple[tuple[int, ...], ...] = ()  # by variable of agent and product: its directions
     availability: bool = False
+    purchase: Purchase = field(default_factory=Purchase)
+    estimated: tuple[tuple[str, int], ...] = ()  # the game's parameters in θ, with their directions
 
     @property
     def is_plain(self) -> bool:
@@ -217,6 +213,11 @@ def _second_choices(removal: Removal, market: Market) -> list[tuple[Beyond, Cell
     if (found := market.economy.choice.second_choices(market, removal)) is None:
         raise InputError(f"Second choices are not known for {market.economy.choice.name}.")
     return found
+
+
+def _parameter(name: str, market: Market) -> Cell:
+    k = dict(market.economy.estimated).get(name)
+    return Cell(market.input(name, "11") if k is None else market.tastes.sums.row(k))
 
 
 class Market(Graph):
@@ -296,8 +297,12 @@ class Market(Graph):
     @cached_property
     def nests(self) -> list[Nests]:
         """By level of the choice model."""
-        levels = range(len(self.economy.nests))
-        return [Nests(self.shape, self.indicators(f"nests{n}", ("J", f"H{n}"))) for n in levels]
+        found, levels = list[Nests](), self.economy.choice.levels
+        for n, level in enumerate(levels):
+            inside = n > 0 and set(levels[n - 1].columns) <= set(level.columns)
+            members = self.indicators(f"nests{n}", ("J", f"H{n}"))
+            found.append(Nests(self.shape, members, found[-1] if inside else None))
+        return found
 
     @cached_property
     def rho(self) -> list[Cell]:
@@ -334,6 +339,12 @@ class Market(Graph):
             self.joined(self.slopes) if is_paired or len(economy.unknowns) == 1 else self.slopes[0]
         )
 
+    @cached_property
+    def slope_change(self) -> Cell:
+        """∂²V_ji/∂p_j²."""
+        linear = None if len(self.economy.unknowns) > 1 else self.input("linear_bend", "J1")
+        return self.joined(self.leaves(self.input("x_bend", "JK"), linear))
+
     def shared(self, build: Callable[[_K, Market], _R], key: _K) -> _R:
         """Cells that several outcomes use, built once so that the chain rule meets them once."""
         if (build, key) not in self._shared:
@@ -351,6 +362,31 @@ class Market(Graph):
         return Groups(
             self.shape, self.indicators(f"groups{removal.groups}", ("J", f"G{removal.groups}"))
         )
+
+    @cached_property
+    def price(self) -> Cell:
+        return Cell(self.input("price", "J1"))
+
+    @cached_property
+    def units(self) -> Cell:
+        """What a buyer of each product takes of it."""
+        return self.economy.purchase.units(self.price)
+
+    @cached_property
+    def bought(self) -> Cell:
+        """Q_ji, the units that an agent is expected to buy."""
+        return self.units * self.choice.probabilities
+
+    @cached_property
+    def fewer_units(self) -> Cell | None:
+        """∂Q_ji/∂p_j at given probabilities, unless that is zero."""
+        if not (elasticity := self.economy.purchase.elasticity):
+            return None
+        return Cell(Matrix.of(elasticity)) * self.price.reciprocal() * self.bought
+
+    def parameter(self, name: str) -> Cell:
+        """One of the game's: a part of θ if it is estimated, and otherwise an input."""
+        return self.shared(_parameter, name)
 
     @cached_property
     def markup(self) -> Cell:

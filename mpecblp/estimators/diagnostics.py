@@ -21,6 +21,14 @@ class RestrictionState(TypedDict):
     slack: float
 
 
+class Target(TypedDict):
+    """One equation of a calibration: its left side in the `model`, and its right."""
+
+    target: str
+    model: float
+    wanted: float
+
+
 class Rival(TypedDict):
     """An optimum that tells another story, `against` the fit's own."""
 
@@ -59,6 +67,7 @@ class Diagnostics:
     efficient_weight: bool | None = None
     weight: str | None = None
     restrictions: list[RestrictionState] | None = None
+    targets: list[Target] | None = None
     at_zero: list[str] | None = None
     costs_at_floor: int | None = None
     rivals: list[Rival] | None = None

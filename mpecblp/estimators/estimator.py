@@ -46,14 +46,20 @@ class Estimator(Search[GMMPoint]):
         self.space = build_space(self.system, options.fixed, options.bounds)
         self.setup = Setup(self.system, self.space, self.restrictions)
 
+    def shortfall(self, space: Space) -> int:
+        """How many more moments the free parameters need."""
+        equalities = self.restrictions.equalities if self.restrictions else 0
+        return int(space.free.sum()) - equalities - len(self.system.moments.labels)
+
     def check_identified(self, space: Space) -> None:
         """Refuse fewer instruments than parameters, by count or by rank."""
         design, free = self.problem.design, space.free
         equalities = self.restrictions.equalities if self.restrictions else 0
         moments = len(self.system.moments.labels)
-        if (short := int(free.sum()) - equalities - moments) > 0:
+        if (short := self.shortfall(space)) > 0:
             dropped = [name for equation in self.problem.equations for name in equation.dropped]
             redundant = f", once the redundant {listed(dropped)} are dropped" * bool(dropped)
+            by_regression = self.system.closed_form and not design.demand.instruments
             others = " and all other moments" * bool(self.problem.further)
             raise InputError(
                 f"There are {free.sum()} parameters and only {moments} instruments, counting the "
@@ -61,6 +67,8 @@ class Estimator(Search[GMMPoint]):
                 f"{'is' if short == 1 else 'are'} missing. "
                 "Each endogenous term and each σ, π and ρ needs an excluded instrument. Add "
                 "instruments, or fix parameters."
+                + " For least squares, give endogenous=[] and no instruments."
+                * by_regression
             )
         (slopes, linear), periods = self.system.linear_slopes(), ""
         if design.phi:

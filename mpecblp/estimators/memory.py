@@ -15,7 +15,7 @@ _BYTES_PER_ENTRY = 130  # of the sparse program: our copies, CasADi's, IPOPT's a
 
 def is_large(batch: Batch, form: Form) -> bool:
     """Whether its Jacobians are better left as diagonal plus low rank."""
-    return isinstance(form, ProductForm) and batch.products > max(_LARGE, 2.5 * batch.agents)
+    return type(form) is ProductForm and batch.products > max(_LARGE, 2.5 * batch.agents)
 
 
 def check_memory(markets: Markets, forms: Sequence[Form], moments: int, program: bool) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
@@ -21,7 +21,7 @@ from mpecblp.spec.expressions import Expression, before_where, check_size, parse
 from mpecblp.spec.kinds import PerRow
 
 QUANTITIES = ("own_elasticity", "markup", "cost")
-_LABEL = re.compile(r"\b(?:beta|sigma|pi|rho|gamma|phi)\s*\[(?:[^\[\]]|\[[^\[\]]*\])*\]")
+_LABEL = re.compile(r"\b(?:beta|sigma|pi|rho|gamma|phi|conduct)\s*\[(?:[^\[\]]|\[[^\[\]]*\])*\]")
 
 
 class Quantities:
@@ -38,6 +38,8 @@ class Quantities:
     --------
     >>> restricted = small.fit(restrictions=lambda q: q["sigma[x1]"] >= 1, starts=1)
     """
+
+    _names: tuple[str, ...] = QUANTITIES
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -61,12 +63,12 @@ class Quantities:
 
     @property
     def markup(self) -> ca.MX:
-        """By row, the Lerner index, (price − cost)/price, under Bertrand pricing."""
+        """By row, the Lerner index, (price − cost)/price, under the model's conduct."""
         return self._unknowns["markup"] / self._prices()
 
     @property
     def cost(self) -> ca.MX:
-        """By row, the marginal cost that Bertrand pricing implies."""
+        """By row, the marginal cost that the model's conduct implies."""
         return self._prices() - self._unknowns["markup"]
 
     def mean(self, values: ca.MX | np.ndarray, where: PerRow | None = None) -> ca.MX:
@@ -87,9 +89,16 @@ class Quantities:
         if where is not None:
             rows = _chosen(np.nan_to_num(per_row(where, "where", self._table)))
             values = values if values.is_scalar() else values[rows.tolist()]
-        # A variable of its own keeps a nonlinear function of a mean from filling the Hessian.
-        self._means.append((ca.MX.sym("mean"), ca.sum1(values) / values.numel()))
+        return self._mean(ca.sum1(values) / values.numel())
+
+    def _mean(self, value: Any) -> Any:
+        """A variable of its own keeps a nonlinear function of a mean from filling the Hessian."""
+        self._means.append((ca.MX.sym("mean"), value))
         return self._means[-1][0]
+
+    def _called(self, expression: Expression, node: ast.expr) -> Any:
+        """The value by row of a call that only a subclass knows."""
+        return None
 
 
 def _chosen(mask: Array) -> Indices:
@@ -106,6 +115,7 @@ class Restriction:
     value: Any
     floor: float
     ceiling: float
+    right: Any = 0.0  # what `value` takes off the left side of a text
 
 
 class Restrictions:
@@ -118,7 +128,7 @@ class Restrictions:
             item
             for i, entry in enumerate(given)
             for item in (
-                _from_text(entry, q) if isinstance(entry, str) else _from_function(entry, q, i)
+                from_text(entry, q) if isinstance(entry, str) else _from_function(entry, q, i)
             )
         ]
         self.means = q._means
@@ -168,7 +178,7 @@ def _from_function(function: Callable[..., Any], q: Quantities, position: int) -
     return items
 
 
-def _from_text(text: str, q: Quantities) -> list[Restriction]:
+def from_text(text: str, q: Quantities) -> list[Restriction]:
     check_size(text)
     source = _LABEL.sub(lambda match: f"`{match.group().replace('`', '')}`", text)
     expression, parts = parse_with_where(text, source)
@@ -183,7 +193,7 @@ def _from_text(text: str, q: Quantities) -> list[Restriction]:
     for left, op, right in zip(sides, comparison.ops, sides[1:], strict=False):
         if isinstance(op, ast.NotEq):
             raise expression.fail("a restriction compares two sides by ==, <= or >=")
-        items.append(_restriction(text, left - right, op))
+        items.append(replace(_restriction(text, left - right, op), right=right))
     return items
 
 
@@ -203,12 +213,12 @@ def _value(expression: Expression, node: ast.expr, q: Quantities, rows: Indices 
     table = q._table if rows is None else q._table.take(rows)
 
     def variable(name: str) -> Any:
-        if name in QUANTITIES:
+        if name in q._names:
             return getattr(q, name) if rows is None else getattr(q, name)[rows.tolist()]
         if _LABEL.fullmatch(name) or squeezed(name) in labels:
             return q[name]
         if not q._table.has(name):
-            hint = nearest(name, [*QUANTITIES, *labels, *q._table.columns])
+            hint = nearest(name, [*q._names, *labels, *q._table.columns])
             raise expression.fail(f"{name!r} is no parameter, quantity or column. {hint}")
         return table.numbers(name)
 
@@ -217,6 +227,8 @@ def _value(expression: Expression, node: ast.expr, q: Quantities, rows: Indices 
             case ast.Call(func=ast.Name(id="mean"), args=args) if 0 < len(_unmarked(args)) < 3:
                 values, *where = _unmarked(args)
                 return q.mean(_value(expression, values, q, _rows(expression, where, q)))
+        if (called := q._called(expression, part)) is not None:
+            return called if rows is None else called[rows.tolist()]
         return compare_ids(part, table)
 
     value = expression.evaluate(variable, special, node)

@@ -7,6 +7,7 @@ import numpy as np
 
 from mpecblp.arrays import Array
 from mpecblp.data.design import ONES, Design
+from mpecblp.data.games import DOMAINS
 from mpecblp.data.terms import locate
 from mpecblp.economics.tastes import LOGNORMAL_SIGN
 from mpecblp.errors import InputError
@@ -29,6 +30,8 @@ def build_space(
         limits[design.rho] = domain.lower, domain.upper, domain.wall
     if design.supply is not None and design.supply.covariance_instruments:
         limits[_sole_price_coefficient(system), 2] = 0.0  # beyond it lies a second root
+    for name, k in design.weights.items():
+        limits[k, :2] = DOMAINS[name].lower, DOMAINS[name].upper
     given = by_position(design, bounds, "bounds")
     for k, (low, high) in given.items():
         if k in design.rho and not system.closed_form:

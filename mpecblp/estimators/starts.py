@@ -8,6 +8,7 @@ import numpy as np
 
 from mpecblp.arrays import Array
 from mpecblp.data.design import ONES, Design
+from mpecblp.data.games import DOMAINS
 from mpecblp.data.lags import previous_rows
 from mpecblp.data.problem import Problem
 from mpecblp.economics.tastes import LOGNORMAL_SIGN
@@ -63,6 +64,8 @@ def _automatic(system: System, space: Space) -> Array:
     logit = _two_stage(problem, x[:, list(means)])
     beta, rho, carried = np.split(logit, np.cumsum([len(design.beta), len(design.rho)]))
     params[design.beta], params[design.rho] = beta, np.clip(rho, *design.choice.domain.start)
+    for name, k in design.weights.items():
+        params[k] = DOMAINS[name].start[0]
     coefficients = dict(zip(means, carried, strict=True))
     if len(system.unknowns) > 1:
         _make_elastic(problem, params, coefficients)
@@ -191,6 +194,8 @@ def scattered(system: System, space: Space, first: Array, count: int, seed: int)
         means += [parameter for parameter, _ in _mean_carriers(system).values()]
         params[means] = first[means] * rng.uniform(0.7, 1.5, len(means))
         params[design.rho] = rng.uniform(*design.choice.domain.scattered, len(design.rho))
+        for name, position in design.weights.items():
+            params[position] = rng.uniform(*DOMAINS[name].scattered)
         params[list(design.phi.values())] = [rng.uniform(0, 0.9) * (a == b) for a, b in design.phi]
         found.append(_reflected(space, params))
     return found
@@ -212,6 +217,8 @@ def _placed(system: System, space: Space, first: Array, uniform: Array) -> Array
     prices = [k for k in design.beta if k in system.theta]
     factors = 0.4 * 12**uniform
     params[prices] *= factors[prices]
+    for name, k in design.weights.items():
+        params[k] = np.interp(uniform[k], (0, 1), DOMAINS[name].scattered)
     for loading in design.loadings:
         k, direction = loading.parameter, design.directions[loading.direction]
         u, in_logs = uniform[k], direction.kind in LOGNORMAL_SIGN

@@ -12,6 +12,7 @@ from mpecblp.data.markets import Batch
 from mpecblp.data.problem import Problem
 from mpecblp.economics.economy import Direct
 from mpecblp.economics.moments import COST_FLOOR, Scores
+from mpecblp.economics.rules import MarginRule
 from mpecblp.errors import ConvergenceError, InputError
 from mpecblp.estimators.memory import KEPT_CELLS, check_memory, is_large
 from mpecblp.graphs.graph import Values
@@ -21,6 +22,7 @@ from mpecblp.markets.form import Form
 from mpecblp.markets.inversion import Start
 from mpecblp.markets.logit_form import LogitForm
 from mpecblp.markets.product_form import ProductForm
+from mpecblp.markets.rule_form import RuleForm
 from mpecblp.markets.shard import Shard, Sums
 from mpecblp.runtime import Runtime
 from mpecblp.search.criterion import TIGHT
@@ -97,7 +99,8 @@ class System:
                     "`by_product`, or restrictions on elasticities, markups or costs. Use "
                     'form="auto".'
                 )
-            return ProductForm.of(economy, kernels)
+            by_rule = isinstance(economy.game, MarginRule) and "markup" in self.unknowns
+            return (RuleForm if by_rule else ProductForm).of(economy, kernels)
         by_agent = choice == "agents" or (choice == "auto" and batch.products > 1.25 * batch.agents)
         return (AgentForm if by_agent else LogitForm).of(economy, kernels)
 
@@ -110,6 +113,11 @@ class System:
             columns["price"] = markets.table.numbers(price)
             columns["cost_floor"] = COST_FLOOR * np.abs(columns["price"])
             columns["x_slope"] = markets.slopes(self.view, price)
+            if isinstance(self.view.economy.game, MarginRule):
+                columns["x_bend"] = markets.slopes(self.view, price, 2)
+                columns["kept"] = np.ones(len(problem.shares))
+            if self.view.economy.estimated:
+                columns["x_conduct"] = np.ones(columns["x_slope"].shape)
         owners = problem.ownership("A markup or cost") if "markup" in self.unknowns else None
         forms = [self._form(batch, choice, method.kernels) for batch in markets.batches]
         columns |= {forms[0].z(e).name: each.z for e, each in enumerate(self.moments.sums)}

@@ -73,8 +73,14 @@ def add(terms: Iterable[Cell]) -> Cell:
 class Pool:
     """Σ_k M_jk x_ki over products, with M = `left` · `right`′ or, without them, all ones."""
 
+    outer: Groups | None = None  # groups from which none of its sums reaches out
+
     def __init__(self, shape: tuple[int, int], *factors: Matrix) -> None:
         self.shape, self.factors = shape, factors
+
+    def lies_in(self, other: Pool) -> bool:
+        inside = self.outer is not None and self.outer.lies_in(other)
+        return inside or (self is other and isinstance(other, Groups))
 
     def __call__(self, cell: Cell) -> Cell:
         return Cell(self.over(cell.value.spread(*self.shape)), lambda _: [(cell, self)])
@@ -101,8 +107,11 @@ class Groups(Pool):
 class Nests(Groups):
     """Groups so few that the chain rule can take them one at a time, where others cut across."""
 
-    def __init__(self, shape: tuple[int, int], indicators: Matrix) -> None:
+    def __init__(
+        self, shape: tuple[int, int], indicators: Matrix, outer: Groups | None = None
+    ) -> None:
         super().__init__(shape, indicators)
+        self.outer = outer
         self.members = [Cell(indicators.column(h)) for h in range(indicators.shape[1])]
 
 
@@ -126,15 +135,22 @@ class Weighed(Pool):
 class Written(Pool):
     """Any M, written out."""
 
-    def __init__(self, shape: tuple[int, int], matrix: Matrix) -> None:
+    def __init__(self, shape: tuple[int, int], matrix: Matrix, outer: Groups | None = None) -> None:
         super().__init__(shape, matrix)
+        self.outer = outer
+
+    def within(self, pool: Pool) -> Written:
+        """Its sums, kept to the market or to each group."""
+        if not isinstance(pool, Groups) or pool.mask is None:
+            return self
+        return Written(self.shape, self.factors[0] * pool.mask, pool)
 
     def over(self, x: Matrix) -> Matrix:
         return self.factors[0] @ x
 
     @functools.cached_property
     def transposed(self) -> Pool:
-        return Written(self.shape, self.factors[0].T)
+        return Written(self.shape, self.factors[0].T, self.outer)
 
     @functools.cached_property
     def mask(self) -> Matrix | None:
@@ -168,9 +184,9 @@ class Derivative:
         own = [] if self.diagonal is None else [self.diagonal]
         pieces: list[tuple[Cell, Cell, Pool]] = []
         for (right, pool), left in self.terms.items():
-            if pool is market or (pool is link and isinstance(link, Groups)):
+            if pool is market or link.lies_in(pool):
                 pieces.append((link(left), right, pool))
-            elif link is market:
+            elif link is market or pool.lies_in(link):
                 own.append(pool.transposed(left) * right)
             elif isinstance(pool, Nests):  # nests cut across firms: take them one at a time
                 pieces += [(link(left * h), right * h, market) for h in pool.members]

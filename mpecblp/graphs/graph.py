@@ -17,6 +17,7 @@ from mpecblp.graphs.lowering import Lowering, Node
 from mpecblp.graphs.matrix import Matrix
 from mpecblp.kernels.choice import Runner
 from mpecblp.kernels.native import Bound
+from mpecblp.kernels.tape import Tape
 
 Values = dict[str, Array]
 """The inputs at one point, each of shape (markets, rows, columns), and the nodes kept there.
@@ -85,6 +86,7 @@ class Graph:
         self._nodes: dict[tuple[Callable[..., Matrix | None], tuple[Any, ...]], Matrix | None] = {}
         self._plans: dict[object, _Plan | None] = {}
         self._parsed: dict[int, Node] = {}
+        self._symbols: dict[tuple[Matrix, ...], list[str]] = {}
 
     def resized(self, sizes: Mapping[str, int]) -> Self:
         """A new graph of the same model with these dimensions."""
@@ -140,6 +142,19 @@ class Graph:
         plan = self._plan(values, nodes)
         kernel = None if plan is None else plan.runner.native()
         return kernel.bound(*plan.arguments(values)) if plan and kernel else None
+
+    def tape(self, values: Values, node: Matrix) -> tuple[Tape, list[str], list[int]]:
+        """A node's tape, the names of its inputs, and its free dimensions in `values`."""
+        if (plan := self._plan(values, (node,))) is None:
+            raise NotImplementedError(f"CasADi {ca.__version__} built a node that has no tape.")
+        return plan.runner.tape, plan.inputs, plan.arguments(values)[2]
+
+    def inputs_of(self, nodes: tuple[Matrix, ...]) -> list[str]:
+        if nodes not in self._symbols:
+            with _BUILDING:
+                found = ca.symvar(ca.veccat(*(item.mx for item in nodes)))
+                self._symbols[nodes] = [symbol.name() for symbol in found]
+        return self._symbols[nodes]
 
     def _plan(self, values: Values, nodes: Sequence[Matrix]) -> _Plan | None:
         signature = (nodes, *values, *[value.ndim for value in values.values()])

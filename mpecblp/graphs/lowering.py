@@ -30,7 +30,9 @@ _ELEMENTWISE: dict[int, Operation] = {
     ca.OP_TWICE: "twice",
     ca.OP_FMAX: "maximum",
 }
-_NAMED: dict[str, Operation] = {name: name for name in ("row_maxima", "plus_diagonal", "gram")}
+_NAMED: dict[str, Operation] = {
+    name: name for name in ("row_maxima", "plus_diagonal", "gram", "inverse")
+}
 _OUTPUT = -1  # the operation of a node that is one result of a function call
 
 

@@ -125,6 +125,9 @@ class Matrix:
     def plus_diagonal(self, diagonal: Matrix) -> Matrix:
         return Matrix(_plus_diagonal(self.shape[0])(self.mx, diagonal.mx))
 
+    def inverse(self) -> Matrix:
+        return Matrix(_inverse(self.shape[0])(self.mx))
+
 
 Operand = Matrix | Array | float
 
@@ -134,7 +137,8 @@ def total(terms: Iterable[Matrix]) -> Matrix:
     return functools.reduce(operator.add, terms)
 
 
-# CasADi has no single node for the next three, so each is a named function that lowering knows.
+# CasADi has no single node for the next four that does not depend on the size, so
+# each is a named function that lowering knows.
 @functools.lru_cache(maxsize=64)
 def _row_maxima(rows: int, columns: int) -> Any:
     x = ca.MX.sym("x", rows, columns)
@@ -145,6 +149,12 @@ def _row_maxima(rows: int, columns: int) -> Any:
 def _plus_diagonal(size: int) -> Any:
     x, diagonal = ca.MX.sym("x", size, size), ca.MX.sym("diagonal", size)
     return ca.Function("plus_diagonal", [x, diagonal], [x + ca.diag(diagonal)])
+
+
+@functools.lru_cache(maxsize=64)
+def _inverse(size: int) -> Any:
+    x = ca.MX.sym("x", size, size)
+    return ca.Function("inverse", [x], [ca.inv(x)])
 
 
 @functools.lru_cache(maxsize=64)

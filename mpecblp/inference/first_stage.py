@@ -16,10 +16,10 @@ from mpecblp.inference.covariance import charged_effects
 from mpecblp.solvers.linalg import whitening
 
 
-def instrumented(design: Design) -> list[str]:
+def instrumented(problem: Problem) -> list[str]:
     """The labels of all that is treated as endogenous, in the order of the first stage."""
-    demand, costs = _endogenous_terms(design)
-    nests = ["log within-nest share" + design.labels[k].removeprefix("rho") for k in design.rho]
+    demand, costs = _endogenous_terms(problem.design)
+    nests = [] if problem.is_least_squares else problem.nest_labels
     return [*(t.label for t in demand), *nests, *(f"{t.label} in costs" for t in costs)]
 
 
@@ -34,12 +34,13 @@ def first_stage(problem: Problem, kind: str) -> pd.DataFrame:
 
     design, (demand, costs) = problem.design, _endogenous_terms(problem.design)
     targets = np.hstack([matrix(demand, problem.table), problem.within_nests])
+    targets = targets[:, : 0 if problem.is_least_squares else None]
     rows = _tests(problem, problem.equations[0], _exogenous(design), targets, kind)
     if costs:
         exogenous = {term.label for term in design.costs if term not in costs}
         rows += _tests(problem, problem.equations[1], exogenous, matrix(costs, problem.table), kind)
     rows = [(f, count, fdtrc(count, spare, f), r2) for f, count, spare, r2 in rows]
-    return pd.DataFrame(rows, instrumented(design), ["F", "df", "pvalue", "partial_r2"])
+    return pd.DataFrame(rows, instrumented(problem), ["F", "df", "pvalue", "partial_r2"])
 
 
 def price_strength(problem: Problem, kind: str, free: Mask) -> float:

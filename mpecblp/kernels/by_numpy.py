@@ -35,6 +35,15 @@ def _gram(x: Array, weights: Array) -> Array:
     return root @ _transpose(root)  # NumPy sees the symmetry, and does half the work
 
 
+def inverse(x: Array) -> Array:
+    """NaN if one is singular. A row has the size of its share, which must not decide the pivots."""
+    scale = np.abs(x).max(axis=-1, keepdims=True)
+    try:
+        return np.linalg.inv(x / scale) / _transpose(scale)
+    except np.linalg.LinAlgError:
+        return np.full(x.shape, np.nan) if x.ndim == 2 else np.stack(list(map(inverse, x)))
+
+
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("add", "subtract", "multiply", "divide", "negative")},
     **{name: getattr(np, name) for name in ("exp", "log", "square", "reciprocal", "maximum")},
@@ -47,6 +56,7 @@ _OTHERS: dict[str, Callable[..., Any]] = {
     "row_maxima": _row_maxima,
     "plus_diagonal": _plus_diagonal,
     "gram": _gram,
+    "inverse": inverse,
 }
 
 

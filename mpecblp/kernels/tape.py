@@ -11,7 +11,7 @@ Shape = tuple[int, int]
 Operation = Literal[
     "add", "subtract", "multiply", "divide", "negative", "exp", "log", "square", "reciprocal",
     "twice", "maximum", "transpose", "stretch", "matmul", "row_sums", "row_maxima",
-    "plus_diagonal", "gram",
+    "plus_diagonal", "gram", "inverse",
 ]  # fmt: skip
 
 
@@ -45,6 +45,8 @@ class Tape(NamedTuple):
     @property
     def suits_a_kernel(self) -> bool:
         """Whether it does enough to repay the call of one, and can be compiled within a minute."""
+        if any(step.operation == "inverse" for step in self.steps):  # LAPACK has most of the work
+            return False
         by_agent = any(self.agents in step.result.extent for step in self.steps)
         return (by_agent or len(self.steps) > 4) and len(self.steps) <= _MOST_STEPS
 

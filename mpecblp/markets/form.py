@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from mpecblp.arrays import Array
 from mpecblp.economics.economy import Market
 from mpecblp.graphs.block import Block
-from mpecblp.graphs.graph import Input, node
+from mpecblp.graphs.graph import Input, Values, node
 from mpecblp.graphs.matrix import Matrix, total
 from mpecblp.kernels.choice import runtime
 from mpecblp.solvers.linalg import inverses
@@ -16,8 +18,8 @@ class Form(Market, ABC):
 
     The unknowns y come in blocks, named by `unknowns`. Equation block a determines unknown block a
     given the earlier ones. The first compares logs of sums; the others are linear in their own
-    unknown. Outcome e is what the e-th of the economy's sums weighs. Second derivatives are those
-    of the Lagrangian
+    unknown, or have a good `guess`. Outcome e is what the e-th of the economy's sums weighs.
+    Second derivatives are those of the Lagrangian
 
         Σ_a multiplier_a′ c_a + Σ_e pull_e′ outcome_e.
     """
@@ -100,6 +102,10 @@ class Form(Market, ABC):
 
     @abstractmethod
     def bend_corner(self) -> Matrix: ...
+
+    def guess(self, a: int, values: Values) -> Array:
+        """A later block's unknowns, from which one Newton step solves its equations."""
+        return np.zeros(values[self.unknowns[0]].shape)
 
     def inverses(self, blocks: Array) -> Array:
         """Of a stack of Jacobians, natively where this graph runs so."""

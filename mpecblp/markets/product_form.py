@@ -34,9 +34,12 @@ class ProductForm(DemandGraph, Form):
         found = [self.choice.probabilities]
         per_share = Cell(self.input("share", "J1").reciprocal())
         if "markup" in self.unknowns:
-            found.append(self.marginal_profit * per_share)
+            per_quantity = per_share if self.units is ONE else per_share * self.units.reciprocal()
+            found.append(self.marginal_profit * per_quantity)
         if "elasticity" in self.unknowns:
-            response = Cell(self.input("price", "J1")) * self.own_response
+            response = self.price * self.own_response
+            if by_units := self.economy.purchase.elasticity:
+                response += Cell(Matrix.of(by_units)) * found[0]
             found.append((self.elasticity * found[0] - response) * per_share)
         return found
 
@@ -112,7 +115,8 @@ class ProductForm(DemandGraph, Form):
         economy, kinds = self.economy, list(enumerate(self.economy.kinds))
         paired = [k for own in economy.pairs for k in own]
         parts = [[k for k, _ in kinds if k not in paired], *economy.pairs]
-        tastes = [[k for k in own if economy.kinds[k] not in ("rho", "slope")] for own in parts]
+        others = "rho", "slope", "conduct"
+        tastes = [[k for k in own if economy.kinds[k] not in others] for own in parts]
         found = [(leaf, self.x, own) for leaf, own in zip(self.utilities, tastes, strict=True)]
         for n, (rho, (_, own)) in enumerate(zip(self.rho, economy.nests, strict=True)):
             found.append((rho, self.input(f"x_rho{n}", "JK"), list(own)))
@@ -120,6 +124,8 @@ class ProductForm(DemandGraph, Form):
             x, priced = self.input("x_slope", "JK"), np.flatnonzero(economy.priced)
             pairs = zip(self.slopes, parts, strict=True)
             found += [(leaf, x, [k for k in own if k in priced]) for leaf, own in pairs]
+            for name, k in economy.estimated:
+                found.append((self.parameter(name), self.input("x_conduct", "JK"), [k]))
         return {leaf: Loading(x, own, self.tastes) for leaf, x, own in found if own}
 
     @cached_property
@@ -245,6 +251,8 @@ class ProductForm(DemandGraph, Form):
         ]
         parts = [part for pair in loaded for part in self._sweeps[blocks].against(*pair)]
         parts = parts or [Matrix.of(0.0).spread(self.size("P"), self.size("P"))]
+        if not loaded:
+            return parts[0]
         slope = total(own.summed(cell.value.spread(*self.shape)) for cell, own in loaded)
         return self.tastes.with_own_curvature(total(parts), slope, self.w)
 

@@ -92,13 +92,13 @@ def _differentiate(shard: Shard, values: Values, equations: ShareEquations) -> S
     form, inverses, tangents, error = shard.form, [], [], 0.0
     for a, name in enumerate(form.unknowns):
         if a:
-            values[name] = np.zeros(shard.cold.shape)
+            values[name] = form.guess(a, values)
         nodes = [form.residual(a), *([] if shard.large else [form.own_jacobian(a)])]
         residual, *found = form.run(values, *nodes, *([] if a else [form.change(0)]))
         inverses += [] if shard.large else [form.inverses(found.pop(0))]
         factor = _factor(shard, values, inverses, a)
         if a:
-            values[name] = -factor.solve(residual)
+            values[name] = values[name] - factor.solve(residual)
             found = form.run(values, form.change(a))
         else:
             error = float(np.abs(residual).max())

@@ -18,7 +18,7 @@ LOGNORMAL_NOTE = (
     "A lognormal coefficient is ±exp(index). Its rows in logs are those of the index, where zero "
     "does not mean no effect, and mean[...] is the mean of the coefficient itself."
 )
-_KINDS = ("beta", "sigma", "pi", "mean", "rho", "gamma", "phi")
+_KINDS = ("beta", "sigma", "pi", "mean", "rho", "conduct", "gamma", "phi")
 
 
 @dataclass(frozen=True)

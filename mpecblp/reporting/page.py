@@ -13,11 +13,13 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #1c2024; max-width: 62rem; 
        padding: 0 1rem; background: white }
 h2 { margin-top: 2rem; font-size: 1.2rem }
 div { overflow-x: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .15rem .7rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .85rem }
+th, td { padding: .15rem .45rem }
 thead, tbody { border-bottom: 1px solid #888 }
 tbody tr:nth-child(even) { background: #f3f5f7 }
-img { max-width: 100% }
+img { max-width: 100%; margin-top: 1rem }
+@media print { body { margin: 0; font-size: 9pt } table { font-size: 7pt }
+               div { overflow: visible } }
 """
 
 

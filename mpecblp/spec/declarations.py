@@ -11,7 +11,8 @@ import pandas as pd
 from mpecblp.errors import InputError
 from mpecblp.spec import checks
 from mpecblp.spec.checks import Check, Checked
-from mpecblp.spec.kinds import Data, ProfitWeights
+from mpecblp.spec.conduct import conduct_of
+from mpecblp.spec.kinds import Conducts, Data, ProfitWeights
 
 RULES = ("sobol", "halton", "scrambled_halton", "mlhs", "monte_carlo")
 MOMENTS = ("levels", "innovations", "differenced")
@@ -41,6 +42,17 @@ def profit_weights(name: str, value: Any) -> dict[Any, dict[Any, float]]:
 
 def _column_or_number(name: str, value: Any) -> str | float:
     return checks.text(name, value) if isinstance(value, str) else checks.positive(name, value)
+
+
+def _nests(name: str, value: Any) -> str | tuple[str, ...] | None:
+    found = checks.texts(name, value)
+    if len(set(found)) < len(found):
+        raise checks.wrong(name, "a list of different columns", value)
+    return found if len(found) > 1 else next(iter(found), None)
+
+
+def nest_columns(demand: Demand) -> tuple[str, ...]:
+    return checks.texts("nest", demand.nest)
 
 
 _MOMENT_CHECKS = {"moments": checks.one_of(MOMENTS), "more_moments": checks.table_of(checks.texts)}
@@ -166,7 +178,8 @@ class Demand(Checked):
         For a term, "normal" (the default), "lognormal", "-lognormal" as for a price, or
         "logit-normal" for a coefficient between 0 and 1.
     nest
-        The column that names each product's nest, for a nested logit.
+        The column that names each product's nest, or for nests within nests several, the outermost
+        first.
     rho_by_nest
         Estimate a ρ for each nest, and not one for all.
     moments
@@ -174,6 +187,9 @@ class Demand(Checked):
         "innovations" ξ − φ·lag(ξ), or their "differenced" values.
     more_moments
         For each of the other two kinds, further instruments.
+    expenditure
+        Buyers spend a fixed budget, and do not buy one unit. The price should enter as log(price).
+        `share` is then of the budget; or `market_size` is the budget, and `quantity` in units.
 
     Examples
     --------
@@ -191,10 +207,11 @@ class Demand(Checked):
     demographics: Mapping[str, Sequence[str]] = field(default_factory=dict)
     correlated: bool | Sequence[str] = False
     distributions: Mapping[str, str] = field(default_factory=dict)
-    nest: str | None = None
+    nest: str | Sequence[str] | None = None
     rho_by_nest: bool = False
     moments: str = "levels"
     more_moments: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    expenditure: bool = False
 
     _checks: ClassVar[Mapping[str, Check]] = {
         **dict.fromkeys(("instruments", "endogenous", "absorb", "random"), checks.texts),
@@ -204,7 +221,8 @@ class Demand(Checked):
         "distributions": checks.table_of(
             checks.one_of(("normal", "lognormal", "-lognormal", "logit-normal"))
         ),
-        "nest": checks.text,
+        "nest": _nests,
+        "expenditure": checks.flag,
         "rho_by_nest": checks.flag,
         **_MOMENT_CHECKS,
     }
@@ -213,6 +231,8 @@ class Demand(Checked):
         _check_moments(self)
         if self.rho_by_nest and self.nest is None:
             raise InputError("`rho_by_nest` needs `nest`, the column that names each nest.")
+        if self.rho_by_nest and len(nest_columns(self)) > 1:
+            raise InputError("`rho_by_nest` is for one level of nests. Several have a ρ for each.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -295,7 +315,7 @@ class Agents(Checked):
 
 @dataclass(frozen=True)
 class Supply(Checked):
-    """Multi-product Bertrand pricing, with a formula for marginal cost or its logarithm.
+    """How prices are set, with a formula for marginal cost or its logarithm.
 
     Parameters
     ----------
@@ -315,6 +335,8 @@ class Supply(Checked):
         As in `Demand`, for ω.
     cross_lags
         Let each of ξ and ω depend on the other's lag too.
+    conduct
+        "bertrand", "cournot", "monopoly", "competitive", or a `Conduct`.
 
     Examples
     --------
@@ -332,6 +354,7 @@ class Supply(Checked):
     moments: str = "levels"
     more_moments: Mapping[str, Sequence[str]] = field(default_factory=dict)
     cross_lags: bool = False
+    conduct: Conducts = "bertrand"
 
     _checks: ClassVar[Mapping[str, Check]] = {
         "linear": checks.text,
@@ -341,6 +364,7 @@ class Supply(Checked):
         "costs": checks.one_of(("linear", "log")),
         "error_covariance": checks.number,
         "cross_lags": checks.flag,
+        "conduct": conduct_of,
         **_MOMENT_CHECKS,
     }
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.files import PathLike
+from mpecblp.spec.conduct import Conduct
 from mpecblp.spec.methods import MPEC, NFXP
 
 
@@ -29,6 +30,7 @@ Label: TypeAlias = Hashable  # of a market or a firm; a tuple if several columns
 PerRow: TypeAlias = float | str | Sequence[float] | np.ndarray | pd.Series  # text names a column
 ProfitWeights: TypeAlias = Mapping[Label, Mapping[Label, float]] | pd.DataFrame
 Merge: TypeAlias = Sequence[Label] | Sequence[Sequence[Label]]
+Conducts: TypeAlias = str | Conduct | Mapping[str, object]  # a kind, or the arguments of one
 Params: TypeAlias = Mapping[str, float] | pd.Series  # by the parameter's label
 Method: TypeAlias = str | MPEC | NFXP  # "mpec" and "nfxp" take the default settings
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]

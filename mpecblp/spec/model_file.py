@@ -18,7 +18,7 @@ MAX_BYTES = 1_000_000
 _CLASSES = {"products": Products, "demand": Demand, "agents": Agents, "supply": Supply}
 _METHODS = {"mpec": MPEC, "nfxp": NFXP}
 _PATHS = ("data", "by_product")
-_CALLS = ("fit", "counterfactual", "likelihood", "sample", "dynamic")
+_CALLS = ("fit", "counterfactual", "likelihood", "sample", "dynamic", "calibrate", "conduct_test")
 # A model file may come from anyone, so it cannot name a library to load or a file to write.
 _UNSAFE = ("lib", "file", "dir", "dump", "export")
 _FILE_SOLVERS = ("ipopt", "cyipopt", "pyomo", "knitro")

@@ -7,6 +7,7 @@ from typing import Any
 
 from mpecblp.errors import InputError
 from mpecblp.spec import checks
+from mpecblp.spec.conduct import Conduct, conduct_of
 from mpecblp.spec.declarations import Agents, Demand, Products, Supply, has_lags
 from mpecblp.spec.survey import Survey
 
@@ -19,6 +20,10 @@ class Declaration:
     supply: Supply | None
     surveys: tuple[Survey, ...] = ()
 
+    @property
+    def conduct(self) -> Conduct:
+        return conduct_of("conduct", self.supply.conduct) if self.supply else Conduct()
+
     @staticmethod
     def of(products: Any, demand: Any, agents: Any, supply: Any, surveys: Any = ()) -> Declaration:
         agents = Agents() if agents is None else agents
@@ -30,6 +35,8 @@ class Declaration:
         declared = Declaration(products, demand, agents, supply, _surveys(surveys))
         if agents.by_product is not None and products.product is None:
             raise InputError("`by_product` matches products by name: give Products(product=...).")
+        if demand.expenditure and products.price is None:
+            raise InputError("Constant expenditure needs a price: give Products(price=...).")
         declared._check_lags()
         return declared
 

@@ -1,14 +1,16 @@
 """Markets of any size in equilibrium, with their demand at the true parameters."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 
 import mpecblp as blp
 from mpecblp.analysis.changed import World
-from mpecblp.analysis.counterfactual import Counterfactual
 from mpecblp.analysis.scenario import Changes, Scenario
 from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
+from mpecblp.api.counterfactual import Counterfactual
 
 
 class Simulated:
@@ -43,6 +45,5 @@ class Simulated:
     def after(self, threads=1, **changes):
         problem, state = self.model._prepared.problem, self.state(threads)
         as_observed = World(None, problem.markets.population, np.arange(0))
-        return Counterfactual(
-            state, Scenario(problem, state.setting, as_observed, Changes(**changes)), None
-        )
+        scenario = Scenario(problem, state.setting, as_observed, Changes(**changes))
+        return Counterfactual(SimpleNamespace(_state=state), scenario)

@@ -127,7 +127,7 @@ def test_pricing_pressure_is_that_of_the_diversion_ratios():
     demand, firms = world.state(), world.data.f.to_numpy()
     joined, owned = np.maximum(firms, 2), np.eye(4)
     owned[0, [1, 3]] = 0.3, 0.1
-    ratios = diversions(demand.derivatives(demand.markets.find(0), demand.price_response))
+    ratios = diversions(demand.derivatives(demand.price)(demand.markets.find(0)))
     gained = (joined[:, None] == joined) * (1 - owned[np.ix_(firms, firms)])
     assert_allclose(demand.pricing_pressure(joined), ratios * gained @ demand.margins, rtol=1e-11)
 

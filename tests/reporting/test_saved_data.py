@@ -90,10 +90,11 @@ def test_version_2_finds_each_agents_row_again():
     assert records.groupby("t")["d"].nunique().eq(10).all()
 
 
-def test_version_3_opens():
-    expected = json.loads((FIXTURES / "fit-v3.json").read_text())
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_later_version_opens(version):
+    expected = json.loads((FIXTURES / f"fit-v{version}.json").read_text())
     with quietly():
-        found = figures_of(blp.load(FIXTURES / "fit-v3.blp"))
+        found = figures_of(blp.load(FIXTURES / f"fit-v{version}.blp"))
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-8)
 
 
