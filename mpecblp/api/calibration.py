@@ -147,7 +147,7 @@ def calibrate(
     ...                     price="prices", firm="firm_ids", where="market_ids == 'C01Q1'")
     >>> target = "mean(markup where firm_ids == 1) == 0.3"
     >>> print(blp.calibrate(city, blp.Demand("prices"), targets=target).params.round(1).iloc[1])
-    -32.5
+    -30.7
     """
     Declaration.of(products, demand, agents, None)
     game, texts = conduct_of("conduct", conduct), checks.texts("targets", targets)

@@ -33,6 +33,11 @@ class DemandGraph(Market):
         return block.matrix()
 
     @cached_property
+    def identity(self) -> Matrix:
+        size = self.size("J")
+        return Matrix.of(0.0).spread(size, size).plus_diagonal(Matrix.of(1.0).spread(size, 1))
+
+    @cached_property
     def own_response(self) -> Cell:
         """∂P_ji/∂p_j."""
         return self.slope * self.substitution.own()
@@ -117,7 +122,8 @@ class DemandGraph(Market):
 
     @node
     def pricing_jacobian(self, of: InPrices | None) -> Matrix:
-        return self.jacobian_of(*self._pricing(of))
+        found = self.jacobian_of(*self._pricing(of))
+        return found if found.shape[1] > 1 else self.identity * found
 
     @cached_property
     def _factors(self) -> dict[InPrices | None, list[list[Matrix]]]:

@@ -75,11 +75,6 @@ class RuleGraph(DemandGraph):
             return own
         return own + self.parameter("rivals").value * (-own + 1.0)
 
-    @cached_property
-    def identity(self) -> Matrix:
-        size = self.size("J")
-        return Matrix.of(0.0).spread(size, size).plus_diagonal(Matrix.of(1.0).spread(size, 1))
-
     def solved_margins(self, values: Values) -> Array:
         """The rule's, by iteration if it is implicit. NaN where that does not settle."""
         found: Array = np.zeros((*values["x"].shape[:2], 1))

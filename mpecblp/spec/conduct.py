@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
@@ -73,7 +73,7 @@ class Conduct(Checked):
     rivals: float | str = 0.0
     retailer: str | bool = False
     bargaining: float | str | None = None
-    integrated: Sequence[Any] = ()
+    integrated: Sequence[Hashable | Sequence[Hashable]] = ()
 
     _checks: ClassVar[Mapping[str, Check]] = {
         "kind": checks.one_of(_KINDS),

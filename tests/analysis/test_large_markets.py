@@ -50,7 +50,7 @@ def test_costs_and_prices_are_the_dense_ones(monkeypatch, options, newton_after)
         changes |= {"merge": [0, 1], "ownership": {2: {0: 0.2}}}
     with monkeypatch.context() as patch:
         patch.setattr(equilibrium, "_NEWTON_AFTER", newton_after)
-        patch.setattr(equilibrium, "_ACCEPT", 1e-12)
+        patch.setattr(equilibrium, "ACCEPT", 1e-12)
         margins, prices = world.state().margins, world.after(**changes).prices
     densely(monkeypatch)
     assert_allclose(world.data.p - margins, world.costs, rtol=1e-10)

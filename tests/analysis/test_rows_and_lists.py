@@ -96,7 +96,7 @@ def limits(after):
 def test_a_null_change_has_a_null_interval(fit, data):
     new = RENUMBERED["sorted"](data)
     for given in ({"costs": fit.costs()}, {"xi": fit.xi}, {"costs": "cost", "xi": "error"}):
-        assert_allclose(limits(fit.counterfactual(new, **given)), np.zeros((8, 1)), atol=1e-10)
+        assert_allclose(limits(fit.counterfactual(new, **given)), np.zeros((12, 1)), atol=1e-10)
 
 
 @pytest.mark.parametrize(

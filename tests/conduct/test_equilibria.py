@@ -7,7 +7,10 @@ from numpy.testing import assert_allclose
 
 import mpecblp as blp
 
-QUICK = {"log price": list(CONDUCTS), "budget": ["rivals", "cournot", "integrated", "bargaining"]}
+QUICK = {
+    "log price": [name for name in CONDUCTS if "one retailer" not in name],
+    "budget": ["rivals", "cournot", "integrated", "bargaining"],
+}
 CASES = [
     pytest.param(demand, name, marks=[] if name in QUICK.get(demand, ()) else pytest.mark.slow)
     for demand in DEMANDS

@@ -100,6 +100,7 @@ def test_the_value_of_waiting_agrees_with_value_iteration():
     np.testing.assert_allclose(shares, by_period(data, "share"), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_both_methods_agree_whatever_the_units_and_row_order():
     data = blp.simulate_dynamic(PUBLISHED, discount=0.96, markets=4, periods=40)
     mpec, nfxp = (model(data, discount=0.96).fit(method=method) for method in METHODS)

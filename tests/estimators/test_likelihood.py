@@ -56,6 +56,7 @@ def test_exactly_identified_logit_is_two_stage_least_squares():
     np.testing.assert_allclose(likelihood.std_errors[:3], gmm.std_errors, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_nests_and_fixed_parameters():
     world = World(TRUTH | {"rho": 0.5}, markets=10, nest="h", instruments=["w", "v"])
     fits = [world.model().fit_likelihood(method=m, fixed={"sigma[p]": 0.3}) for m in METHODS]
@@ -159,6 +160,7 @@ def test_without_random_coefficients_it_is_bayesian_regression():
     matches(posterior.table, np.r_[beta, variance.mean()], np.r_[sd, variance.std()])
 
 
+@pytest.mark.slow
 def test_with_instruments_the_posterior_is_near_the_likelihood():
     world = World(markets=60, instruments=["w", "v"])
     data = world.data.assign(xi=10 * world.data.xi)

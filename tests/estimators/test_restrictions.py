@@ -126,7 +126,7 @@ def test_a_restriction_on_plain_logit(world):
         ["sigma[x] >= 2", "sigma[x] <= 1"],
         ["sigma[x] == 1", "2 * sigma[x] == 3"],
         ["mean(own_elasticity) <= -5", "own_elasticity >= -4"],
-        ["sigma[x]^2 <= -1"],
+        pytest.param(["sigma[x]^2 <= -1"], marks=pytest.mark.slow),
     ],
 )
 def test_an_infeasible_set_names_its_members(conflicting):

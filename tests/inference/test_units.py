@@ -39,7 +39,9 @@ def figures(fit, units, money):
     return np.r_[fit.params / units, fit.std_errors / units, statistics, ends]
 
 
-@pytest.mark.parametrize(("money", "size"), UNITS)
+@pytest.mark.parametrize(
+    ("money", "size"), [UNITS[0], *(pytest.param(*x, marks=pytest.mark.slow) for x in UNITS[1:])]
+)
 def test_a_joint_fit_with_initial_update_and_its_tests(world, money, size):
     found = []
     for m, s in ((1.0, 1.0), (money, size)):

@@ -65,7 +65,7 @@ def test_products_of_any_shape_and_order():
 @pytest.mark.parametrize("tuning", ["", pytest.param("-mavx2 -mfma", marks=pytest.mark.slow)])
 def test_products_on_narrower_processors(tuning, monkeypatch):
     monkeypatch.setattr(library, "_TUNINGS", (tuning, ""))
-    handle = library.loaded(library.compiled(library.own_text("runtime.c"), False))
+    handle = library.loaded(library.compiled(library.own_text("runtime.c"), lambda: False))
     check_products(multiplier(ctypes.cast(handle.product, ctypes.c_void_p).value), 150)
 
 

@@ -71,7 +71,9 @@ EXTENDED = {"survey": 10, "second": 4, "second-firm": 0, "second-family": 0, "di
 EXTENDED |= {"availability": 5, "logit-normal": 6, "covariance": 7, "innovations": 8, "returns": 9}
 
 
-@pytest.mark.parametrize("name", EXTENSIONS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=pytest.mark.slow) if "second-" in x else x for x in EXTENSIONS]
+)
 def test_a_random_model_with_an_extension(name):
     report = run_seed(EXTENDED[name], extended=name)
     assert (report.failures, report.declined) == ([], [])

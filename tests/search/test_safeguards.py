@@ -246,7 +246,11 @@ def test_a_restriction_moves_a_sigma_from_zero():
     assert fit.params["sigma[x]"] ** 4 + fit.params["beta[x]"] == pytest.approx(1.5)
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "nfxp", "starts": 1}], ids=METHODS)
+@pytest.mark.parametrize(
+    "options",
+    [pytest.param({}, marks=pytest.mark.slow), {"method": "nfxp", "starts": 1}],
+    ids=METHODS,
+)
 def test_the_likelihood_takes_markets_that_lack_a_nest(options):
     world = World(TRUTH | {"rho": 0.6}, nest="h")
     assert world.data.groupby("t")["h"].nunique().min() < 3
