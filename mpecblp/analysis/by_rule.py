@@ -19,6 +19,7 @@ from mpecblp.runtime import Runtime
 
 _STOP = 1e-12  # of the market's highest price
 _DAMPED_STEPS, _NEWTON_STEPS, _HALVINGS = 60, 60, 30
+_RESTARTS = (0.0, 0.25, 1.0, 0.1, 0.5)  # rises in the margins, from which a failure is tried again
 # Each input that moves with a price, and the one that holds its slope.
 _SLOPES = {
     "delta": "linear_slope",
@@ -154,6 +155,12 @@ class _Search:
             rows = open_.repeat(self._rows.sizes)
             prices, gaps = np.where(rows, prices, self.prices), np.where(rows, gaps, 0.0)
 
+    def again(self, prices: Array, chosen: Mask) -> None:
+        """Go on in some markets only, from other prices."""
+        self._free = chosen
+        self.gaps = np.where(chosen.repeat(self._rows.sizes), np.inf, self.gaps)
+        self._tried(self.prices, prices - self.prices, chosen)
+
     def newton(self, ceiling: float) -> None:
         open_ = self._free.copy()
         for _ in range(_NEWTON_STEPS):
@@ -180,8 +187,16 @@ def solved_by_rule(start: DemandState, pricing: Pricing, runtime: Runtime, ceili
         )
     search = _Search(start, pricing, runtime, free)
     unchanged = search.errors < ACCEPT
-    search.damped()
-    search.newton(ceiling)
-    lost, unmet = free & (rows.largest(search.prices) >= ceiling), ~(search.errors < ACCEPT)
-    saddles = search.at(search.prices).saddles(~unchanged & ~lost & ~unmet)
-    return End(search.prices, unchanged, lost, unmet, saddles, np.zeros(len(free), dtype=bool))
+    lost, unmet, saddles, restarted = np.zeros((4, len(free)), dtype=bool)
+    chosen, room = ~unchanged, np.abs(pricing.margins(start.prices))
+    for rise in _RESTARTS:
+        if rise:
+            restarted |= chosen
+            search.again(start.prices + rise * room, chosen)
+        search.damped()
+        search.newton(ceiling)
+        lost, unmet = free & (rows.largest(search.prices) >= ceiling), ~(search.errors < ACCEPT)
+        saddles = search.at(search.prices).saddles(chosen & ~lost & ~unmet)
+        if not (chosen := lost | unmet | saddles).any():
+            break
+    return End(search.prices, unchanged, lost, unmet, saddles, restarted)

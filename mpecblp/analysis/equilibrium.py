@@ -197,6 +197,11 @@ def _at_constant_costs(start: DemandState, pricing: Pricing) -> DemandState:
     if failing.any():
         names = listed(start.markets.ids.labels[failing])
         warn(f"At the observed prices in market {names}, some firm's profit is not at a maximum.")
+    if start.setting.by_rule and end.hastened.any():
+        warn(
+            f"In market {listed(start.markets.ids.labels[end.hastened[codes]])}, no equilibrium "
+            "was found from the first prices. This one came from higher ones, and may not be alone."
+        )
     state = start.at_prices(end.prices)
     if not unchanged.all():
         state.warn_of_rising_demand(_LOCAL)
@@ -208,6 +213,11 @@ def _refuse(start: DemandState, failed: Mask, cause: str) -> None:
         return
     labels = start.markets.ids.labels[failed]
     inelastic = "Demand there may be too inelastic for these owners and costs."
+    if start.setting.by_rule:
+        inelastic = (
+            f"Under {start.markets.conduct} there may be none, or one that these starts miss. "
+            "Prices in a counterfactual's `data` are other starts, and `where` leaves markets out."
+        )
     reason = start.rising_demand(failed) or inelastic
     raise NoEquilibriumError(
         f"No equilibrium was found in market {listed(labels)}: {cause}. {reason}", failed

@@ -59,6 +59,10 @@ class Measures(ABC):
     def _pricing(self) -> Pricing:
         return Pricing.observed(self._state)
 
+    @property
+    def _kept_part(self) -> Array:
+        return np.ones(len(self._state.table))
+
     def _under(self, conduct: Conducts | None) -> Measures:
         if conduct is None:
             return self
@@ -229,6 +233,7 @@ class Measures(ABC):
             )
         if (margins < 0).any():
             self._state.warn_of_rising_demand(f"{(margins < 0).sum():,} markups are negative.")
+        self._state.warn_of_losing_manufacturers(margins, self._kept_part)
         return costs, margins
 
     def costs(self, *, conduct: Conducts | None = None) -> pd.Series:
@@ -276,7 +281,7 @@ class Measures(ABC):
         """
         own = self._under(conduct)
         found = {"total": own._checked_costs()[1]}
-        if (wholesale := own._state.wholesale(found["total"], own._pricing.kept)) is not None:
+        if (wholesale := own._state.wholesale(found["total"], own._kept_part)) is not None:
             found |= {"retail": found["total"] - wholesale, "wholesale": wholesale}
         return pd.concat([self._state.markets.by_row(x, name) for name, x in found.items()], axis=1)
 

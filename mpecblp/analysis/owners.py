@@ -11,7 +11,7 @@ import numpy as np
 from mpecblp.arrays import Indices
 from mpecblp.data.ids import Ids, key
 from mpecblp.data.markets import Markets
-from mpecblp.errors import InputError, nearest
+from mpecblp.errors import InputError, listed, nearest
 
 Weights = dict[Any, dict[Any, float]]
 
@@ -107,3 +107,16 @@ def _owners_by_name(names: Ids, named: Indices, owners: Ids, owned: Indices) -> 
     for pair in np.unique(named * len(owners) + owned):
         found[firms[pair // len(owners)]].add(heirs[pair % len(owners)])
     return dict(found)
+
+
+def heir(name: Any, old: Ids, new: Ids, origin: Indices) -> Any:
+    """The name under which an integrated firm or retailer goes on in changed data."""
+    if key(name) in new.positions or key(name) not in old.positions:
+        return name
+    own = (origin >= 0) & (old.codes[origin] == old.positions[key(name)])
+    if len(heirs := new.labels[np.unique(new.codes[own])].tolist()) > 1:
+        raise InputError(
+            f"The integrated {name!r} is split among {listed(heirs)}, so say who is integrated "
+            "afterwards: give `conduct`."
+        )
+    return heirs[0] if heirs else name

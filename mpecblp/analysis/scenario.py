@@ -1,8 +1,8 @@
 """A changed world laid over the observed one: which rows persist, and what the new ones are."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,10 @@ from mpecblp.analysis.alignment import Alignment
 from mpecblp.analysis.anchored import Anchored
 from mpecblp.analysis.carried import CarriedEffects
 from mpecblp.analysis.changed import World
+from mpecblp.analysis.changes import Changes
 from mpecblp.analysis.conditions import Pricing
 from mpecblp.analysis.coverage import Coverage, all_terms
-from mpecblp.analysis.owners import Succession, by_label, merged
+from mpecblp.analysis.owners import Succession, heir, merged
 from mpecblp.analysis.scale import Scale, sales_column, terms_in_sales
 from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
@@ -29,57 +30,11 @@ from mpecblp.data.table import Table
 from mpecblp.data.terms import matrix
 from mpecblp.economics.moments import COST_FLOOR
 from mpecblp.errors import InputError, listed, warn
-from mpecblp.spec import checks
-from mpecblp.spec.checks import Check, Checked
-from mpecblp.spec.conduct import Conduct, conduct_of, integrations
-from mpecblp.spec.declarations import nest_columns, profit_weights
+from mpecblp.spec.conduct import Conduct
+from mpecblp.spec.declarations import nest_columns
 from mpecblp.spec.expressions import mentioned
 
-
-def _mergers(name: str, value: Any) -> tuple[tuple[Any, ...], ...]:
-    groups = list(value) if isinstance(value, list | tuple) else None
-    if groups and not any(isinstance(group, list | tuple) for group in groups):
-        groups = [groups]
-    if groups is None or not all(isinstance(g, list | tuple) and len(g) > 1 for g in groups):
-        raise checks.wrong(name, "a list of two or more firms, or a list of such lists", value)
-    return tuple(map(tuple, groups))
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Changes(Checked):
-    """The options of `Fit.counterfactual`, and the keys of a model file's [counterfactual]."""
-
-    merge: Sequence[Any] = ()
-    ownership: Any = None
-    costs: Any = None
-    cost_factor: Any = 1.0
-    unit_tax: Any = 0.0
-    ad_valorem_tax: Any = 0.0
-    fixed_prices: Any = False
-    xi: Any = None
-    constant_costs: bool = False
-    conduct: Any = None
-    observed_conduct: Any = None
-    integrate: Sequence[Any] = ()
-
-    _checks: ClassVar[Mapping[str, Check]] = {
-        "merge": _mergers,
-        "ownership": profit_weights,
-        "constant_costs": checks.flag,
-        **dict.fromkeys(("conduct", "observed_conduct"), conduct_of),
-        "integrate": integrations,
-    }
-
-    def conducts(self, declared: Conduct) -> tuple[Conduct, Conduct]:
-        """Before and after."""
-        before = self.observed_conduct or declared
-        after = self.conduct or before
-        if self.integrate and not after.retailer:
-            raise InputError(
-                "`integrate` joins manufacturers and retailers, so it needs two tiers: give "
-                "observed_conduct=Conduct(retailer=...), or declare them in `Supply`."
-            )
-        return before, replace(after, integrated=(*after.integrated, *self.integrate))
+_MANY_COSTS = 0.05  # of the rows
 
 
 def _laid(old: Markets, table: Table, population: Population) -> tuple[Markets, Indices]:
@@ -139,7 +94,7 @@ class Scenario:
             (old, np.arange(len(old))) if table is None else _laid(old, table, world.population)
         )
         self.origin = np.arange(len(old.table)) if table is None else _match(old, markets)
-        self._same_rows, self._is_given, self.where = table is None, world.is_given, world.where
+        self._same_rows, self.world = table is None, world
         self.coverage = Coverage.inferred(old, self.market_codes, self.origin)
         if world.where is not None and not world.is_given:  # so no other market was emptied
             self.coverage = Coverage(self.market_codes, world.emptied, world.emptied[:0])
@@ -153,9 +108,10 @@ class Scenario:
             markets = markets.with_table(markets.table.replacing(products.price, start))
         if changes.merge:
             markets = markets.with_firms(merged(markets, changes.merge))
-        before, after = self.conducts = changes.conducts(design.conduct)
+        before, after = changes.conducts(design.conduct)
         check_integrated(before, old)
         check_integrated(after, old, markets)
+        self.conducts = before, (after := self._inherited(after, markets.table))
         self._before, markets = observed.with_conduct(before), markets.with_conduct(after)
         self.markets, self.table = markets, markets.table
         self._refuse_new_categories()
@@ -170,33 +126,26 @@ class Scenario:
         ]
         self._for_costs = self._at_observed_sales()
 
+    def _inherited(self, conduct: Conduct, new: Table) -> Conduct:
+        """Whoever takes over an integrated company's products takes its place."""
+
+        def follow(name: Any, column: Any) -> Any:
+            if not self.problem.table.has(column):
+                return name
+            return heir(name, self.problem.table.ids(column), new.ids(column), self.origin)
+
+        columns = self.problem.design.products.firm, conduct.retailer
+        found = [
+            tuple(map(follow, entry, columns))
+            if isinstance(entry, tuple)
+            else follow(entry, columns[0])
+            for entry in conduct.integrated
+        ]
+        return replace(conduct, integrated=found)
+
     def observed(self, state: DemandState) -> DemandState:
         """The fit's demand, or a draw's, under the conduct that its prices are taken to show."""
         return state.within(self._before)
-
-    def described(self) -> list[str]:
-        """The change in words."""
-        changes, entering = self.changes, self.origin < 0
-        leaving = (
-            np.isin(self.problem.markets.ids.codes, self.coverage.counted).sum() - (~entering).sum()
-        )
-        found = [
-            f"Firms {listed(by_label(self.markets, group), 20)} merge." for group in changes.merge
-        ]
-        found += [f"{entering.sum():,} products enter."] * bool(entering.any())
-        found += [f"{leaving:,} products leave."] * bool(leaving)
-        for name, default in ((x.name, x.default) for x in fields(changes)):
-            value, told = (
-                getattr(changes, name),
-                ("merge", "integrate", "conduct", "observed_conduct"),
-            )
-            plain = isinstance(value, int | float | str)
-            if name not in told and value is not default and not (plain and value == default):
-                found.append(f"{name} = {value}." if plain else f"{name} is given.")
-        before, after = self.conducts
-        found += [f"Conduct changes from {before} to {after}."] * (before != after)
-        found = found + ["The product data are changed."] * self._is_given or ["Nothing changes."]
-        return found + [f"In the markets where {self.where}."] * bool(self.where)
 
     def _at_observed_sales(self) -> Table:
         """The new rows as the cost formula sees them. An entrant gets the mean sales."""
@@ -221,7 +170,10 @@ class Scenario:
         if (highest := rate.max()) >= 5:
             warn(f"`ad_valorem_tax` is a rate, so {highest:g} is a tax of {highest:,.0%}.")
         if (factor < 0).any():
-            raise InputError("`cost_factor` multiplies costs: give 0.9 for a cut of 10%.")
+            raise InputError(
+                f"`cost_factor` is negative in {table.where(factor < 0)}. It multiplies costs: "
+                "give 0.9 for a cut of 10%."
+            )
         if not np.isin(fixed, (0, 1)).all():
             raise InputError("`fixed_prices` must be true or false for each row.")
         return unit, rate, (fixed == 1) | (self.problem.design.products.price is None), factor
@@ -364,6 +316,9 @@ class Scenario:
         self._warn_of_given_effects(observed, given["xi"].given)
         self._warn_of_unmatched()
         self._warn_of_two_changes()
+        self._warn_of_negative_costs(observed)
+        if self.conducts[0].retailer:
+            observed.warn_of_losing_manufacturers(observed.margins, np.ones(len(observed.table)))
         if price is None:
             return
         given_prices, before = self.table.numbers(price), observed.prices[self.origin]
@@ -374,6 +329,16 @@ class Scenario:
                 f"The price was changed in {self.table.where(moved)}, but firms set it anew. To "
                 "impose it, use `fixed_prices`."
             )
+
+    def _warn_of_negative_costs(self, observed: DemandState) -> None:
+        """A fit's concerns cover only its own conduct."""
+        if self.conducts[0] != self.problem.design.conduct:
+            negative = self._own_costs(observed) < 0
+            if negative.mean() > _MANY_COSTS:
+                warn(
+                    f"{negative.sum():,} of {len(negative):,} marginal costs are negative under "
+                    f"{self.conducts[0]}, so that conduct hardly explains the observed prices."
+                )
 
     def _warn_of_two_changes(self) -> None:
         """A merger under another game is more often meant than a merger that changes the game."""

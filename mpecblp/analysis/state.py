@@ -320,6 +320,16 @@ class DemandState:
                 f"{consequence} {self.rising_demand()}"
             )
 
+    def warn_of_losing_manufacturers(self, margins: Array, kept: Array) -> None:
+        if (wholesale := self.wholesale(margins, kept)) is None:
+            return
+        if (negative := wholesale < -1e-9 * np.abs(self.prices)).any():
+            names = listed(self.markets.ids.labels[np.unique(self.markets.ids.codes[negative])])
+            warn(
+                f"{negative.sum():,} wholesale margins are negative, in market {names}. There "
+                f"{self.markets.conduct} hardly explains the prices."
+            )
+
     def warn_of_omissions(self, column: str | None) -> None:
         """On the observed state: say what the response of demand to a column leaves out."""
         if terms := self.setting.sales_terms:

@@ -22,6 +22,7 @@ from mpecblp.spec.conduct import Conduct
 
 _MEAN, _TOTAL, _PRICE = "mean over markets", "total", "price_change_pct"
 _SHOWN = "^(?!(sales_share|margin|hhi)_change)"  # in print, these are left to the reader
+_PROFITS = ("profit", "wholesale_profit", "retail_profit")
 Tables = dict[str, pd.DataFrame]
 
 
@@ -152,11 +153,10 @@ class Tally:
             margins = old.margins, pricing.margins(new.prices)
             rows |= both("earned", margins[0] * old.quantities, margins[1] * new.quantities)
             if self._by_retailer is not None:
-                rows |= both("retail", *map(_retail_profits, worlds, margins))
-                rows |= {
-                    f"own_{x}": rows[f"profit_{x}"] - rows[f"retail_{x}"]
-                    for x in ("before", "after")
-                }
+                rows |= both("retail_profit", *map(_retail_profits, worlds, margins))
+                for when in ("before", "after"):
+                    rest = rows[f"profit_{when}"] - rows[f"retail_profit_{when}"]
+                    rows[f"wholesale_profit_{when}"] = rest
         tax = new.prices * pricing.ad_valorem / (1 + pricing.ad_valorem) + pricing.unit_tax
         if tax.any():
             rows["tax_revenue"] = after(tax * new.quantities, 0)
@@ -219,24 +219,21 @@ class Tally:
             overall[_TOTAL] |= {name: _known_mean(x, sizes) for name, x in indices.items()}
             overall[_TOTAL] |= {k: x[0] for k, x in standing.margins(self._all, sized).items()}
         means = [[each.get(name, np.nan) for name in by_market] for each in overall.values()]
-        own = "own" if "own_before" in rows else "profit"
         return {
             "overall": pd.DataFrame(np.array(means), list(overall), list(by_market)),
-            "by_firm": self._firm_table(self._by_firm, rows, sized, own),
+            "by_firm": self._firm_table(self._by_firm, rows, sized),
             "by_market": pd.DataFrame(by_market, self._names),
-            "all_firms": self._firm_table(self._all, rows, sized, own),
-            "by_retailer": self._firm_table(self._by_retailer, rows, sized, "retail"),
+            "all_firms": self._firm_table(self._all, rows, sized),
+            "by_retailer": self._firm_table(self._by_retailer, rows, sized),
         }
 
-    def _firm_table(
-        self, firms: Groups | None, rows: Columns, sized: Columns, profit: str
-    ) -> pd.DataFrame:
+    def _firm_table(self, firms: Groups | None, rows: Columns, sized: Columns) -> pd.DataFrame:
         if firms is None:
             return pd.DataFrame()
-        table = _levels(firms, rows, len(self._coverage.counted), profit)
-        for name, source in (("quantity", "quantity"), ("profit", profit)) if self._sizes else ():
-            if f"{source}_before" in sized:
-                before, after = (firms.total(sized[f"{source}_{x}"]) for x in ("before", "after"))
+        table = _levels(firms, rows, len(self._coverage.counted))
+        for name in ("quantity", *_PROFITS) if self._sizes else ():
+            if f"{name}_before" in sized:
+                before, after = (firms.total(sized[f"{name}_{x}"]) for x in ("before", "after"))
                 table[f"total_{name}_change"] = after - before
         table |= standing.positions(firms, rows, sized)
         return pd.DataFrame(np.column_stack(list(table.values())), firms.labels, list(table))
@@ -246,7 +243,7 @@ class Tally:
         totals = {name: column.sum() for name, column in self._sized(by_market, counted).items()}
         for when, sizes in self._sizes.items():
             totals[f"share_{when}"] /= sizes[counted].sum()
-        for name in ("share", "profit", "surplus"):
+        for name in ("share", *_PROFITS, "surplus"):
             if f"{name}_before" in totals:
                 totals[f"{name}_change"] = totals[f"{name}_after"] - totals[f"{name}_before"]
         if "surplus_change" in by_market and "surplus_before" not in by_market:
@@ -262,7 +259,7 @@ class Tally:
         if len(coverage.emptied):
             names = listed(self._old.ids.labels[coverage.emptied])
             covered += f"; nothing is sold any more in {names}"
-        if len(coverage.counted) < len(self._old) and self._scenario.where is None:
+        if len(coverage.counted) < len(self._old) and self._scenario.world.where is None:
             covered += ". The others have no rows, and count only if named in `emptied`"
         base, (before, after) = self._old.design.purchase.base, self._scenario.conducts
         notes = [
@@ -279,8 +276,9 @@ class Tally:
             )
         if self._by_retailer is not None:
             notes.append(
-                "A firm's profit is its wholesale profit, and a retailer's its retail profit. A "
-                "market's profit, and every margin, is that of both tiers."
+                "Margins and profits are those of both tiers on the products. Of that, a firm gets "
+                "the wholesale profit and a retailer the retail profit. Without tiers, all is "
+                "wholesale."
             )
         if _PRICE in overall.index and "surplus_before" not in overall.index:
             notes.append(
@@ -305,13 +303,13 @@ def _retail_profits(world: tuple[DemandState, Pricing], margins: Array) -> Array
     return (margins - (margins if wholesale is None else wholesale)) * state.quantities
 
 
-def _levels(groups: Groups, rows: Columns, markets: int, profit: str = "profit") -> Columns:
+def _levels(groups: Groups, rows: Columns, markets: int) -> Columns:
     """Mean price changes, and shares and money divided among some markets."""
     table = {_PRICE: groups.mean(rows[_PRICE])} if _PRICE in rows else {}
-    for name, source in (("share", "share"), ("profit", profit)):
-        if f"{source}_before" in rows:
+    for name in ("share", *_PROFITS):
+        if f"{name}_before" in rows:
             for when in ("before", "after"):
-                table[f"{name}_{when}"] = groups.total(rows[f"{source}_{when}"]) / markets
+                table[f"{name}_{when}"] = groups.total(rows[f"{name}_{when}"]) / markets
             table[f"{name}_change"] = table[f"{name}_after"] - table[f"{name}_before"]
     if "tax_revenue" in rows:
         table["tax_revenue"] = groups.total(rows["tax_revenue"]) / markets

@@ -1,5 +1,6 @@
 """Consumer surplus, and the compensating variation of a change in prices."""
 
+import ast
 import itertools
 from collections.abc import Sequence
 
@@ -23,8 +24,10 @@ def groups_of(markets: Markets, by: str) -> Ids:
         raise InputError(
             "`by` names a column of the agent data, and this model's agents have none."
         )
-    texts = (*people.definitions.texts, by)
-    return people.defining(Definitions(texts)).ids(by)
+    people = people.defining(Definitions((*people.definitions.texts, by)))
+    ids, expression = people.ids(by), people.expression(by)
+    is_condition = expression is not None and isinstance(expression.tree, ast.Compare | ast.BoolOp)
+    return Ids(ids.codes, ids.labels.astype(bool)) if is_condition else ids
 
 
 def averaged(state: DemandState, values: ByAgent, groups: Ids | None = None) -> Array:

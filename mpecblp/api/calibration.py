@@ -18,7 +18,7 @@ from mpecblp.arrays import Array
 from mpecblp.data.problem import Problem
 from mpecblp.errors import ConvergenceError, InputError, listed, warn
 from mpecblp.estimators.diagnostics import Target
-from mpecblp.estimators.space import build_space
+from mpecblp.estimators.space import build_space, sole_price_coefficient
 from mpecblp.estimators.starts import scattered, starting_values
 from mpecblp.estimators.system import System
 from mpecblp.runtime import Runtime, running
@@ -42,7 +42,15 @@ class _Search:
         self._targets, self._setting = targets, Setting(problem.markets)
         self._system = System(problem, runtime)
         priced = System(problem, runtime, quantities=("elasticity",))  # whose θ has the price's β
-        self.space = build_space(priced, options.fixed, options.bounds)
+        space, falling = (
+            build_space(priced, options.fixed, options.bounds),
+            sole_price_coefficient(priced),
+        )
+        upper = space.upper.copy()
+        upper[falling] = np.where(
+            space.lower[falling] < 0, upper[falling].clip(max=0), upper[falling]
+        )
+        self.space = replace(space, upper=upper)
         self.free = np.array([k for k in np.sort(priced.theta) if self.space.free[k]], dtype=int)
         first = starting_values(priced, self.space, options.start)
         self.starts = scattered(priced, self.space, first, _STARTS, options.seed)
@@ -71,11 +79,16 @@ class _Search:
 
         if not np.isfinite(self.gaps(start)).all():
             return None
+
+        def gaps(x: Array) -> Array:
+            try:
+                return self.gaps(params(x))
+            except InputError:  # a trial at which demand ignores the price
+                return np.full(len(self._targets.texts), np.nan)
+
         bounds = self.space.lower[free] * scale, self.space.upper[free] * scale
         tight = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-14)
-        end = least_squares(
-            lambda x: self.gaps(params(x)), start[free] * scale, "3-point", bounds, **tight
-        )
+        end = least_squares(gaps, start[free] * scale, "3-point", bounds, **tight)
         return (2 * end.cost, params(end.x), end.jac) if end.success else None
 
 
@@ -98,7 +111,7 @@ def _calibrated(search: _Search, labels: Sequence[str], texts: Sequence[str]) ->
     squares, params, jacobian = min(ends, key=lambda end: end[0])
     _, values, vectors = np.linalg.svd(jacobian, full_matrices=False)
     is_flat = values[-1] <= 1e-7 * max(values[0], 1e-2)
-    if squares >= _MET**2 and (len(texts) == len(names) or is_flat):
+    if squares >= _MET**2 and (len(texts) == len(names) or is_flat) and values[0] > 0:
         reached = zip(texts, search.sides(params)[0], strict=True)
         at = (f"{name} = {x:.4g}" for name, x in zip(names, params[search.free], strict=True))
         raise ConvergenceError(

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.analysis.changed import World, changed_world
+from mpecblp.analysis.changes import Changes
 from mpecblp.analysis.equilibrium import pass_through
 from mpecblp.analysis.market_definition import monopolist_test
 from mpecblp.analysis.measures import Measures
 from mpecblp.analysis.owners import merged
-from mpecblp.analysis.scenario import Changes, Scenario
+from mpecblp.analysis.scenario import Scenario
 from mpecblp.analysis.state import DemandState
 from mpecblp.api.conduct_test import (
     ConductTest,
@@ -27,7 +28,7 @@ from mpecblp.api.inference import Inference
 from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
 from mpecblp.data.selection import picked_rows
-from mpecblp.errors import InputError
+from mpecblp.errors import InputError, warn
 from mpecblp.inference.rivers_vuong import Candidate, compared
 from mpecblp.reporting.estimates import Estimates
 from mpecblp.runtime import running
@@ -188,11 +189,16 @@ class Competition(Inference, Measures, Estimates):
         Examples
         --------
         >>> cuts = fit.required_efficiencies([3, 6])
-        >>> same = fit.counterfactual(merge=[3, 6], cost_factor=1 - cuts).prices
+        >>> same = fit.counterfactual(merge=[3, 6], costs=fit.costs() * (1 - cuts)).prices
         """
         own = self._under(conduct)
         costs, rise = own._checked_costs()[0], self._margin_rise(own._state, merge)
         rise[np.abs(rise) < 1e-12 * np.abs(own._state.prices)] = 0.0
+        if (unusable := (costs <= 0) & (rise != 0)).any():
+            warn(
+                f"In {own._state.table.where(unusable)}, the cost is not positive, so the relative "
+                "cut has the wrong sign: a cut is needed there too."
+            )
         with np.errstate(all="ignore"):
             return self._problem.markets.by_row(rise / costs + 0.0, "required_efficiency")
 

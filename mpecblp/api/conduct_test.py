@@ -32,11 +32,16 @@ from mpecblp.spec import checks
 from mpecblp.spec.conduct import Conduct, conduct_of
 
 
+def _short(conduct: Conduct) -> str:
+    given = (f"{k}={v}" for k, v in vars(conduct).items() if k != "kind" and v)
+    return ", ".join([conduct.kind, *given]).replace("retailer=True", "one retailer")
+
+
 def named_models(given: Any) -> dict[str, Conduct]:
     if isinstance(given, Mapping):
         found = {str(name): conduct_of(f"models[{name}]", x) for name, x in given.items()}
     elif isinstance(given, list | tuple):
-        names = [x if isinstance(x, str) else str(conduct_of("models", x)) for x in given]
+        names = [x if isinstance(x, str) else _short(conduct_of("models", x)) for x in given]
         found = {name: conduct_of("models", x) for name, x in zip(names, given, strict=True)}
     if not isinstance(given, Mapping | list | tuple) or not 2 <= len(found) == len(given):
         raise checks.wrong("models", "a list or dict of two or more different conducts", given)

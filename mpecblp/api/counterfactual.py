@@ -22,7 +22,7 @@ from mpecblp.data.per_row import complete, per_row
 from mpecblp.errors import InputError, listed, noted, warn
 from mpecblp.files import PathLike, check_writable, write_atomically
 from mpecblp.inference.bootstrap import Bootstrap
-from mpecblp.reporting.merger import firm_sheet, merger_page
+from mpecblp.reporting.merger import described, firm_sheet, integration_notes, merger_page
 from mpecblp.reporting.sheet import Sheet
 from mpecblp.spec.kinds import Conducts, Executor, Label
 
@@ -77,6 +77,10 @@ class Counterfactual(Measures):
     @property
     def _pricing(self) -> Pricing:
         return self._faced
+
+    @property
+    def _kept_part(self) -> Array:
+        return self._faced.kept
 
     def _under(self, conduct: Conducts | None) -> Measures:
         if conduct is not None:
@@ -218,12 +222,26 @@ class Counterfactual(Measures):
         return self._table(self.summary(draws=draws, seed=seed, level=level, executor=executor))
 
     def _table(self, summary: CounterfactualSummary) -> Sheet:
-        sheet = firm_sheet(summary, self._scenario.described())
-        return replace(sheet, notes=[*sheet.notes, summary.notes[0], *summary.notes[3:]])
+        sheet = firm_sheet(summary, described(self._scenario))
+        return replace(
+            sheet,
+            notes=[
+                *sheet.notes,
+                *integration_notes(self._scenario, summary),
+                summary.notes[0],
+                *summary.notes[3:],
+            ],
+        )
 
     def _page(self, summary: CounterfactualSummary) -> str:
         return merger_page(
-            summary, [*self._scenario.described(), *self._doubts], self._fit.summary()
+            summary,
+            [
+                *described(self._scenario),
+                *integration_notes(self._scenario, summary),
+                *self._doubts,
+            ],
+            self._fit.summary(),
         )
 
     def report(

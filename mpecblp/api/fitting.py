@@ -75,10 +75,9 @@ def fit(prepared: Prepared, options: FitOptions, progress: bool = True) -> Fitte
     began, problem = time.perf_counter(), prepared.problem
     threads = problem.markets.threads(options.threads)
     with running(threads, progress) as runtime, connected(options.executor) as client:
-        estimator, plan = (
-            _identified(problem, options, runtime, client),
-            Plan(options.steps, options.searches, client),
-        )
+        estimator = _identified(problem, options, runtime, client)
+        options = estimator.options
+        plan = Plan(options.steps, options.searches, client)
         _check_together(prepared, options)
         run = run_gmm(
             estimator, starting_values(estimator.system, estimator.space, options.start), plan
@@ -112,13 +111,26 @@ def _identified(problem: Problem, options: FitOptions, runtime: Runtime, client:
     spreads = client is not None and options.searches in (1, "auto")
     by_nfxp = isinstance(options.method, NFXP)
     estimator = Estimator(problem, options, runtime, client if spreads and by_nfxp else None)
-    space = estimator.space
-    if estimator.shortfall(space) > 0 and (plain := problem.by_least_squares(space.free)):
-        estimator = Estimator(plain, options, runtime)
+    if plain := problem.by_least_squares(estimator.space.free):
+        estimator = _least_squares(estimator, plain)
     estimator.check_identified(estimator.space)
     if spreads and not by_nfxp and estimator.system.shards:
         warn("One MPEC solve cannot be spread over workers; `executor` serves `starts` and NFXP.")
     return estimator
+
+
+def _least_squares(estimator: Estimator, plain: Problem) -> Estimator:
+    """One step is least squares whatever is fixed or restricted. It serves only if GMM cannot."""
+    if estimator.shortfall(estimator.space) <= 0:
+        warn(
+            "This is not least squares: with what is fixed or restricted, the exogenous terms are "
+            "enough to instrument the shares within nests, and are used so."
+        )
+        return estimator
+    if estimator.options.optimal_instruments is not False:
+        raise InputError("Least squares has no instruments, so it takes no `optimal_instruments`.")
+    options = replace(estimator.options, steps=1, initial_update=False)
+    return Estimator(plain, options, estimator.system.runtime)
 
 
 def _check_together(prepared: Prepared, options: FitOptions) -> None:

@@ -27,13 +27,13 @@ def retailers(markets: Markets, conduct: Conduct) -> Ids:
     return markets.table.ids(column) if isinstance(column, str) else _one(markets, "retailer")
 
 
-def _pairs(conduct: Conduct) -> list[tuple[Any, Any]]:
+def integrated_pairs(conduct: Conduct) -> list[Any]:
     return [(x, "retailer") if conduct.retailer is True else x for x in conduct.integrated]
 
 
 def check_integrated(conduct: Conduct, *worlds: Markets) -> None:
     """Each name must have products in one of these."""
-    for pair in _pairs(conduct):
+    for pair in integrated_pairs(conduct):
         firms = [each.table.ids(each.design.require_firm("Integration")) for each in worlds]
         stores = [retailers(each, conduct) for each in worlds]
         for name, role, known in zip(pair, ("firm", "retailer"), (firms, stores), strict=True):
@@ -89,7 +89,7 @@ class Ownership:
         """By row, the company that makes it and the one that sells it, in one numbering."""
         stores, count = retailers(markets, conduct), len(self.firms)
         company = np.arange(count + len(stores))
-        for firm, store in _pairs(conduct):
+        for firm, store in integrated_pairs(conduct):
             named = markets.table.ids(markets.design.require_firm("Integration"))
             rows = named.codes == named.positions.get(key(firm), -1)
             if rows.any() and key(store) in stores.positions:

@@ -240,11 +240,22 @@ def _build(declared: Declaration, tables: Tables, whole: Table) -> Problem:
         with warnings.catch_warnings():  # they have just been given
             warnings.simplefilter("ignore", ModelWarning)
             problem = with_equations(Markets(design, table, population))
+    _refuse_idle_levels(design, table)
     review_exogeneity(design, problem.table)
     effects = [*design.demand.absorb, *(design.supply.absorb if design.supply else ())]
     for column in effect_columns(effects, table):
         warn_of_mistyped_ids(column, table)
     return _with_further(problem, {})
+
+
+def _refuse_idle_levels(design: Design, table: Table) -> None:
+    for outer, inner in itertools.pairwise(design.choice.levels):
+        counts = (len(table.ids(*design.products.market, *x.columns)) for x in (outer, inner))
+        if len(set(counts)) == 1:
+            raise InputError(
+                f"The nest {inner.columns[-1]!r} splits no group of {outer.columns[-1]!r} in any "
+                "market. List the nests from the outermost to the innermost."
+            )
 
 
 def assemble(markets: Markets, frozen: dict[str, Frozen] | None = None) -> Problem:

@@ -34,6 +34,15 @@ def marginal_profit(market: Market, margin: Cell, owners: Pool, rivals: Cell | N
 
 @dataclass(frozen=True)
 class Bertrand(Game):
-    def marginal_profit(self, market: Market) -> Cell:
+    def _under(self, market: Market, owners: Pool) -> Cell:
         rivals = market.parameter("rivals") if self.weighs_rivals else None
-        return marginal_profit(market, market.markup, market.owners, rivals)
+        return marginal_profit(market, market.markup, owners, rivals)
+
+    def marginal_profit(self, market: Market) -> Cell:
+        return self._under(market, market.owners)
+
+    def densely(self, market: Market) -> Cell:
+        """Written out, the owners need not be taken nest by nest, whose Jacobian has H² terms."""
+        mask = market.owners.mask
+        assert mask is not None
+        return self._under(market, Written(market.shape, mask) if market.nests else market.owners)

@@ -114,15 +114,15 @@ class DemandGraph(Market):
             cell -= (ONE - kept) * self.bought
         return cell, seeds
 
-    def _pricing(self, of: InPrices | None) -> tuple[Cell, dict[Cell, Cell]]:
+    def _pricing(self, cell: Cell, of: InPrices | None) -> tuple[Cell, dict[Cell, Cell]]:
         """The conditions and their seeds: in prices, or else in markups."""
         if of is None:
-            return self.marginal_profit, {self.markup: ONE}
-        return self.moving_prices(self.marginal_profit, self.markup, of.curved, of.taxed)
+            return cell, {self.markup: ONE}
+        return self.moving_prices(cell, self.markup, of.curved, of.taxed)
 
     @node
     def pricing_jacobian(self, of: InPrices | None) -> Matrix:
-        found = self.jacobian_of(*self._pricing(of))
+        found = self.jacobian_of(*self._pricing(self.economy.game.densely(self), of))
         return found if found.shape[1] > 1 else self.identity * found
 
     @cached_property
@@ -132,7 +132,7 @@ class DemandGraph(Market):
     @node
     def _factor(self, of: InPrices | None, group: int, place: int) -> Matrix:
         if of not in self._factors:
-            cell, seeds = self._pricing(of)
+            cell, seeds = self._pricing(self.marginal_profit, of)
             found = derivatives([cell], seeds, self.everything)[0]
             assert found is not None
             assert found.diagonal is not None

@@ -148,6 +148,10 @@ class Game(ABC):
     def marginal_profit(self, market: Market) -> Cell:
         """Q plus a term that is linear in `market.markup`. Its integral is zero in equilibrium."""
 
+    def densely(self, market: Market) -> Cell:
+        """The same, where J × J arrays are allowed."""
+        return self.marginal_profit(market)
+
 
 @dataclass(frozen=True)
 class Outcome:

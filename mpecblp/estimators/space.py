@@ -29,7 +29,7 @@ def build_space(
     if not system.closed_form:  # a linear IV estimate of ρ is reported wherever it falls
         limits[design.rho] = domain.lower, domain.upper, domain.wall
     if design.supply is not None and design.supply.covariance_instruments:
-        limits[_sole_price_coefficient(system), 2] = 0.0  # beyond it lies a second root
+        limits[sole_price_coefficient(system), 2] = 0.0  # beyond it lies a second root
     for name, k in design.weights.items():
         limits[k, :2] = DOMAINS[name].lower, DOMAINS[name].upper
     given = by_position(design, bounds, "bounds")
@@ -46,7 +46,7 @@ def build_space(
     return Space(limits[:, 0], limits[:, 1], limits[:, 2], *_geometry(system))
 
 
-def _sole_price_coefficient(system: System) -> list[int]:
+def sole_price_coefficient(system: System) -> list[int]:
     """Its position, if one β is the whole of the price's effect and must be negative."""
     design, table = system.problem.design, system.problem.table
     priced = [

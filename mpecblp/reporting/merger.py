@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mpecblp.analysis.changes import Changes
+from mpecblp.analysis.owners import by_label
+from mpecblp.analysis.scenario import Scenario
 from mpecblp.analysis.summary import CounterfactualSummary
+from mpecblp.data.ids import key
+from mpecblp.data.ownership import integrated_pairs
+from mpecblp.errors import listed
 from mpecblp.figures import axes
 from mpecblp.reporting.page import page
 from mpecblp.reporting.sheet import Cell, Number, Sheet
@@ -31,6 +37,16 @@ _BY_MARKET = (
     ("profit_change", "Profit change", 1, "{:z.3g}"),
     ("surplus_change", "Surplus change", 1, "{:z.3g}"),
 )
+_OPTIONS = {
+    "ownership": "New profit weights",
+    "costs": "Marginal costs",
+    "cost_factor": "Factor on marginal costs",
+    "unit_tax": "Tax on each unit",
+    "ad_valorem_tax": "Ad valorem tax rate",
+    "fixed_prices": "Prices are held",
+    "xi": "Unobserved quality",
+    "constant_costs": "Marginal costs do not move with sales",
+}
 _OVERALL = {
     "hhi": "HHI",
     "margin": "Margin, %",
@@ -61,16 +77,63 @@ def _sheet(
     return [first, *(heading for _, heading, _, _ in shown)], rows
 
 
-def firm_sheet(
-    summary: CounterfactualSummary, title: Sequence[str] = (), retail: bool = False
-) -> Sheet:
-    table = summary.by_retailer if retail else summary.by_firm
-    table = table.sort_values("sales_share_before", ascending=False) if len(table) else table
-    profit = "total_profit_change" if "total_profit_change" in table else "profit_change"
-    columns = [*_BY_FIRM, (profit, "Profit change", 1, _money(table.get(profit, 0)))]
-    if retail:
-        return Sheet(*_sheet(table, "Retailer", columns))
-    header, rows = _sheet(pd.concat([table, summary.all_firms.to_frame().T]), "Firm", columns)
+def described(scenario: Scenario) -> list[str]:
+    """The change in words."""
+    changes, world, stays = scenario.changes, scenario.world, scenario.origin >= 0
+    counted = np.isin(scenario.problem.markets.ids.codes, scenario.coverage.counted).sum()
+    found = [f"Firms {listed(by_label(scenario.markets, x), 20)} merge." for x in changes.merge]
+    moves = {"enter": (~stays).sum(), "leave": counted - stays.sum()}
+    found += [f"Products that {verb}: {count:,}." for verb, count in moves.items() if count]
+    for name, words in _OPTIONS.items():
+        value, default = getattr(changes, name), getattr(Changes(), name)
+        if not isinstance(value, bool | int | float | None):
+            found.append(f"{words}: as given for each {'firm' if name == 'ownership' else 'row'}.")
+        elif value != default:
+            found.append(f"{words}." if value is True else f"{words}: {value:g}.")
+    before, after = scenario.conducts
+    found += [f"Conduct changes from {before} to {after}."] * (before != after)
+    found = found + ["The data are changed."] * world.is_given or ["Nothing changes."]
+    return found + [f"In the markets where {world.where}."] * bool(world.where)
+
+
+def _total(table: pd.DataFrame, name: str) -> str:
+    return f"total_{name}" if f"total_{name}" in table else name
+
+
+def integration_notes(scenario: Scenario, summary: CounterfactualSummary) -> list[str]:
+    """What the two parts of each vertical merger gain together."""
+    before, after = (integrated_pairs(conduct) for conduct in scenario.conducts)
+    tables, found = (summary.by_firm, summary.by_retailer), []
+    for pair in (pair for pair in after if pair not in before):
+        gain = sum(
+            table[_total(table, f"{tier}_profit_change")][table.index.map(key) == key(name)].sum()
+            for table, tier, name in zip(tables, ("wholesale", "retail"), pair, strict=True)
+        )
+        shown = Number(gain, _money(gain))
+        found.append(
+            f"The profit of firm {pair[0]} and retailer {pair[1]} together changes by {shown}."
+        )
+    return found
+
+
+def firm_sheet(summary: CounterfactualSummary, title: Sequence[str] = ()) -> Sheet:
+    """The firms, largest first. Below the rule are all of them together, and any retailers."""
+    firms = summary.by_firm
+    firms = firms.sort_values("sales_share_before", ascending=False) if len(firms) else firms
+    stores = summary.by_retailer.rename(
+        index=lambda name: f"Retailer {name}".removesuffix(" retailer")
+    )
+    table = pd.concat(part for part in (firms, summary.all_firms.to_frame().T, stores) if len(part))
+    table = table.drop(columns=table.filter(regex="(wholesale|retail)_.*_(lower|upper)").columns)
+    columns = list(_BY_FIRM)
+    for name, heading in (
+        ("", "Profit change"),
+        ("wholesale_", "Wholesale"),
+        ("retail_", "Retail"),
+    ):
+        column = _total(table, f"{name}profit_change")
+        columns.append((column, heading, 1, _money(table.get(column, 0))))
+    header, rows = _sheet(table, "Firm", columns)
     notes = [
         "Prices and their changes are plain means over products. Shares are of sales, and margins "
         "are (price − cost)/price over all of a firm's sales. A product counts for its old owner."
@@ -82,7 +145,7 @@ def firm_sheet(
             + f"; at the old shares, new owners add {delta:z,.0f}" * bool(np.isfinite(delta))
             + "."
         )
-    return Sheet(header, rows[:-1], rows[-1:], title, notes)
+    return Sheet(header, rows[: len(firms)], rows[len(firms) :], title, notes)
 
 
 def _overall(summary: CounterfactualSummary) -> pd.Series:
@@ -146,8 +209,6 @@ def merger_page(summary: CounterfactualSummary, change: Sequence[str], fit: Shee
     by_firm: list[Any] = [firm_sheet(summary)]
     if len(firms) and _PRICE in firms:
         by_firm.append(_firm_plots(firms))
-    if len(summary.by_retailer):
-        by_firm.append(firm_sheet(summary, retail=True))
     by_market: list[Any] = []
     if len(markets) > 2 and _PRICE in markets and "hhi_delta" in markets:
         by_market += [_market_plot(markets)] if markets["hhi_delta"].abs().max() > 1e-6 else []

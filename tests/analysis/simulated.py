@@ -7,7 +7,8 @@ import pandas as pd
 
 import mpecblp as blp
 from mpecblp.analysis.changed import World
-from mpecblp.analysis.scenario import Changes, Scenario
+from mpecblp.analysis.changes import Changes
+from mpecblp.analysis.scenario import Scenario
 from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
 from mpecblp.api.counterfactual import Counterfactual

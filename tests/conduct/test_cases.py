@@ -102,6 +102,14 @@ def test_calibration_finds_the_parameters_behind_its_targets(kind, conduct):
     assert_allclose(fit.costs(), industry.costs, atol=1e-6)
 
 
+@pytest.mark.parametrize("margin", [0.02, 0.9, 30])
+def test_a_logit_from_any_margin(margin):
+    with quietly():
+        fit = blp.calibrate(PRODUCTS, blp.Demand("p"), targets=f"mean(markup) == {margin}")
+    own = BRANDS.groupby("f")["s"].transform("sum")
+    assert fit.params["beta[p]"] == pytest.approx(-(1 / BRANDS["p"] / (1 - own)).mean() / margin)
+
+
 def test_targets_that_do_not_settle_the_parameters():
     nested, margin = blp.Demand("p", nest="h"), "mean(markup) == 0.3"
     for targets, error, said in [
@@ -112,6 +120,8 @@ def test_targets_that_do_not_settle_the_parameters():
     ]:
         with pytest.raises(error, match=said):
             blp.calibrate(PRODUCTS, nested, targets=targets)
+    with pytest.raises(blp.InputError, match="do not determine"):
+        blp.calibrate(PRODUCTS, blp.Demand("p"), targets=margin, conduct="competitive")
     with pytest.warns(blp.ModelWarning, match="cannot meet all targets"):
         blp.calibrate(PRODUCTS, blp.Demand("p"), targets="markup == 0.3")
 

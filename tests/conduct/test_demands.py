@@ -94,6 +94,16 @@ def test_without_random_tastes_it_is_one_regression(tmp_path):
         assert_allclose(fit.std_errors, errors, rtol=1e-8)
         assert len(fit.first_stage()) == (0 if by is x else 3)
     assert "by least squares" in repr(fit)
+    held = blp.Model(industry.products(data), demand).fit(fixed={"beta[p]": -1.9})
+    expected = np.linalg.lstsq(np.delete(x, 2, axis=1), y + 1.9 * x[:, 2])[0]
+    assert_allclose(held.params.drop("beta[p]"), expected, rtol=1e-9)
+    one = blp.Model(industry.products(data), dataclasses.replace(demand, nest="h"))
+    with pytest.warns(blp.ModelWarning) as caught:
+        one.fit(fixed={"beta[p]": -1.9})
+    assert "not least squares" in str(caught[0].message)
+    finer = industry.products(data.assign(g=data["g"] + 3 * data["h"]))
+    with pytest.raises(blp.InputError, match="'h' splits no group of 'g'"):
+        blp.Model(finer, dataclasses.replace(demand, nest=["g", "h"]))
 
 
 @pytest.mark.parametrize("kind", ["budget", pytest.param("three levels", marks=pytest.mark.slow)])

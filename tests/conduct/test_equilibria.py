@@ -54,9 +54,30 @@ def test_a_vertical_merger(bargaining):
     assert (after.margins()["wholesale"][inside] == 0).all()
     assert (after.prices < data["p"])[inside].all()  # one margin is gone
     summary = after.summary()
-    tiers = summary.by_firm["profit_after"].sum(), summary.by_retailer["profit_after"].sum()
+    tiers = (
+        summary.by_firm["wholesale_profit_after"].sum(),
+        summary.by_retailer["retail_profit_after"].sum(),
+    )
     wholesale = after.margins()["wholesale"] @ after.shares / 2
     assert_allclose(tiers, [wholesale, after.profits().sum() / 2 - wholesale])
+    assert_allclose(summary.all_firms["profit_after"], sum(tiers))
+
+    def company(margins, shares):
+        own = margins["wholesale"] * (data["f"] == 0) + margins["retail"] * (data["r"] == "a")
+        return own @ shares / 2
+
+    gain = company(after.margins(), after.shares) - company(fit.margins(conduct=before), data["s"])
+    assert f"firm 0 and retailer a together changes by {gain:.4g}." in repr(after.table())
+
+
+def test_an_integration_follows_its_firm_into_a_merger():
+    industry = Industry(CONDUCTS["integrated"], random=False)
+    fit, data = industry.at_truth(), industry.data
+    expected = fit.counterfactual(merge=[0, 1]).prices
+    renamed = data.assign(f=data["f"].replace(0, 1), r=data["r"].replace("a", "z"))
+    assert_allclose(fit.counterfactual(renamed).prices, expected, rtol=1e-10)
+    with pytest.raises(blp.InputError, match="integrated 0 is split among 1, 2"):
+        fit.counterfactual(data.assign(f=data["f"].where(data["f"] > 0, 1 + data["t"])))
 
 
 def test_a_change_of_conduct_keeps_the_costs():
