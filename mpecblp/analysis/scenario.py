@@ -1,6 +1,5 @@
 """A changed world laid over the observed one: which rows persist, and what the new ones are."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +18,6 @@ from mpecblp.analysis.scale import Scale, sales_column, terms_in_sales
 from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array, Indices, Mask
-from mpecblp.data.formulas import effect_parts
 from mpecblp.data.markets import Markets
 from mpecblp.data.ownership import check_integrated
 from mpecblp.data.per_row import complete
@@ -32,9 +30,6 @@ from mpecblp.economics.moments import COST_FLOOR
 from mpecblp.errors import InputError, listed, warn
 from mpecblp.spec.conduct import Conduct
 from mpecblp.spec.declarations import nest_columns
-from mpecblp.spec.expressions import mentioned
-
-_MANY_COSTS = 0.05  # of the rows
 
 
 def _laid(old: Markets, table: Table, population: Population) -> tuple[Markets, Indices]:
@@ -100,11 +95,11 @@ class Scenario:
             self.coverage = Coverage(self.market_codes, world.emptied, world.emptied[:0])
         self.coverage = self.coverage.also(world.emptied)
         self._alignment = Alignment(design, old.table, markets.table, self.origin)
-        self._unit, self._rate, self._fixed, self._factor = self._terms_of_sale(markets.table)
+        self._unit, self._rate, self.fixed, self._factor = self._terms_of_sale(markets.table)
         if products.price is not None and table is not None:  # firms' prices need only a start
             prices = markets.table.numbers_with_gaps(products.price)
             usual = old.table.numbers(products.price).mean()
-            start = np.where(np.isnan(prices) & ~self._fixed, usual, prices)
+            start = np.where(np.isnan(prices) & ~self.fixed, usual, prices)
             markets = markets.with_table(markets.table.replacing(products.price, start))
         if changes.merge:
             markets = markets.with_firms(merged(markets, changes.merge))
@@ -120,7 +115,7 @@ class Scenario:
         self.setting = (
             observed.under(markets, weights) if table is None else Setting(markets, weights or {})
         )
-        self._effects = [
+        self.effects = [
             CarriedEffects(equation.absorb, design, old.table, self.table, self.origin)
             for equation in problem.equations
         ]
@@ -229,9 +224,9 @@ class Scenario:
 
     def _own_xi(self, observed: DemandState) -> Array:
         errors = self.problem.equations[0].errors(observed.delta, observed.params)
-        return np.where(self._effects[0].unknown, np.nan, self._followed(errors))
+        return np.where(self.effects[0].unknown, np.nan, self._followed(errors))
 
-    def _own_costs(self, observed: DemandState) -> Array:
+    def own_costs(self, observed: DemandState) -> Array:
         products = self.problem.design.products
         if products.price is None or products.firm is None:
             return np.full(len(self.table), np.nan)
@@ -239,15 +234,15 @@ class Scenario:
 
     def given(self, estimated: DemandState) -> dict[str, Anchored]:
         """`costs` and `xi`, each beside what the estimates imply for it."""
-        if not self._fixed.all():
+        if not self.fixed.all():
             self.problem.design.require_firm("Without fixed_prices=True, a counterfactual")
-        implied = {"costs": self._own_costs(estimated), "xi": self._own_xi(estimated)}
+        implied = {"costs": self.own_costs(estimated), "xi": self._own_xi(estimated)}
         return {
             name: Anchored(self._alignment.read(getattr(self.changes, name), name, own), own)
             for name, own in implied.items()
         }
 
-    def _absorbed(self, number: int, params: Array, outcome: Array) -> tuple[Array, Array]:
+    def absorbed(self, number: int, params: Array, outcome: Array) -> tuple[Array, Array]:
         """What an equation's terms leave of its observed outcome: the effects, and the errors."""
         design, equation = self.problem.design, self.problem.equations[number]
         terms = matrix((design.linear, design.costs)[number], self.problem.table)
@@ -259,8 +254,8 @@ class Scenario:
 
         A row has its `shock`, or else its observed error, or else none.
         """
-        design, effects = self.problem.design, self._effects[number]
-        absorbed, errors = self._absorbed(number, params, outcome)
+        design, effects = self.problem.design, self.effects[number]
+        absorbed, errors = self.absorbed(number, params, outcome)
         kept = np.where(effects.unknown, np.nan, np.nan_to_num(self._followed(errors)))
         shock = np.where(np.isnan(shock), kept, shock)
         terms = (
@@ -273,7 +268,7 @@ class Scenario:
         """Demand at the prices in the new rows."""
         delta = self._carried(0, observed.params, observed.delta, xi.at(self._own_xi(observed)))
         cause = "was not estimated"
-        if self._effects[0].unlinked[:, np.isnan(delta)].any():
+        if self.effects[0].unlinked[:, np.isnan(delta)].any():
             cause = "is not identified, as no observed rows link its levels"
         remedy = f"That row has an absorbed effect that {cause}: give it in `xi`."
         complete(delta, "xi", self.table, remedy)
@@ -283,20 +278,20 @@ class Scenario:
         return DemandState(self.setting, observed.params, delta, *shared)
 
     def pricing(self, observed: DemandState, given: Anchored) -> Pricing:
-        costs = given.at(self._own_costs(observed))
+        costs = given.at(self.own_costs(observed))
         scale = Scale.of(self.markets, observed.params, self._for_costs)
         if scale is not None:  # an entrant's given cost belongs to no known sales, so it stays
             moves = (self.origin >= 0) | np.isnan(costs)
             scale = replace(scale, factor=moves * (1.0 if scale.in_logs else self._factor))
         scale = None if self.changes.constant_costs else scale
         costs = np.where(np.isnan(costs), self._implied_costs(observed), costs) * self._factor
-        if not self._fixed.all():
+        if not self.fixed.all():
             remedy = "An entrant needs a cost, given or from a supply side that knows its effects."
             complete(costs, "costs", self.table, remedy)
-        return Pricing(costs, self._unit, self._rate, self._fixed, scale)
+        return Pricing(costs, self._unit, self._rate, self.fixed, scale)
 
     def _implied_costs(self, observed: DemandState) -> Array:
-        supply, own = self.problem.design.supply, self._own_costs(observed)
+        supply, own = self.problem.design.supply, self.own_costs(observed)
         if supply is None:
             return own
         costs, none = observed.prices - observed.margins, np.full(len(own), np.nan)
@@ -305,95 +300,3 @@ class Scenario:
         # A cost that is not positive has no logarithm to move, so it stays as it is.
         logs = np.log(np.where(costs > 0, costs, COST_FLOOR * np.abs(observed.prices).mean()))
         return np.where(own <= 0, own, np.exp(self._carried(1, observed.params, logs, none)))
-
-    def warn_of_doubts(self, observed: DemandState, given: Mapping[str, Anchored]) -> None:
-        """Say where the result may not be what the change was meant to be."""
-        price = self.problem.design.products.price
-        observed.warn_of_omissions(price)
-        if np.isnan(given["costs"].given).any() and not self.changes.constant_costs:
-            observed.warn_of_moving_costs()
-        observed.swallowed.warn_of_other_changes(self.table, self.origin, self._heeded_columns())
-        self._warn_of_given_effects(observed, given["xi"].given)
-        self._warn_of_unmatched()
-        self._warn_of_two_changes()
-        self._warn_of_negative_costs(observed)
-        if self.conducts[0].retailer:
-            observed.warn_of_losing_manufacturers(observed.margins, np.ones(len(observed.table)))
-        if price is None:
-            return
-        given_prices, before = self.table.numbers(price), observed.prices[self.origin]
-        moved = (self.origin >= 0) & ~self._fixed
-        moved &= ~np.isclose(given_prices, before, rtol=1e-6, atol=0)
-        if moved.any():
-            warn(
-                f"The price was changed in {self.table.where(moved)}, but firms set it anew. To "
-                "impose it, use `fixed_prices`."
-            )
-
-    def _warn_of_negative_costs(self, observed: DemandState) -> None:
-        """A fit's concerns cover only its own conduct."""
-        if self.conducts[0] != self.problem.design.conduct:
-            negative = self._own_costs(observed) < 0
-            if negative.mean() > _MANY_COSTS:
-                warn(
-                    f"{negative.sum():,} of {len(negative):,} marginal costs are negative under "
-                    f"{self.conducts[0]}, so that conduct hardly explains the observed prices."
-                )
-
-    def _warn_of_two_changes(self) -> None:
-        """A merger under another game is more often meant than a merger that changes the game."""
-        changes, (before, after) = self.changes, self.conducts
-        told = changes.observed_conduct or self.problem.design.supply or changes.costs is not None
-        if changes.merge and not told and (after.kind == "cournot" or after.retailer):
-            warn(
-                f"Besides the merger, conduct changes from {before} to {after}. If that held "
-                "before the merger too, give it as `observed_conduct`."
-            )
-
-    def _warn_of_unmatched(self) -> None:
-        """Most products leaving as others enter is the sign of ids that are spelled otherwise."""
-        old, entering = self.problem.markets, self.origin < 0
-        present = np.isin(old.ids.codes, self.market_codes).sum()
-        product = old.design.products.product
-        if product and 2 * (~entering).sum() < min(present, len(entering)):
-            new = self.table.take(np.flatnonzero(entering)).ids(product).labels
-            warn(
-                f"{entering.sum():,} of {len(entering):,} rows match no estimated product, so they "
-                f"enter as new ones, without their ξ. Their ids are {listed(new, 3)}, and those of "
-                f"the estimation {listed(old.table.ids(product).labels, 3)}."
-            )
-
-    def _heeded_columns(self) -> list[str]:
-        """The columns whose change acts in some way other than as a term of demand."""
-        design, products = self.problem.design, self.problem.design.products
-        names: list[Any] = [*products.market, products.product, products.firm, products.cluster]
-        names += [products.price, products.share, products.quantity, *nest_columns(design.demand)]
-        names += [conduct.retailer for conduct in self.conducts]
-        names += [name for term in design.costs for name in term.variables]
-        names += [name for term in design.linear + design.costs for name, _ in term.levels]
-        for equation in self.problem.equations:
-            for entry in equation.absorb.effects:
-                names += effect_parts(entry, self.problem.table)
-        options = [products.market_size, *vars(self.changes).values()]
-        names += [value.name if isinstance(value, pd.Series) else value for value in options]
-        texts = [name for name in names if isinstance(name, str)]
-        return texts + [name for text in texts for name in mentioned(text)]  # a computed column's
-
-    def _warn_of_given_effects(self, observed: DemandState, xi: Array) -> None:
-        """Where an effect is unknown, `xi` stands for it, which is easy to get wrong."""
-        effects = self._effects[0]
-        if not effects.unknown.any():
-            return
-        absorbed, _ = self._absorbed(0, observed.params, observed.delta)
-        low, high = absorbed.min(), absorbed.max()
-        seems_net = np.abs(xi) < max(low, -high) / 2
-        seems_net |= (xi == 0) & bool(observed.swallowed.labels)
-        # absorbed_effects() puts the constant in the first effect, so later ones lack it.
-        doubtful = seems_net | effects.unlinked.any(axis=0) | ~effects.unseen[0]
-        if (doubtful := doubtful & effects.unknown).any():
-            warn(
-                f"In {self.table.where(doubtful)}, `xi` stands for an effect that was not "
-                "estimated, so it must include the constant and any mean taste that the effects "
-                f"swallow. In the data they sum to between {low:.4g} and {high:.4g}, with a mean "
-                f"of {absorbed.mean():.4g}."
-            )

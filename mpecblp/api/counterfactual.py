@@ -11,11 +11,13 @@ import pandas as pd
 
 from mpecblp.analysis import welfare
 from mpecblp.analysis.conditions import Pricing
+from mpecblp.analysis.doubts import warn_of_doubts
 from mpecblp.analysis.equilibrium import solve_prices
 from mpecblp.analysis.measures import Measures, Observed
 from mpecblp.analysis.scenario import Scenario
 from mpecblp.analysis.state import DemandState
-from mpecblp.analysis.summary import CounterfactualSummary, Tally, changes_in, with_limits
+from mpecblp.analysis.summary import CounterfactualSummary
+from mpecblp.analysis.tally import Tally, changes_in, with_limits
 from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
 from mpecblp.data.per_row import complete, per_row
@@ -57,7 +59,7 @@ class Counterfactual(Measures):
         pricing = scenario.pricing(observed, self._given["costs"])
         start = scenario.state(observed, self._given["xi"])
         with noted() as self._doubts:
-            scenario.warn_of_doubts(observed, self._given)
+            warn_of_doubts(scenario, observed, self._given)
             self._solved = solve_prices(start, pricing)
         self._faced = pricing.at(self._solved)
 

@@ -129,7 +129,7 @@ def _least_squares(estimator: Estimator, plain: Problem) -> Estimator:
         return estimator
     if estimator.options.optimal_instruments is not False:
         raise InputError("Least squares has no instruments, so it takes no `optimal_instruments`.")
-    options = replace(estimator.options, steps=1, initial_update=False)
+    options = replace(estimator.options, steps=1, initial_update=False, weighting="robust")
     return Estimator(plain, options, estimator.system.runtime)
 
 
