@@ -256,6 +256,9 @@ def _refuse_idle_levels(design: Design, table: Table) -> None:
                 f"The nest {inner.columns[-1]!r} splits no group of {outer.columns[-1]!r} in any "
                 "market. List the nests from the outermost to the innermost."
             )
+    columns = nest_columns(design.demand)
+    if len(columns) > 1 and len(table.ids(*design.products.market, *columns)) == len(table):
+        raise InputError(f"Every product is alone in its nest {columns[-1]!r}. Take it out.")
 
 
 def assemble(markets: Markets, frozen: dict[str, Frozen] | None = None) -> Problem:

@@ -42,6 +42,7 @@ class Industry:
         n, j = len(data), data["j"]
         data = data.assign(f=j % 3, r=np.where(j % 2, "a", "b"), h=j // 5, g=j % 5 // 2)
         data = data.assign(x=rng.normal(size=n), w=rng.random(n), v=rng.random(n))
+        data["k"] = j % 5 // 4
         self.nests, self.in_logs = list(np.atleast_1d(nest or [])), price != "p"
         self.expenditure, self.conduct = expenditure, conduct
         self.truth = {

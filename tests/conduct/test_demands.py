@@ -13,7 +13,7 @@ from support import METHODS, ROOT, quietly, shared
 import mpecblp as blp
 from mpecblp.spec.model_file import read_model_file
 
-KINDS = DEMANDS | {"three levels": {"nest": ["h", "r", "g"]}}
+KINDS = DEMANDS | {"three levels": {"nest": ["h", "k", "g"]}}
 
 
 @pytest.mark.parametrize(
@@ -104,6 +104,8 @@ def test_without_random_tastes_it_is_one_regression(tmp_path):
     finer = industry.products(data.assign(g=data["g"] + 3 * data["h"]))
     with pytest.raises(blp.InputError, match="'h' splits no group of 'g'"):
         blp.Model(finer, dataclasses.replace(demand, nest=["g", "h"]))
+    with pytest.raises(blp.InputError, match="alone in its nest 'j'"):
+        blp.Model(finer, dataclasses.replace(demand, nest=["h", "j"]))
 
 
 @pytest.mark.parametrize("kind", ["budget", pytest.param("three levels", marks=pytest.mark.slow)])

@@ -35,7 +35,9 @@ def test_a_survey_and_optimal_instruments_under_cournot():
     demand = dataclasses.replace(industry.demand, random=(), demographics={"x": ["a"]})
     parts = demand, blp.Agents(NODES, weight="mass"), industry.supply
     truth = {k: v for k, v in industry.truth.items() if "sigma" not in k} | {"pi[x,a]": 0.5}
-    data = blp.simulate(industry.products(industry.data), *parts, params=truth, xi="xi", omega="omega")
+    data = blp.simulate(
+        industry.products(industry.data), *parts, params=truth, xi="xi", omega="omega"
+    )
     with quietly():
         true = blp.Model(industry.products(data), *parts).evaluate(truth)
         records = true.simulate_survey(blp.Survey("all", size=2000))
@@ -55,4 +57,6 @@ def test_the_factors_of_large_markets_give_the_dense_prices(monkeypatch):
         monkeypatch.setattr(module, "DENSE", 0)
     fit = industry.at_truth()
     assert_allclose(fit.costs(), industry.costs, atol=1e-10)
-    assert_allclose(fit.counterfactual(merge=[0, 1], ad_valorem_tax=0.1).prices, expected, rtol=1e-10)
+    assert_allclose(
+        fit.counterfactual(merge=[0, 1], ad_valorem_tax=0.1).prices, expected, rtol=1e-10
+    )
