@@ -35,7 +35,8 @@ from mpecblp.analysis.designs import simulate
 from mpecblp.analysis.durables import simulate_dynamic
 from mpecblp.api.calibration import calibrate
 from mpecblp.api.dynamic import DynamicModel
-from mpecblp.api.fit import Fit, load
+from mpecblp.api.fit import Fit
+from mpecblp.api.loading import load
 from mpecblp.api.model import Model
 from mpecblp.errors import ConvergenceError, InputError, ModelWarning
 from mpecblp.reporting.estimates import table

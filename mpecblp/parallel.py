@@ -9,6 +9,12 @@ from typing import Any
 from mpecblp.blas import one_blas_thread
 from mpecblp.errors import InputError, require
 
+# Under Dask's own small threshold, a worker pages in every temporary array of a batch anew.
+_KEEP_FREED = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
+
 
 @contextlib.contextmanager
 def connected(executor: Any) -> Iterator[Any]:
@@ -26,7 +32,9 @@ def connected(executor: Any) -> Iterator[Any]:
         if not isinstance(executor, str):
             settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
             settings |= {"memory_limit": None, "silence_logs": logging.CRITICAL}
-            executor = stack.enter_context(distributed.LocalCluster(n_workers=executor, **settings))
+            with require("dask", "dask").config.set(_KEEP_FREED):
+                cluster = distributed.LocalCluster(n_workers=executor, **settings)
+            executor = stack.enter_context(cluster)
         try:
             client = distributed.Client(executor, set_as_default=False, timeout=15)
         except (OSError, ValueError) as error:

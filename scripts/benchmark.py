@@ -1,6 +1,7 @@
 """Time mpecblp beside PyBLP, from data frames to standard errors.
 
-    python scripts/benchmark.py [peers] [kernels] [large] [scaling] [extras] [sampler] [--case NAME]
+    python scripts/benchmark.py [peers] [kernels] [large] [scaling] [extras] [likelihood] [sampler]
+                                [--case NAME]
 
 Every measurement runs in a fresh process that is pinned to its cores. Each library first solves a
 tiny problem of another shape, so that imports and library loading are charged to neither. Short
@@ -10,7 +11,6 @@ cars need CARS to name the folder of cars1.dta.
 
 import argparse
 import functools
-import importlib
 import itertools
 import json
 import os
@@ -294,8 +294,23 @@ def extras() -> str:
     return markdown(["Measure", "Result"], [list(item) for item in benchmark_extras.measure_all()])
 
 
+def likelihood() -> str:
+    import benchmark_likelihood
+
+    header = ["Method", "Kernels", "One search, s", "Over GMM (5)", "By default, s", "Over GMM (5)"]
+    return markdown(header, list(benchmark_likelihood.maximum_likelihood()))
+
+
+def sampler() -> str:
+    import benchmark_likelihood
+
+    header = ["Sampler", "Draws", "Seconds", "Least effective size", "A second"]
+    header += ["Over the random walk (10)", "Largest R-hat", "Divergences", "Largest gap in means"]
+    return markdown(header, list(benchmark_likelihood.samplers()))
+
+
 def main() -> None:
-    parts = ["peers", "kernels", "large", "scaling", "extras", "sampler"]
+    parts = ["peers", "kernels", "large", "scaling", "extras", "likelihood", "sampler"]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -320,7 +335,8 @@ def main() -> None:
         "kernels": lambda: kernels(arguments.case or known),
         "large": large,
         "extras": extras,
-        "sampler": lambda: importlib.import_module("benchmark_extras").sampler() + "\n",
+        "likelihood": likelihood,
+        "sampler": sampler,
         "scaling": lambda: scaling(arguments.out),
     }
     runners["peers"] = lambda: peers(arguments.case or known, arguments.cap)

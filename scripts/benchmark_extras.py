@@ -1,11 +1,10 @@
-"""The benchmark's smaller measures: import time, graph evaluation and the sampler."""
+"""The benchmark's smaller measures: import time and graph evaluation."""
 
 import math
 import subprocess
 import sys
 import time
 import timeit
-import warnings
 from collections.abc import Callable, Iterator
 
 import benchmark_cases
@@ -13,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 import mpecblp as blp
-from mpecblp.analysis.designs import dube_fox_su, jiang_manchanda_rossi
+from mpecblp.analysis.designs import dube_fox_su
 from mpecblp.estimators.system import System
 from mpecblp.graphs.graph import Graph
 from mpecblp.kernels.fusion import Fused
@@ -130,25 +129,6 @@ def evaluations(name: str, peak: float, exp: float) -> dict[str, tuple[float, in
             )
             found[method] = seconds / (cells * exp + operations / peak), passes, fused
     return found
-
-
-def sampler() -> str:
-    made = jiang_manchanda_rossi()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", blp.ModelWarning)
-        posterior = blp.Model(made.products, made.demand, made.agents).sample(
-            draws=8000, executor=2
-        )
-    table, seconds = posterior.table, posterior.diagnostics["seconds"]
-    distance = max(
-        abs(table["mean"][label] - true) / table["sd"][label] for label, true in made.truth.items()
-    )
-    return (
-        f"{seconds:.0f} s; largest R-hat {table['r_hat'].max():.3f}; effective draws a second "
-        f"{table['ess'].min() / seconds:.2f} at the least and "
-        f"{table['ess'].median() / seconds:.2f} "
-        f"at the median; the truth within {distance:.1f} posterior deviations"
-    )
 
 
 def measure_all() -> Iterator[tuple[str, str]]:

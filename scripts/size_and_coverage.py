@@ -6,6 +6,7 @@ It prints the tables of docs/inference.md. The costly intervals get a fifth of t
 """
 
 import argparse
+import contextlib
 import os
 import warnings
 from collections.abc import Callable, Iterator
@@ -39,6 +40,7 @@ class Design:
     costs: dict[str, Any] = field(default_factory=dict)
     survey: dict[str, Any] = field(default_factory=dict)
     shared: float = 0.1  # how much of ξ's shock is in ω
+    strength: float = 1.0  # of the cost shifters in the price
 
 
 def _tastes(sigma: float) -> dict[str, Any]:
@@ -76,6 +78,23 @@ FURTHER = {
         truth={"phi[xi]": 0.6},
     ),
 }
+BLURRED = {"random": "x", "instruments": ["w", "v", "noise", "blurred"]}
+WEAK = {
+    "Weak price": Design(100, 8, strength=0.04, **_tastes(1.0)),
+    "Weak σ": Design(100, 8, demand=BLURRED, truth={"sigma[x]": 1.0}),
+    "Both, clustered": Design(
+        100,
+        8,
+        {"covariance": "clustered"},
+        BLURRED,
+        {"sigma[x]": 1.0},
+        common=0.3,
+        strength=0.04,
+    ),
+    "σ at 0": Design(100, 8, **_tastes(0.0)),
+    "σ at 0.15": Design(100, 8, **_tastes(0.15)),
+}
+ALL = DESIGNS | FURTHER | WEAK
 PEOPLE = blp.Agents(pd.DataFrame({"d": [-1.5, -0.5, 0.5, 1.5]}), rule="gauss_hermite", size=7)
 
 
@@ -99,7 +118,12 @@ class Sample:
             records = self.true.simulate_survey(asked, second=True, seed=seed[1])
             survey = blp.Survey("s", data=records, where="inside", **design.survey)
             self.model = blp.Model(blp.Products(self.data, **NAMES), *parts, surveys=[survey])
-        self.fit = self.model.fit(method="nfxp", starts=1, **design.options)
+        try:
+            self.fit = self.model.fit(method="nfxp", starts=1, **design.options)
+        except blp.ConvergenceError as error:
+            if error.fit is None or design not in WEAK.values():
+                raise
+            self.fit = error.fit  # leaving these out would select on the instruments' strength
 
     def _draw(self, rng: np.random.Generator) -> pd.DataFrame:
         design = self.design
@@ -117,11 +141,12 @@ class Sample:
         data = pd.DataFrame({"t": t, "j": j, "firm": j % 4, "x": x, "w": w, "v": v})
         data["size"] = np.sin(j)
         return data.assign(
-            p=3 + 0.4 * w + 0.1 * v + 0.5 * xi + 0.1 * rng.normal(size=n),
+            p=3 + design.strength * (0.4 * w + 0.1 * v) + 0.5 * xi + 0.1 * rng.normal(size=n),
             xi=xi + ("absorb" in design.demand) * (0.5 * data["size"] - 2),
             omega=design.shared * error + 0.1 * rng.normal(size=n),
             noise=shock(),
             other=shock(),
+            blurred=x**2 + 30 * rng.normal(size=n),
         )
 
 
@@ -191,6 +216,39 @@ def costly_coverage(sample: Sample) -> Outcomes:
         yield "Likelihood, beta[p]", _covers(limits, truth["beta[p]"])
 
 
+def weak_coverage(sample: Sample) -> Outcomes:
+    fit, truth = sample.fit, sample.truth
+    for label in ("beta[p]", "sigma[x]"):
+        found = fit.robust_interval(label)
+        if np.isfinite(found.wald).all():  # a σ of zero has no such interval
+            yield f"Wald, {label}", _covers(found.wald, truth[label])
+        yield f"robust_interval, {label}", truth[label] in found
+        yield f"robust_interval is unbounded, {label}", bool(np.isinf(found.pieces).any())
+    if fit.converged:
+        limits = fit.taste_variances().iloc[0][["lower", "upper"]]
+        yield "taste_variances", _covers(limits, truth["sigma[x]"] ** 2)
+
+
+def weak_sizes(sample: Sample) -> Outcomes:
+    fit, truth = sample.fit, sample.truth
+    yield from hansen(sample)
+    for test in ("s", "k"):
+        pvalue = fit.robust_test(f"beta[p] == {truth['beta[p]']}", test=test).pvalue
+        yield f"robust_test {test}, beta[p]", pvalue < 0.05
+    elasticity = f"mean(own_elasticity) == {sample.true.own_elasticities().mean()}"
+    yield "Wald, mean elasticity", fit.wald_test(elasticity).pvalue < 0.05
+    with contextlib.suppress(blp.ConvergenceError):
+        yield "robust_test, mean elasticity", fit.robust_test(elasticity).pvalue < 0.05
+    if fit.converged and not truth["sigma[x]"]:
+        yield "taste_variances", fit.taste_variances()["pvalue"].item() < 0.05
+        yield "iia_test", fit.iia_test().pvalue < 0.05
+
+
+def flagged(sample: Sample) -> Outcomes:
+    yield "Not converged", not sample.fit.converged
+    yield "Flagged as weak", any(text.startswith("Weak") for text in sample.fit.concerns)
+
+
 def replicate(task: tuple[str, int]) -> dict[tuple[str, str], float]:
     name, number = task
     warnings.simplefilter("ignore", blp.ModelWarning)
@@ -201,31 +259,34 @@ def replicate(task: tuple[str, int]) -> dict[tuple[str, str], float]:
     parts += [("Coverage", costly_coverage)] * (number % COSTLY_EVERY == 0)
     if name in FURTHER:
         parts[:] = ("Size", hansen), ("Coverage", coverage)
+    if name in WEAK:
+        parts[:] = ("Size", weak_sizes), ("Coverage", weak_coverage), ("Samples", flagged)
     found, failed = {}, False
     try:
-        sample = Sample((DESIGNS | FURTHER)[name], [[*DESIGNS, *FURTHER].index(name), number])
+        sample = Sample(ALL[name], [list(ALL).index(name), number])
         for kind, part in parts:
             for label, outcome in part(sample):
                 found[kind, label] = float(outcome)
     except (blp.ConvergenceError, blp.InputError):
         failed = True
-    return found | {("Failed", "Samples"): float(failed)}
+    return found | {("Samples", "Failed"): float(failed)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--replications", type=int, default=500)
     parser.add_argument("--workers", type=int, default=1)
-    parser.add_argument("--design", choices=[*DESIGNS, *FURTHER], action="append")
+    parser.add_argument("--design", choices=list(ALL), action="append")
     parser.add_argument("--further", action="store_true", help="the designs with further moments")
+    parser.add_argument("--weak", action="store_true", help="those with weak identification")
     arguments = parser.parse_args()
-    columns = {}
+    columns, chosen = {}, WEAK if arguments.weak else FURTHER if arguments.further else DESIGNS
     with ProcessPoolExecutor(arguments.workers) as pool:
-        for name in arguments.design or (FURTHER if arguments.further else DESIGNS):
+        for name in arguments.design or chosen:
             tasks = [(name, number) for number in range(arguments.replications)]
             columns[name] = 100 * pd.DataFrame(pool.map(replicate, tasks, chunksize=5)).mean()
     table = pd.DataFrame(columns, list(dict.fromkeys(k for c in columns.values() for k in c.index)))
-    rows = sorted(table.index, key=lambda row: ("Size", "Coverage", "Failed").index(row[0]))
+    rows = sorted(table.index, key=lambda row: ("Size", "Coverage", "Samples").index(row[0]))
     table = table.loc[rows].set_axis([f"{kind}: {label}" for kind, label in rows])
     print(blp.table(table.rename_axis("Percent"), digits=1).to_markdown())
 

@@ -18,12 +18,14 @@ from mpecblp.api.comparison import Comparison
 from mpecblp.api.conduct_test import ConductTest
 from mpecblp.api.counterfactual import Counterfactual
 from mpecblp.api.dynamic import DynamicFit
-from mpecblp.api.likelihood import StaticLikelihoodFit
 from mpecblp.api.posterior import Posterior
+from mpecblp.api.static_likelihood import StaticLikelihoodFit
 from mpecblp.estimators.restrictions import Quantities
 from mpecblp.inference.bootstrap import Bootstrap
 from mpecblp.inference.hypotheses import ChiSquaredTest
 from mpecblp.inference.profile import Profile
+from mpecblp.inference.robust import RobustTest
+from mpecblp.inference.robust_sets import RobustInterval
 from mpecblp.reporting.estimates import DerivedEstimates
 from mpecblp.reporting.sheet import Sheet
 
@@ -37,6 +39,8 @@ HELD += [
     ChiSquaredTest,
     Quantities,
     ConductTest,
+    RobustInterval,
+    RobustTest,
 ]
 PACKAGE = Path(blp.__file__).parent
 WITH_EXAMPLES = [

@@ -167,12 +167,12 @@ def _undercut(state: DemandState, pricing: Pricing) -> Mask:
     """The markets where marginal costs fall so fast that some firm's profit is not concave."""
     markets, found = state.markets, np.zeros(len(state.markets), dtype=bool)
     assert pricing.scale is not None
-    if not (falling := (pricing.scale.slopes(pricing.costs) < 0) & ~pricing.fixed).any():
+    if not (falling := pricing.scale.slopes(pricing.costs) < 0).any():
         return found
     jacobians, players = _in_prices(state, pricing), np.where(pricing.fixed, -1, state.owners.local)
     gaps = Gaps(state, pricing, Runtime()) if state.setting.by_rule else None
     for one in markets.singles():
-        if falling[one.rows].any():
+        if falling[one.rows].any() and not pricing.fixed[one.rows].all():
             moved, own = jacobians(one)[0], (None, one.rows)
             found[one.markets] = (
                 gaps.has_saddle(one, moved)

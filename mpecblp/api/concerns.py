@@ -24,14 +24,16 @@ from mpecblp.spec.methods import FitOptions
 MANY_AGENTS = 0.05  # of the weight
 MANY_RISING = 0.01  # of the products
 MANY_COSTS, MANY_UNMODELLED_COSTS = 0.05, 0.25  # with a supply side, and without
+MANY_EFFECTS = 0.1  # of the rows
 FEW_CLUSTERS = 30
 UNBALANCED = 20.0  # the ratio of the standard deviations of ξ and ω, either way round
 WEAK_F = 5.0
+WEAK_CONDITIONAL_F = 4.0  # about Stock and Yogo's value for a bias of 30% of least squares'
 MISSED = 5.0  # standard errors between a survey's statistic and the model's
 MISSED_TARGET = 0.01  # of a calibration's target
 ZERO_IN_GMM = (
-    "the other errors allow for estimating its variance. Use profile_interval or distance_test for "
-    "it, or take it out of `random`."
+    "the other errors allow for estimating its variance. Use taste_variances or profile_interval "
+    "for it, or take it out of `random`."
 )
 ZERO_IN_LIKELIHOOD = "the other errors take it as known. Consider taking it out of `random`."
 
@@ -57,7 +59,19 @@ def of_gmm(problem: Problem, options: FitOptions, estimate: Estimate) -> list[st
 def of_likelihood(problem: Problem, params: Array, delta: Array, notes: Diagnostics) -> list[str]:
     economic = list(of_demand(problem.markets, params, delta))
     limits = of_limits(problem.design, params, notes, ZERO_IN_LIKELIHOOD)
-    return [*of_rivals(notes.rivals or [], bool(economic)), *limits, *economic]
+    rivals = of_rivals(notes.rivals or [], bool(economic))
+    return [*rivals, *limits, *economic, *of_effects(problem)]
+
+
+def of_effects(problem: Problem) -> Iterator[str]:
+    """In a likelihood they are incidental parameters."""
+    absorb, rows = problem.equations[0].absorb, len(problem.shares)
+    if absorb.effects and absorb.parameters > MANY_EFFECTS * rows:
+        yield (
+            f"The likelihood has {absorb.parameters:,} absorbed effects for {rows:,} rows. With so "
+            "few rows for each, the variances and the random tastes are biased, and intervals too "
+            "narrow. Compare with GMM, which effects do not bias."
+        )
 
 
 def of_calibration(
@@ -105,7 +119,20 @@ def _weak(notes: Diagnostics) -> Iterator[str]:
     if (f := notes.price_first_stage_f) is not None and f < WEAK_F:
         yield (
             f"Weak instruments: the price's first-stage F is {f:.2f}. Its coefficient is biased "
-            "towards OLS, and standard errors and tests do not hold. See first_stage()."
+            "towards OLS, and standard errors and tests do not hold. See first_stage(), and use "
+            "robust_interval."
+        )
+    named = {*(notes.weakly_identified or ())}
+    strengths = {k: x for k, x in (notes.conditional_f or {}).items() if x < WEAK_CONDITIONAL_F}
+    is_price = f is not None and f < WEAK_F and len(strengths) == 1  # which has just been said
+    if not is_price and (
+        shown := [f"{k} ({x:.2f})" for k, x in strengths.items() if k not in named]
+    ):
+        yield (
+            f"Weak identification: the conditional F is under {WEAK_CONDITIONAL_F:g} for "
+            f"{listed(shown, 10)}. Such estimates may be biased, and their standard errors and "
+            "tests far off. Report robust_interval instead. For more precision, add "
+            "instruments such as gh_quadratic(...), use optimal_instruments, or fix a parameter."
         )
     if weak := notes.weakly_identified:
         yield (
@@ -223,7 +250,7 @@ def _clusters(problem: Problem, options: FitOptions, estimate: Estimate) -> Iter
 def _unbalanced(problem: Problem, options: FitOptions, estimate: Estimate) -> Iterator[str]:
     by_2sls = isinstance(options.weighting, str) and not weighs_at_start(problem, options)
     is_exact = len(estimate.moments) == estimate.directions.shape[1]  # so no weight matters
-    if len(estimate.errors) < 2 or is_exact or not by_2sls or options.steps == "iterate":
+    if len(estimate.errors) < 2 or is_exact or not by_2sls or isinstance(options.steps, str):
         return
     xi, omega = estimate.errors.std(axis=1)
     if max(xi, omega) > UNBALANCED * min(xi, omega):

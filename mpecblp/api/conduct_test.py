@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.analysis.scale import sales_column
+from mpecblp.api.concerns import FEW_CLUSTERS
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.absorb import Absorber
 from mpecblp.data.equation import build_equation
@@ -119,7 +120,7 @@ def clusters_of(problem: Problem, cluster: str | bool, count: int) -> Indices:
     """For `count` rows, of which any beyond the data's stand alone."""
     codes = problem.clusters if cluster else np.arange(len(problem.shares))
     codes = problem.table.ids(cluster).codes if isinstance(cluster, str) else codes
-    if (number := int(codes.max()) + 1) < 30:
+    if (number := int(codes.max()) + 1) < FEW_CLUSTERS:
         warn(f"With only {number} clusters, the conduct test rejects too often.")
     return np.append(codes, number + np.arange(count - len(codes)))
 

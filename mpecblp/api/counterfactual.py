@@ -34,7 +34,9 @@ class Source(Protocol):
 
     @property
     def _state(self) -> DemandState: ...
-    def bootstrap(self, function: Any, *, draws: int, seed: int, executor: Any) -> Bootstrap: ...
+    @property
+    def _drawn_from(self) -> str: ...
+    def _drawn(self, function: Any, draws: int, seed: int, executor: Any) -> Bootstrap: ...
     def summary(self) -> Sheet: ...
 
 
@@ -163,6 +165,7 @@ class Counterfactual(Measures):
         ----------
         draws, seed, level
             With `draws`, each change gets a bootstrap interval of that `level`, drawn from `seed`.
+            After a posterior it is the posterior interval, from so many of the chains' draws.
         executor
             Shares out the draws: a Dask client, a scheduler's address or a number of local workers.
         emptied
@@ -196,10 +199,10 @@ class Counterfactual(Measures):
                 solved = solve_prices(scenario.state(observed, given["xi"]), pricing)
                 return changes_in(tally.tables(observed, solved, pricing.at(solved)))
 
-            found = self._fit.bootstrap(changes, draws=draws, seed=seed, executor=executor)
+            found = self._fit._drawn(changes, draws, seed, executor)
             tables = with_limits(tables, found.conf_int(level).to_numpy())
         summary = tally.summary(tables)
-        told = f"Intervals cover {level:.0%}, by {draws:,} draws of the estimates."
+        told = f"Intervals cover {level:.0%}, by {draws:,} draws of {self._fit._drawn_from}."
         return replace(summary, notes=(*summary.notes, told)) if draws else summary
 
     def table(

@@ -1,9 +1,13 @@
 """The model at many parameters near one point, as the bootstrap and a posterior need it."""
 
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mpecblp.analysis.anderson import Anderson
 from mpecblp.analysis.state import DemandState
@@ -12,13 +16,18 @@ from mpecblp.api.fitting import Fitted, Prepared
 from mpecblp.arrays import Array
 from mpecblp.data.problem import Problem
 from mpecblp.economics.demand import PassingGraph
-from mpecblp.errors import ConvergenceError
+from mpecblp.errors import ConvergenceError, ModelWarning
+from mpecblp.estimators.boundary import ZeroColumns
+from mpecblp.estimators.space import build_space
 from mpecblp.estimators.system import System
 from mpecblp.graphs.graph import Values
+from mpecblp.inference.bootstrap import Bootstrap, flattened, parameter_draws
 from mpecblp.markets.inversion import ShareEquations, Start
 from mpecblp.markets.shard import Shard, Solved, invert, solve_shard
-from mpecblp.runtime import Runtime
+from mpecblp.parallel import connected, run_tasks
+from mpecblp.runtime import Progress, Runtime
 from mpecblp.search.criterion import TIGHT
+from mpecblp.spec import checks
 from mpecblp.spec.methods import FitOptions
 
 _MANY = 100  # unknowns in a market, above which its Jacobian costs more than it saves
@@ -87,6 +96,47 @@ class Draws:
             found = runtime.map(partial(self._inverted, params), range(len(self._near)))
         deltas, kept = zip(*found, strict=True)
         return Drawn(self, params, np.concatenate(deltas), list(kept))
+
+    def normal(self, cov: Array, zero: ZeroColumns, count: int, seed: int) -> list[Array]:
+        """Parameters drawn around the centre, within the bounds of the options."""
+        count, seed = checks.whole(2, 1_000_000)("draws", count), checks.whole(0)("seed", seed)
+        space = build_space(self.system, self.options.fixed, self.options.bounds)
+        design, upper = self.problem.design, space.upper.copy()  # a regression leaves ρ unbounded
+        upper[design.rho] = np.minimum(upper[design.rho], design.choice.domain.upper)
+        return parameter_draws(
+            self.centre.params, cov, replace(space, upper=upper), zero, count, seed
+        )
+
+    def each(
+        self,
+        fit: Callable[["Drawn"], Any],
+        function: Callable[[Any], Any],
+        at_centre: pd.Series,
+        tasks: Sequence[Array],
+        executor: Any,
+    ) -> Bootstrap:
+        """`function` of the `fit` at each vector of parameters."""
+        found, progress = dict[int, Array | str](), Progress()
+        try:
+            with connected(executor) as client:
+                for k, values in run_tasks(client, _one_draw, (fit, self, function), tasks):
+                    found[k] = values
+                    progress.show(f"{len(found)} of {len(tasks)} draws")
+        finally:
+            progress.clear()
+        return Bootstrap.of(at_centre, [found[k] for k in range(len(tasks))])
+
+
+def _one_draw(
+    shared: tuple[Callable[..., Any], Draws, Callable[..., Any]], params: Array
+) -> Array | str:
+    fit, draws, function = shared
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)
+        try:
+            return flattened(function(fit(draws.at(params)))).to_numpy()
+        except ConvergenceError as error:
+            return str(error)
 
 
 def _without_jacobians(theta: Array, shard: Shard, y: Array) -> Values | None:

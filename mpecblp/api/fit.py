@@ -11,14 +11,16 @@ import pandas as pd
 
 from mpecblp.api import concerns, storage, surveyed
 from mpecblp.api.competition import Competition
+from mpecblp.api.conduct import ConductTests
+from mpecblp.api.robustness import Robustness
 from mpecblp.blas import one_blas_thread
 from mpecblp.errors import InputError
 from mpecblp.estimators.weighting import declared_weight
 from mpecblp.files import PathLike, write_atomically
 from mpecblp.inference.first_stage import instrumented
 from mpecblp.inference.tastes import in_logs, logit_normal, taste_means
-from mpecblp.reporting.estimates import DerivedEstimates, Remarks, scouting_line
-from mpecblp.reporting.report import report_page
+from mpecblp.reporting.estimates import DerivedEstimates, Estimates, Remarks, scouting_line
+from mpecblp.reporting.report import fit_page, optima_table
 from mpecblp.reporting.sheet import Cell, Number, Sheet
 from mpecblp.runtime import running
 from mpecblp.spec import checks
@@ -26,7 +28,7 @@ from mpecblp.spec.conduct import Conduct
 from mpecblp.spec.survey import Survey
 
 
-class Fit(Competition):
+class Fit(ConductTests, Robustness, Competition, Estimates):
     """Estimates, and all that follows from them.
 
     Parameters
@@ -94,9 +96,7 @@ class Fit(Competition):
     @property
     def optima(self) -> pd.DataFrame:
         """The distinct optima of the first GMM step, best first, with their counts of starts."""
-        found = self._estimate.diagnostics.optima or []
-        rows = [[optimum["objective"], optimum["starts"], *optimum["params"]] for optimum in found]
-        return pd.DataFrame(rows, columns=["objective", "starts", *self._problem.design.labels])
+        return optima_table(self._estimate.diagnostics.optima or [], self._problem.design.labels)
 
     @property
     def restrictions(self) -> pd.DataFrame:
@@ -196,6 +196,8 @@ class Fit(Competition):
                 if notes["method"] == "evaluate"
                 else "by least squares"
                 if self._problem.is_least_squares
+                else f"continuously updated GMM {how}"
+                if self._options.steps == "continuous" and steps > 2
                 else f"GMM in {steps} step{'s' * (steps > 1)} {how}"
             ),
             f"{notes['rows']:,} rows, {notes['markets']:,} markets{agents}, {notes['moments']} "
@@ -265,7 +267,9 @@ class Fit(Competition):
         --------
         >>> small.fit().report("report.html")
         """
-        write_atomically(path, report_page(self, self._state))
+        tables = {"First stage": self.first_stage()}
+        tables |= {} if self._is_calibrated else {"Identification": self.identification()}
+        write_atomically(path, fit_page(self, self._state, tables, self.survey_moments()))
 
     def save(self, path: PathLike, *, columns: Sequence[str] = ()) -> None:
         """Write one file, from which `load` gives back this fit without the original data.
@@ -281,22 +285,4 @@ class Fit(Competition):
         --------
         >>> fit.save("cereal.blp", columns=["city_ids"])
         """
-        storage.save(self._fitted, path, checks.texts("columns", columns))
-
-
-@one_blas_thread()
-def load(path: PathLike) -> Fit:
-    """Read a fit that `Fit.save` wrote, in this release or any earlier one.
-
-    Parameters
-    ----------
-    path
-        The saved file. The original data are not needed.
-
-    Examples
-    --------
-    >>> fit.save("cereal.blp")
-    >>> blp.load("cereal.blp").params.equals(fit.params)
-    True
-    """
-    return Fit(storage.load(path))
+        storage.save(self._fitted, path, columns)

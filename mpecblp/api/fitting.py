@@ -28,6 +28,7 @@ from mpecblp.inference import covariance
 from mpecblp.inference.estimate import Estimate, conclude
 from mpecblp.inference.first_stage import price_strength
 from mpecblp.inference.hypotheses import objective_unit
+from mpecblp.inference.identification import conditional_f
 from mpecblp.inference.simulation_error import simulated_parts, with_simulation_error
 from mpecblp.parallel import connected
 from mpecblp.runtime import Runtime, running
@@ -95,6 +96,7 @@ def fit(prepared: Prepared, options: FitOptions, progress: bool = True) -> Fitte
             estimate = estimate.noting(
                 price_first_stage_f=strength if np.isfinite(strength) else None
             )
+            estimate = _with_strengths(run, estimate)
         estimate = reviewed(run.estimator, estimate)
     estimate = estimate.noting(
         seconds=time.perf_counter() - began,
@@ -139,6 +141,8 @@ def _check_together(prepared: Prepared, options: FitOptions) -> None:
         simulated_parts(problem.markets, prepared.declared.agents)
     if problem.design.phi and options.optimal_instruments is not False:
         raise InputError("`optimal_instruments` cannot be combined with moments in innovations.")
+    if options.steps == "continuous" and getattr(options.method, "solver", None) == "pyomo":
+        raise InputError('Pyomo\'s program has a fixed weight, so it takes no steps="continuous".')
     if options.covariance == "clustered" and not problem.clusters.any():
         raise InputError(
             "There is only one cluster, so clustered errors are all zero. Give another `cluster` "
@@ -152,6 +156,16 @@ def _with_rivals(run: Run, earlier: list[Rival]) -> Estimate:
     unit = objective_unit(estimate, estimate.moment_cov)
     found = rivals.described(system, space, run.last.listed, unit) if estimate.converged else []
     return estimate.noting(rivals=found or [{**rival, "earlier": True} for rival in earlier])
+
+
+def _with_strengths(run: Run, estimate: Estimate) -> Estimate:
+    system, kind = run.estimator.system, run.estimator.options.covariance
+    zero = ZeroColumns.of(system.problem.design, run.estimator.space, estimate.zero_sigmas)
+    try:
+        found = conditional_f(system, run.last.optimum.point.solution, estimate, zero, kind)
+    except InputError:  # some block of moments has no `score_form`
+        return estimate
+    return estimate.noting(conditional_f=found["F"].to_dict())
 
 
 def _improved(problem: Problem, estimator: Estimator, estimate: Estimate) -> Problem:

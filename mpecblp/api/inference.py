@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, Self
@@ -15,46 +14,31 @@ import pandas as pd
 from mpecblp.analysis.state import DemandState
 from mpecblp.api import fitting, other_agents
 from mpecblp.api.draws import Drawn, Draws
-from mpecblp.api.fitting import Fitted
-from mpecblp.arrays import Array
+from mpecblp.api.fitting import Fitted, Prepared
 from mpecblp.blas import one_blas_thread
 from mpecblp.data.problem import assemble, with_equations
 from mpecblp.data.terms import matrix
-from mpecblp.errors import ConvergenceError, InputError, ModelWarning
+from mpecblp.errors import ConvergenceError, InputError
 from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.estimator import Estimator
-from mpecblp.estimators.space import build_space
 from mpecblp.estimators.system import System
 from mpecblp.estimators.weighting import weighs_at_start
 from mpecblp.inference import effects, hypotheses, profile
-from mpecblp.inference.bootstrap import Bootstrap, flattened, parameter_draws
+from mpecblp.inference.bootstrap import Bootstrap, flattened
 from mpecblp.inference.covariance import influence, moment_inflation
 from mpecblp.inference.estimate import Estimate
 from mpecblp.inference.first_stage import first_stage
 from mpecblp.inference.hypotheses import ChiSquaredTest
 from mpecblp.inference.tastes import in_logs, taste_covariance
 from mpecblp.inference.testing import Trial
-from mpecblp.parallel import connected, run_tasks
 from mpecblp.reporting.estimates import DerivedEstimates
-from mpecblp.runtime import Progress, running
+from mpecblp.runtime import running
 from mpecblp.search.space import Space
 from mpecblp.solvers.linalg import block_diagonal
 from mpecblp.spec import checks
 from mpecblp.spec.declarations import Agents
 from mpecblp.spec.kinds import Executor, Hypothesis, Statistic
 from mpecblp.spec.methods import restriction_list
-
-
-def _one_draw(
-    shared: tuple[type[Inference], Draws, Callable[[Any], Any]], params: Array
-) -> Array | str:
-    kind, draws, function = shared
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ModelWarning)
-        try:
-            return flattened(function(kind(draws.at(params)))).to_numpy()
-        except ConvergenceError as error:
-            return str(error)
 
 
 class Inference:
@@ -66,6 +50,14 @@ class Inference:
     @property
     def _fitted(self) -> Fitted:
         return self._source.whole if isinstance(self._source, Drawn) else self._source
+
+    @property
+    def _prepared(self) -> Prepared:
+        return (
+            self._source.draws.prepared
+            if isinstance(self._source, Drawn)
+            else self._source.prepared
+        )
 
     @property
     def _estimate(self) -> Estimate:
@@ -301,25 +293,17 @@ class Inference:
         >>> interval = fit.bootstrap(lambda f: f.own_elasticities().mean(), draws=10).conf_int()
         """
         self._require_estimates()
-        count, seed = checks.whole(2, 1_000_000)("draws", draws), checks.whole(0)("seed", seed)
-        at_estimate, progress = flattened(function(self)), Progress()
-        estimate, threads = self._estimate, self._options.threads if executor is None else 1
-        fitted, options = self._fitted, dataclasses.replace(self._options, threads=1)
-        near = Draws(fitted.prepared, self._problem, options, estimate.weight, self._state, threads)
-        space = build_space(near.system, options.fixed, options.bounds)
-        design, upper = self._problem.design, space.upper.copy()  # a regression leaves ρ unbounded
-        upper[design.rho] = np.minimum(upper[design.rho], design.choice.domain.upper)
-        space = dataclasses.replace(space, upper=upper)
-        tasks = parameter_draws(estimate.params, estimate.cov, space, self._zero, count, seed)
-        found: dict[int, Array | str] = {}
-        try:
-            with connected(executor) as client:
-                for k, values in run_tasks(client, _one_draw, (type(self), near, function), tasks):
-                    found[k] = values
-                    progress.show(f"{len(found)} of {count} draws")
-        finally:
-            progress.clear()
-        return Bootstrap.of(at_estimate, [found[k] for k in range(count)])
+        at_estimate, estimate = flattened(function(self)), self._estimate
+        threads = self._options.threads if executor is None else 1
+        options = dataclasses.replace(self._options, threads=1)
+        near = Draws(self._prepared, self._problem, options, estimate.weight, self._state, threads)
+        tasks = near.normal(estimate.cov, self._zero, draws, seed)
+        return near.each(type(self), function, at_estimate, tasks, executor)
+
+    def _drawn(
+        self, function: Callable[[Any], Any], draws: int, seed: int, executor: Any
+    ) -> Bootstrap:
+        return self.bootstrap(function, draws=draws, seed=seed, executor=executor)
 
     @one_blas_thread()
     def check_integration(self, agents: Agents | None = None, *, factor: int = 4) -> pd.DataFrame:

@@ -1,39 +1,20 @@
-"""Fits by maximum likelihood."""
+"""What static and dynamic fits by maximum likelihood share."""
 
 from __future__ import annotations
 
 import copy
-import time
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from mpecblp.analysis.measures import Measures
-from mpecblp.analysis.setting import Setting
-from mpecblp.analysis.state import DemandState
-from mpecblp.api import concerns, rivals
 from mpecblp.arrays import Array
-from mpecblp.blas import one_blas_thread
-from mpecblp.data.problem import Problem
-from mpecblp.errors import ConvergenceError, InputError, warn
-from mpecblp.estimators.boundary import ZeroColumns, zero_sigmas
+from mpecblp.errors import ConvergenceError, warn
 from mpecblp.estimators.diagnostics import Diagnostics
-from mpecblp.estimators.likelihood.criterion import LikelihoodPoint, check_method
-from mpecblp.estimators.likelihood.errors_model import linear_part
-from mpecblp.estimators.likelihood.static import StaticLikelihood
-from mpecblp.estimators.space import build_space
-from mpecblp.estimators.starts import starting_values, well_spread
-from mpecblp.estimators.system import System
-from mpecblp.inference.tastes import in_logs, taste_means
+from mpecblp.estimators.likelihood.criterion import LikelihoodPoint
 from mpecblp.reporting.estimates import DerivedEstimates, Remarks, scouting_line
 from mpecblp.reporting.sheet import Cell, Number, Sheet
-from mpecblp.runtime import running
-from mpecblp.search.scouting import Outing, affordable
-from mpecblp.search.search import Search
-from mpecblp.spec.methods import FitOptions
 
 
 @dataclass(frozen=True)
@@ -129,88 +110,3 @@ def verified(fit: _F) -> _F:
     for concern in fit.concerns:
         warn(concern)
     return fit
-
-
-class StaticLikelihoodFit(LikelihoodFit, Measures):
-    """Estimates by maximum likelihood, with the elasticities and other measures of a GMM fit.
-
-    Parameters
-    ----------
-    found, problem, delta
-        The maximum, the data and the mean utilities. `Model.fit_likelihood` supplies them.
-
-    Examples
-    --------
-    >>> elasticities = small.fit_likelihood(method="nfxp", starts=1).own_elasticities()
-    """
-
-    def __init__(self, found: Maximised, problem: Problem, delta: np.ndarray) -> None:
-        super().__init__(found)
-        self._problem, self._delta = problem, delta
-
-    @cached_property
-    def _state(self) -> DemandState:
-        design = self._problem.design
-        params = self.params.to_numpy()[: len(design.labels)]
-        return DemandState(Setting(self._problem.markets), params, self._delta)
-
-    def _remarks(self) -> Remarks:
-        markets, count = self._problem.markets, len(self._problem.design.labels)
-        design, cov = markets.design, self._found.cov[:count, :count]
-        means = taste_means(markets, self.params.to_numpy()[:count], cov, ZeroColumns())
-        endogenous = [term.label for term in design.terms if term in design.endogenous]
-        return Remarks(in_logs(design), DerivedEstimates(*means), endogenous, self.concerns)
-
-    @property
-    def delta(self) -> pd.Series:
-        """Mean utilities."""
-        return self._problem.markets.by_row(self._delta, "delta")
-
-    @property
-    def xi(self) -> pd.Series:
-        """Unobserved quality."""
-        return self._problem.markets.by_row(
-            self._problem.equations[0].errors(self._delta, self._state.params), "xi"
-        )
-
-
-@one_blas_thread()
-def fit_static(problem: Problem, options: FitOptions) -> StaticLikelihoodFit:
-    design, linear = problem.design, linear_part(problem, "Maximum likelihood")
-    check_method(options.method)
-    if options.searches not in (1, "auto"):
-        raise InputError('A static likelihood takes starts="auto" or starts=1.')
-    with running(1, progress=True) as runtime:
-        system = System.by_product(problem, runtime)
-        space = build_space(system, options.fixed, options.bounds)
-        likelihood, search = (
-            StaticLikelihood(system, space, linear),
-            Search[LikelihoodPoint](options.method),
-        )
-        start, factor = likelihood.first(starting_values(system, space, options.start))
-        began, optima = time.perf_counter(), []
-        if options.searches == "auto" and space.free[system.theta].any():
-            spread = well_spread(system, space, likelihood.model(start.params), [options.seed])
-            starts = (np.r_[model * space.scale, start.params[len(model) :]] for model in spread)
-            optimum, survey = search.best(start, Outing(starts, affordable(problem.markets.cells)))
-            optima = [minimum.listed(1.0, likelihood.model) for minimum in survey.minima]
-        else:
-            optimum = search.local(start)
-        point, notes = optimum.point, Diagnostics.of(options.method, optimum)
-        notes = replace(
-            notes, start_scaled_by=factor, optima=optima, seconds=time.perf_counter() - began
-        )
-        delta, params = point.variables[: len(problem.shares)], likelihood.model(point.params)
-        values, cov = as_reported(point, likelihood.reported())
-        if not notes.faults:
-            zero = ZeroColumns.of(design, space, zero_sigmas(design, space, params, cov))
-            notes = replace(
-                notes,
-                rivals=rivals.described(system, space, optima, None),
-                at_bound=np.array(design.labels)[space.at_bound(params)].tolist(),
-                at_zero=[design.labels[k] for k in zero.positions],
-            )
-            notes = replace(notes, concerns=concerns.of_likelihood(problem, params, delta, notes))
-    labels = design.labels + linear.first_stage_labels + linear.covariance_labels
-    found = Maximised("Static demand", pd.Series(values, labels), cov, -point.value, notes)
-    return verified(StaticLikelihoodFit(found, problem, delta))

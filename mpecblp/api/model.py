@@ -11,9 +11,10 @@ from mpecblp.api import fitting
 from mpecblp.api.comparison import Comparison, compare
 from mpecblp.api.fit import Fit
 from mpecblp.api.fitting import Fitted, Prepared
-from mpecblp.api.likelihood import StaticLikelihoodFit, fit_static
-from mpecblp.api.posterior import Posterior, sample
+from mpecblp.api.posterior import Posterior
 from mpecblp.api.pyomo_bridge import from_pyomo, to_pyomo
+from mpecblp.api.sampling import SampleOptions, sample
+from mpecblp.api.static_likelihood import StaticLikelihoodFit, fit_static
 from mpecblp.data.problem import build_problem
 from mpecblp.data.readers import read_declared
 from mpecblp.data.references import with_references
@@ -131,7 +132,8 @@ class Model:
         method
             "mpec" or "nfxp", or `MPEC(...)` or `NFXP(...)` to change their settings.
         steps
-            The number of GMM steps, or "iterate" to update the weight until the estimate settles.
+            The number of GMM steps; "iterate" to update the weight until the estimate settles; or
+            "continuous" to minimise with the weight taken at the same parameters as the moments.
         weighting, covariance
             "unadjusted", "robust" or "clustered", for the weight and for the standard errors. A
             matrix as `weighting` is the first step's W; later steps then follow `covariance`.
@@ -237,7 +239,7 @@ class Model:
     ) -> StaticLikelihoodFit:
         """Estimate by maximum likelihood, with a linear price equation and normal errors.
 
-        The model may have no supply side and no absorbed effects.
+        The model may have no supply side and no surveys.
 
         Parameters
         ----------
@@ -255,7 +257,7 @@ class Model:
         1.0
         """
         arguments = {name: value for name, value in locals().items() if name != "self"}
-        return fit_static(self._prepared.problem, FitOptions(**arguments))
+        return fit_static(self._prepared, FitOptions(**arguments))
 
     def sample(
         self,
@@ -267,6 +269,7 @@ class Model:
         priors: Mapping[str, float] | None = None,
         start: Params | None = None,
         executor: Executor | None = None,
+        sampler: str = "nuts",
     ) -> Posterior:
         """Draw from the posterior of Jiang, Manchanda and Rossi's model. Unmixed chains warn.
 
@@ -275,10 +278,10 @@ class Model:
         Parameters
         ----------
         draws, chains
-            How many draws each chain keeps, and the number of chains.
+            How many draws each chain keeps, and the number of chains. NUTS seldom needs over 1,000.
         warmup
-            The draws before those, which tune the proposal and are dropped; by default half as
-            many.
+            The draws before those, which tune the sampler and are dropped; by default half as
+            many, and for NUTS at most 300.
         seed
             Draws the chains, which do not depend on the workers.
         priors
@@ -290,12 +293,15 @@ class Model:
         executor
             Shares out the chains: a Dask client, a scheduler's address or a number of local
             workers.
+        sampler
+            "nuts", which follows the gradient, or "random_walk". Both have the same posterior.
 
         Examples
         --------
-        >>> posterior = small.sample(draws=1000, chains=1, priors={"beta_variance": 25})
+        >>> posterior = small.sample(draws=300, chains=1, priors={"beta_variance": 25})
         """
-        return sample(self._prepared, draws, chains, warmup, seed, priors, start, executor)
+        arguments = {name: value for name, value in locals().items() if name != "self"}
+        return sample(self._prepared, SampleOptions(**arguments))
 
     def to_pyomo(self, **options: FitOption) -> ConcreteModel:
         """The last GMM step's program as a Pyomo model, set near its solution.

@@ -2,35 +2,35 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from mpecblp.api import fitting
+from mpecblp.analysis.setting import Setting
+from mpecblp.analysis.state import DemandState
+from mpecblp.api import concerns, fitting, storage
 from mpecblp.api.draws import Draws
 from mpecblp.api.fit import Fit
-from mpecblp.api.fitting import Fitted, Prepared
+from mpecblp.api.fitting import Prepared
+from mpecblp.api.what_if import WhatIf
 from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
-from mpecblp.errors import listed, require, warn
+from mpecblp.errors import ConvergenceError, listed, require
 from mpecblp.estimators.boundary import ZeroColumns
-from mpecblp.estimators.likelihood.errors_model import linear_part
-from mpecblp.estimators.likelihood.sampler import Chain, Priors, run_chain
-from mpecblp.estimators.space import build_space
-from mpecblp.estimators.starts import starting_values
 from mpecblp.estimators.system import System
 from mpecblp.figures import axes
+from mpecblp.files import PathLike, write_atomically
 from mpecblp.inference import mixing
-from mpecblp.inference.bootstrap import flattened
-from mpecblp.inference.tastes import in_logs, lognormal_means, taste_products
-from mpecblp.parallel import connected, run_tasks
+from mpecblp.inference.bootstrap import Bootstrap, flattened
+from mpecblp.inference.tastes import in_logs, lognormal_means
+from mpecblp.reporting.archive import write_archive
 from mpecblp.reporting.estimates import IN_LOGS, LOGNORMAL_NOTE, MEAN
+from mpecblp.reporting.report import posterior_page
 from mpecblp.reporting.sheet import Cell, Number, Sheet
-from mpecblp.runtime import Progress, running
+from mpecblp.runtime import running
 from mpecblp.spec import checks
 from mpecblp.spec.kinds import Label, Statistic
 from mpecblp.spec.methods import FitOptions
@@ -39,107 +39,56 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_R_HAT, MIN_EFFECTIVE = 1.05, 100
+MANY_DIVERGENCES = 0.005  # of the draws
 _MEAN_DRAWS = 2000  # from which the mean of a lognormal coefficient is summarised
 
 
-@dataclass(frozen=True)
-class _Settings:
-    prepared: Prepared
-    priors: Priors
-    start: Mapping[str, float]
-    warmup: int
-    draws: int
-    seed: int
-
-
-def _one_chain(settings: _Settings, number: int) -> tuple[Array, float]:
-    problem = settings.prepared.problem
-    with running(1, progress=True) as runtime:
-        runtime.progress.begin(f"chain {number + 1}")
-        system = System.by_product(problem, runtime)
-        space = build_space(system, {}, {})
-        start = starting_values(system, space, settings.start)[system.theta]
-        rng = np.random.default_rng([settings.seed, number])
-        chain = Chain(system, linear_part(problem, "The sampler"), settings.priors, rng)
-        return run_chain(chain, start, space.scale[system.theta], settings.warmup, settings.draws)
-
-
-def sample(
-    prepared: Prepared,
-    draws: int,
-    chains: int,
-    warmup: int | None,
-    seed: int,
-    priors: Any,
-    start: Any,
-    executor: Any,
-) -> Posterior:
-    began, design = time.perf_counter(), prepared.problem.design
-    linear = linear_part(prepared.problem, "The sampler")
-    priors = checks.table_of(checks.positive)("priors", priors)
-    checks.known_keys("`priors`", priors, [field.name for field in fields(Priors)])
-    draws, chains = checks.whole(8, 10**7)("draws", draws), checks.whole(1, 1000)("chains", chains)
-    warmup = draws // 2 if warmup is None else checks.whole(0, 10**7)("warmup", warmup)
-    start = checks.table_of(checks.number)("start", start)
-    settings = _Settings(
-        prepared, Priors(**priors), start, warmup, draws, checks.whole(0)("seed", seed)
-    )
-    found, progress = {}, Progress()
-    with connected(executor) as client:
-        for number, result in run_tasks(client, _one_chain, settings, range(chains)):
-            found[number] = result
-            progress.show(f"{len(found)} of {chains} chains done")
-    progress.clear()
-    index = pd.MultiIndex.from_product([range(chains), range(draws)], names=["chain", "draw"])
-    labels = design.labels + linear.first_stage_labels + linear.covariance_labels
-    frame = pd.DataFrame(np.vstack([found[k][0] for k in range(chains)]), index, labels)
-    if design.demand.correlated:
-        values = frame.to_numpy()
-        products = {
-            name: sum(values[:, a] * values[:, b] for a, b in pairs)
-            for name, pairs in taste_products(design).items()
-        }
-        frame = pd.concat([frame, pd.DataFrame(products, index)], axis=1)
-    notes = {"acceptance": [found[k][1] for k in range(chains)], "warmup": warmup}
-    posterior = Posterior(prepared, frame, notes | {"seconds": time.perf_counter() - began})
-    if not posterior.converged:
-        table = posterior.table
-        warn(
-            f"The chains have not mixed for {listed(posterior._unmixed())}: the largest R-hat is "
-            f"{table['r_hat'].max():.3f} (it should be below {MAX_R_HAT}) and the smallest "
-            "effective "
-            f"sample size {table['ess'].min():.0f} (at least {MIN_EFFECTIVE}). Take more draws."
-        )
-    return posterior
-
-
-class Posterior:
+class Posterior(WhatIf):
     """`draws` has a row for each chain and draw; `table` summarises each of its columns.
 
     Parameters
     ----------
     prepared, draws, diagnostics
-        The model, the draws, and "acceptance", "warmup" and "seconds". `Model.sample` supplies
-        them.
+        The model, the draws, and the record of the run. `Model.sample` and `load` supply them.
 
     Examples
     --------
     The methods' examples use this `posterior`.
 
-    >>> posterior = small.sample(draws=1000, chains=1)
+    >>> posterior = small.sample(draws=300, chains=1)
     >>> print(posterior.params["beta[p]"].round(1))
     -2.0
     """
 
     diagnostics: dict[str, Any]
+    _drawn_from = "the posterior"
 
     def __init__(
         self, prepared: Prepared, draws: pd.DataFrame, diagnostics: dict[str, object]
     ) -> None:
-        self._prepared, self.draws, self.diagnostics = prepared, draws, diagnostics
+        self._model, self._problem = prepared, prepared.problem
+        self.draws, self.diagnostics = draws, diagnostics
         self.table = _described(draws, 0.95)
         self.table["ess"] = [mixing.effective_size(self._by_chain(label)) for label in draws]
         self.table["r_hat"] = [mixing.r_hat(self._by_chain(label)) for label in draws]
+
+    @property
+    def _prepared(self) -> Prepared:
+        return self._model
+
+    @cached_property
+    def _state(self) -> DemandState:
+        """At the posterior mean."""
+        with running(1) as runtime:
+            system, params = (
+                System(self._problem, runtime),
+                self.params[self._problem.design.labels].to_numpy(),
+            )
+            if (solution := system.solve(params)) is None:
+                raise ConvergenceError(fitting.UNSOLVED)
+            return DemandState(
+                Setting(self._problem.markets), params, system.outcomes(solution, params)[0]
+            )
 
     def _by_chain(self, label: str) -> Array:
         return np.asarray(self.draws[label].to_numpy().reshape(self.draws.index.levshape))
@@ -155,6 +104,37 @@ class Posterior:
     def converged(self) -> bool:
         """Whether every R-hat is below 1.05 and every effective sample size at least 100."""
         return not self._unmixed()
+
+    @cached_property
+    @one_blas_thread()
+    def _economic(self) -> list[str]:
+        state = self._state
+        found = concerns.of_demand(state.markets, state.params, state.delta)
+        return [f"At the posterior mean: {text}" for text in found]
+
+    @property
+    def concerns(self) -> list[str]:
+        """What to know before trusting these draws. Each was also a warning."""
+        found, table = [], self.table
+        if not self.converged:
+            found.append(
+                f"The chains have not mixed for {listed(self._unmixed())}: the largest R-hat is "
+                f"{table['r_hat'].max():.3f} (it should be below {MAX_R_HAT}) and the smallest "
+                f"effective sample size {table['ess'].min():.0f} (at least {MIN_EFFECTIVE}). Take "
+                "more draws."
+            )
+        if (count := sum(self.diagnostics["divergences"])) > MANY_DIVERGENCES * len(self.draws):
+            found.append(
+                f"{count:,} of {len(self.draws):,} paths diverged, so the draws may miss a narrow "
+                "part of the posterior. Take a longer `warmup`, or compare with "
+                'sampler="random_walk".'
+            )
+        return [*found, *self._economic, *concerns.of_effects(self._problem)]
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the product rows and columns that were used, to change for a counterfactual."""
+        return self._problem.markets.given.understood()
 
     @property
     def params(self) -> pd.Series:
@@ -180,16 +160,26 @@ class Posterior:
         --------
         >>> found = posterior.derived(lambda f: f.consumer_surplus().mean(), draws=10)
         """
-        problem, options = self._prepared.problem, FitOptions(threads=1)
+        level = checks.fraction("level", level)
+        return _described(self._drawn(function, draws, 0, None).draws, level)
+
+    def _drawn(
+        self, function: Callable[[Any], Any], draws: int, seed: int, executor: Any
+    ) -> Bootstrap:
+        """The draws are evenly spaced, and so need no seed."""
         count = min(checks.whole(2)("draws", draws), len(self.draws))
-        values = self.draws[problem.design.labels].to_numpy()
+        values = self.draws[self._problem.design.labels].to_numpy()
         chosen = values[np.linspace(0, len(values) - 1, count).astype(int)]
-        estimate = fitting.evaluate(problem, options, dict(enumerate(chosen[count // 2])))
-        centre = Fitted(self._prepared, problem, options, estimate).state()
-        near = Draws(self._prepared, problem, options, None, centre, None)
-        rows = [flattened(function(Fit(near.at(params)))) for params in chosen]
-        frame = pd.DataFrame(np.array([row.to_numpy() for row in rows]), columns=rows[0].index)
-        return _described(frame, checks.fraction("level", level))
+        near = Draws(
+            self._model,
+            self._problem,
+            FitOptions(threads=1),
+            None,
+            self._state,
+            1 if executor else None,
+        )
+        at_mean = flattened(function(Fit(near.at(self._state.params))))
+        return near.each(Fit, function, at_mean, list(chosen), executor)
 
     def own_elasticities(self, *, wrt: str | None = None, draws: int = 200) -> pd.DataFrame:
         """By product row: the posterior mean, standard deviation and 95% interval.
@@ -288,7 +278,43 @@ class Posterior:
         note = "Acceptance rates: " + ", ".join(
             f"{rate:.2f}" for rate in self.diagnostics["acceptance"]
         )
-        return Sheet(header, rows, footer, title, [*notes, note])
+        if self.diagnostics["sampler"] == "nuts":
+            note += f"; NUTS had {sum(self.diagnostics['divergences']):,} divergences"
+        worries = [f"Concern: {concern}" for concern in self.concerns]
+        return Sheet(header, rows, footer, title, [*notes, note, *worries])
+
+    @one_blas_thread()
+    def report(self, path: PathLike) -> None:
+        """Write one self-contained HTML page of the table, the traces and the elasticities.
+
+        Parameters
+        ----------
+        path
+            The file to write, or to replace.
+
+        Examples
+        --------
+        >>> posterior.report("posterior.html")
+        """
+        notes = dict(self.diagnostics)
+        write_atomically(path, posterior_page(self.summary(), notes, self.plot(), self._state))
+
+    def save(self, path: PathLike, *, columns: Sequence[str] = ()) -> None:
+        """Write one file, from which `load` gives back these draws and their model.
+
+        Parameters
+        ----------
+        path, columns
+            As in `Fit.save`.
+
+        Examples
+        --------
+        >>> posterior.save("posterior.blp")
+        """
+        values = self.draws.to_numpy().reshape(*self.draws.index.levshape, -1)
+        chains = {"labels": list(self.draws), "draws": values, "diagnostics": self.diagnostics}
+        content = storage.stored_model(self._model, self._problem, FitOptions(), columns)
+        write_archive(path, content | {"kind": "posterior", "chains": chains})
 
     def _lognormal_means(self) -> pd.DataFrame:
         markets = self._prepared.problem.markets
@@ -302,6 +328,19 @@ class Posterior:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def by_chain_and_draw(values: Array, labels: Sequence[str]) -> pd.DataFrame:
+    """From chains × draws × labels."""
+    index = pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
+    return pd.DataFrame(values.reshape(len(index), -1), index, labels)
+
+
+def restored_posterior(prepared: Prepared, content: dict[str, Any]) -> Posterior:
+    stored = content["chains"]
+    return Posterior(
+        prepared, by_chain_and_draw(stored["draws"], stored["labels"]), stored["diagnostics"]
+    )
 
 
 def _rows(table: pd.DataFrame) -> list[list[Cell]]:

@@ -6,7 +6,6 @@ code can change the format. Rows are in the user's order, however the markets ar
 
 import dataclasses
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,8 +13,7 @@ import numpy as np
 
 from mpecblp.api.fitting import Fitted, Prepared
 from mpecblp.api.stored_tables import restored_table, stored_table
-from mpecblp.api.version_1 import migrated
-from mpecblp.api.version_2 import with_origins, with_surveys_and_pairs
+from mpecblp.api.version_2 import with_origins
 from mpecblp.arrays import Indices
 from mpecblp.data.design import Design
 from mpecblp.data.markets import Markets
@@ -25,14 +23,13 @@ from mpecblp.data.source import folded
 from mpecblp.data.survey.moments import Frozen
 from mpecblp.data.survey.scores import ScorePoint
 from mpecblp.data.table import Table, Tables
-from mpecblp.errors import ModelWarning, listed, warn
 from mpecblp.estimators.diagnostics import Diagnostics
 from mpecblp.estimators.restrictions import lost_restriction
 from mpecblp.estimators.weighting import declared_weight, user_weight
 from mpecblp.files import PathLike
 from mpecblp.inference.estimate import Estimate
-from mpecblp.memory import MemoryLimitError
-from mpecblp.reporting.archive import damaged, read_archive, write_archive
+from mpecblp.reporting.archive import write_archive
+from mpecblp.spec import checks
 from mpecblp.spec.conduct import Conduct
 from mpecblp.spec.declarations import Agents, Demand, Products, Supply
 from mpecblp.spec.methods import MPEC, NFXP, FitOptions
@@ -119,19 +116,31 @@ def _scored(stored: dict[str, Any], rows: Indices) -> Frozen:
     return Frozen(stored["units"], ScorePoint(**_fields(stored, _POINT), **by_row))
 
 
-def save(fitted: Fitted, path: PathLike, columns: Sequence[str]) -> None:
-    prepared, options, estimate = fitted.prepared, fitted.options, fitted.estimate
-    declared, markets = prepared.declared, prepared.problem.markets
-    order = markets.input_order
+def stored_options(options: FitOptions, problem: Problem) -> dict[str, Any]:
     settings = _arguments(options)
     settings["method"] = (type(options.method).__name__, _arguments(options.method))
     settings["restrictions"] = [r if isinstance(r, str) else None for r in options.restrictions]
     if not isinstance(options.weighting, str):
-        weight = user_weight(prepared.problem, options.weighting)
-        settings["weighting"] = declared_weight(prepared.problem, weight).to_numpy()
-    optimal = [(e.z[order], e.instruments, e.factor) for e in fitted.problem.equations]
-    pairs, is_plain = markets.design.pairs, fitted.problem.equations is prepared.problem.equations
-    content = {
+        weight = user_weight(problem, options.weighting)
+        settings["weighting"] = declared_weight(problem, weight).to_numpy()
+    return settings
+
+
+def restored_options(stored: dict[str, Any]) -> FitOptions:
+    settings = dict(stored)
+    kind, arguments = settings["method"]
+    settings["method"] = {"MPEC": MPEC, "NFXP": NFXP}[kind](**arguments)
+    settings["restrictions"] = [text or lost_restriction for text in settings["restrictions"]]
+    return FitOptions(**settings)
+
+
+def stored_model(
+    prepared: Prepared, last: Problem, options: FitOptions, columns: Sequence[str]
+) -> dict[str, Any]:
+    """What every kind of result holds. `last` has the surveys' scores."""
+    declared, markets = prepared.declared, prepared.problem.markets
+    pairs, columns = markets.design.pairs, checks.texts("columns", columns)
+    return {
         "products": _arguments(declared.products),
         "demand": _arguments(declared.demand),
         "agents": _arguments(declared.agents),
@@ -143,39 +152,32 @@ def save(fitted: Fitted, path: PathLike, columns: Sequence[str]) -> None:
         "agent_table": _used(prepared.agents),
         "pair_table": _used(pairs.table if pairs else None),
         "surveys": [
-            _stored_survey(survey, records, prepared.problem, fitted.problem)
+            _stored_survey(survey, records, prepared.problem, last)
             for survey, records in markets.design.surveys
         ],
         "population": _stored(markets.population, _POPULATION),
-        "options": settings,
         "labels": markets.design.labels,
         "instrumented": markets.design.instrumented,
+    }
+
+
+def save(fitted: Fitted, path: PathLike, columns: Sequence[str]) -> None:
+    prepared, options, estimate = fitted.prepared, fitted.options, fitted.estimate
+    order = prepared.problem.markets.input_order
+    optimal = [(e.z[order], e.instruments, e.factor) for e in fitted.problem.equations]
+    is_plain = fitted.problem.equations is prepared.problem.equations
+    content = {
+        "kind": "gmm",
+        "options": stored_options(options, prepared.problem),
         "estimate": _stored(estimate, _ESTIMATE)
         | {"delta": estimate.delta[order], "errors": estimate.errors[:, order]}
         | {"diagnostics": estimate.diagnostics.as_dict()},
         "optimal_instruments": None if is_plain else optimal,
     }
-    write_archive(path, content)
+    write_archive(path, stored_model(prepared, fitted.problem, options, columns) | content)
 
 
-def load(path: PathLike) -> Fitted:
-    version, content = read_archive(path)
-    try:
-        content, misread = migrated(content) if version == 1 else (content, [])
-        content = with_surveys_and_pairs(content) if version < 3 else content
-        with warnings.catch_warnings():  # they were given when the fit was made
-            warnings.simplefilter("ignore", ModelWarning)
-            fitted = _restored(content)
-    except MemoryLimitError:
-        raise
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
-        raise damaged(path, error) from error
-    if misread:
-        warn(f"The release that made this fit read {listed(misread)}. Fit the model again.")
-    return fitted
-
-
-def _restored(content: dict[str, Any]) -> Fitted:
+def restored_model(content: dict[str, Any]) -> Prepared:
     table = restored_table(content["product_table"])
     agents, pairs, *records = (
         stored and restored_table(stored)
@@ -205,10 +207,16 @@ def _restored(content: dict[str, Any]) -> Fitted:
     population = Population(**_fields(content["population"], _POPULATION), **people)
     if population.origin is None:
         population = with_origins(population, declared, design, table)
-    markets, stored_surveys = Markets(design, table, population), content["surveys"]
-    units = {x["arguments"]["name"]: Frozen(x["units"]) for x in stored_surveys}
-    problem = first = assemble(markets, units)
-    rows = np.argsort(markets.input_order)
+    return Prepared(declared, assemble(Markets(design, table, population), _units(content)), agents)
+
+
+def _units(content: dict[str, Any]) -> dict[str, Frozen]:
+    return {x["arguments"]["name"]: Frozen(x["units"]) for x in content["surveys"]}
+
+
+def restored_fit(prepared: Prepared, content: dict[str, Any]) -> Fitted:
+    problem = first = prepared.problem
+    rows, stored_surveys = np.argsort(first.markets.input_order), content["surveys"]
     if content["optimal_instruments"]:
         both = zip(first.equations, content["optimal_instruments"], strict=True)
         changed = (
@@ -219,7 +227,7 @@ def _restored(content: dict[str, Any]) -> Fitted:
     if scored := {
         x["arguments"]["name"]: _scored(x["scores"], rows) for x in stored_surveys if x["scores"]
     }:
-        problem = problem.with_surveys(units | scored)
+        problem = problem.with_surveys(_units(content) | scored)
     stored = content["estimate"]
     estimate = Estimate(
         **_fields(stored, _ESTIMATE),
@@ -227,8 +235,4 @@ def _restored(content: dict[str, Any]) -> Fitted:
         errors=stored["errors"][:, rows],
         diagnostics=Diagnostics.from_dict(stored["diagnostics"]),
     )
-    settings = dict(content["options"])
-    kind, arguments = settings["method"]
-    settings["method"] = {"MPEC": MPEC, "NFXP": NFXP}[kind](**arguments)
-    settings["restrictions"] = [text or lost_restriction for text in settings["restrictions"]]
-    return Fitted(Prepared(declared, first, agents), problem, FitOptions(**settings), estimate)
+    return Fitted(prepared, problem, restored_options(content["options"]), estimate)

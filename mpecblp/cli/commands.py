@@ -19,6 +19,7 @@ from mpecblp.api.calibration import calibrate
 from mpecblp.api.dynamic import DynamicModel
 from mpecblp.api.fit import Fit
 from mpecblp.api.model import Model
+from mpecblp.api.posterior import Posterior
 from mpecblp.cli import streams
 from mpecblp.cli.outputs import Outputs, Writer
 from mpecblp.cli.template import model_file_text
@@ -86,12 +87,6 @@ def _options(
     return options
 
 
-def _plot_outputs(file: ModelFile, arguments: Namespace) -> Outputs:
-    if arguments.plot is not None:
-        figure_format(arguments.plot)
-    return Outputs(file.inputs(), plot=arguments.plot)
-
-
 def _table_form(path: str) -> str:
     if (suffix := Path(path).suffix.lower()) not in _TABLE_FORMS:
         raise InputError(f"--table writes {', '.join(_TABLE_FORMS)} files, not {path}.")
@@ -149,15 +144,21 @@ def _estimator(file: ModelFile, arguments: Namespace) -> Callable[[], Any]:
 
 def _fit_outputs(file: ModelFile, arguments: Namespace) -> Outputs:
     save, table, report = arguments.save, arguments.table, arguments.report
-    if (save, report) != (None, None) and _likelihood_tables(file):
-        raise InputError("--save and --report are for GMM fits. Use --table or --json.")
+    if (save, report) != (None, None) and "dynamic" in file.tables:
+        raise InputError("--save and --report are for static demand. Use --table or --json.")
     return _checked_outputs(file, save=save, table=table, report=report)
 
 
 def _checked_outputs(
-    file: ModelFile, table: str | None, report: str | None, save: str | None = None
+    file: ModelFile,
+    table: str | None = None,
+    report: str | None = None,
+    save: str | None = None,
+    plot: str | None = None,
 ) -> Outputs:
-    outputs = Outputs(file.inputs(), save=save, table=table, report=report)
+    if plot is not None:
+        figure_format(plot)
+    outputs = Outputs(file.inputs(), save=save, table=table, report=report, plot=plot)
     if table is not None:
         _table_form(table)
     if report is not None and Path(report).suffix.lower() not in ("", ".html", ".htm"):
@@ -198,7 +199,7 @@ def fit(arguments: Namespace) -> None:
 
 def compare(arguments: Namespace) -> None:
     file = read_model_file(arguments.model)
-    outputs = _plot_outputs(file, arguments)
+    outputs = _checked_outputs(file, plot=arguments.plot)
     options = _options(file, "fit", Model.fit, arguments)
     del options["method"]
     _warn_of_gmm(file, "compare")
@@ -231,7 +232,16 @@ def counterfactual(arguments: Namespace) -> None:
     for data in changes.values():
         if isinstance(data, Path) and not os.access(data, os.R_OK):
             raise InputError(f"There is no file {data} that can be read, for [counterfactual].")
-    found = _static_fit(file, arguments, "counterfactual")
+    found: Any
+    if arguments.posterior:
+        found = _posterior(file, Namespace(executor=arguments.executor))
+        intervals.setdefault("draws", 200)
+        if not found.converged:
+            raise ConvergenceError("The chains have not mixed.")
+    elif _likelihood_tables(file) == ["likelihood"] and "fit" not in file.tables:
+        found = _estimator(file, Namespace(method=arguments.method, executor=None))()
+    else:
+        found = _static_fit(file, arguments, "counterfactual")
     after = found.counterfactual(**changes)
     summary = after.summary(**intervals, executor=arguments.executor)
     content = vars(summary) | {"overall": summary.overall.iloc[:, 0], "concerns": found.concerns}
@@ -256,15 +266,24 @@ def conduct(arguments: Namespace) -> None:
     )
 
 
+def _posterior(file: ModelFile, arguments: Namespace) -> Posterior:
+    options = _options(file, "sample", Model.sample, arguments)
+    return Model(*file.parts()).sample(**options)
+
+
 def sample(arguments: Namespace) -> None:
     file = read_model_file(arguments.model)
-    outputs = _plot_outputs(file, arguments)
-    options = _options(file, "sample", Model.sample, arguments)
-    posterior = Model(*file.parts()).sample(**options)
+    outputs = _checked_outputs(file, **_flags(arguments, ["save", "report", "plot"]))
+    posterior = _posterior(file, arguments)
     content = {"converged": posterior.converged, "summary": posterior.table}
-    content |= {"diagnostics": posterior.diagnostics}
+    content |= {"diagnostics": posterior.diagnostics, "concerns": posterior.concerns}
+    writers: dict[str, Writer] = {
+        "plot": partial(_draw, posterior),
+        "save": posterior.save,
+        "report": posterior.report,
+    }
     failure = None if posterior.converged else ConvergenceError("The chains have not mixed.")
-    _deliver(outputs, arguments, posterior, content, failure, plot=partial(_draw, posterior))
+    _deliver(outputs, arguments, posterior, content, failure, **writers)
 
 
 def experiment(arguments: Namespace) -> None:

@@ -40,8 +40,6 @@ def build_parser() -> argparse.ArgumentParser:
         )
 
     fit = command("fit", commands.fit, "estimate the model in a model file")
-    fit.add_argument("--save", metavar="FILE", help="store the fit for mpecblp.load")
-    fit.add_argument("--report", metavar="FILE.html", help="write a report with plots")
     fit.add_argument("--table", metavar="FILE", help="write the table as .tex, .md or .csv")
     workers(fit)
 
@@ -59,7 +57,7 @@ def build_parser() -> argparse.ArgumentParser:
     change.add_argument(
         "--draws", type=int, metavar="N", help="add bootstrap intervals from N draws"
     )
-    change.add_argument("--report", metavar="FILE.html", help="write a report with plots")
+    change.add_argument("--posterior", action="store_true", help="use the posterior of [sample]")
     change.add_argument(
         "--table", metavar="FILE", help="write the firms' table as .tex, .md or .csv"
     )
@@ -73,7 +71,12 @@ def build_parser() -> argparse.ArgumentParser:
     for name in ("draws", "chains", "seed"):
         sample.add_argument(f"--{name}", type=int, metavar="N", help="override the file's value")
     sample.add_argument("--plot", metavar="FILE.png", help="draw the chains' traces")
+    sample.add_argument("--sampler", choices=["nuts", "random_walk"], help="override the file's")
     workers(sample)
+    for sub in (fit, sample):
+        sub.add_argument("--save", metavar="FILE", help="store the result for mpecblp.load")
+    for sub in (fit, change, sample):
+        sub.add_argument("--report", metavar="FILE.html", help="write a report with plots")
 
     study = command("experiment", commands.experiment, "run a published Monte Carlo study", False)
     study.add_argument("name", choices=list(STUDIES), metavar="NAME", help=", ".join(STUDIES))

@@ -12,6 +12,7 @@ from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data.absorb import Absorber
 from mpecblp.economics.economy import Direct
 from mpecblp.economics.moments import Moments, Scores, Sum
+from mpecblp.economics.scores import Picker, ScoreForm
 from mpecblp.errors import InputError, listed, warn
 
 _COLLINEAR = 1e-9  # a column's part outside the span of the earlier ones, relative to its length
@@ -52,6 +53,9 @@ class Equation(Moments):
 
     def spread(self, outcomes: Sequence[Array], params: Array, delta: Array) -> Scores:
         return Scores(self.z, self.errors(outcomes[0], params))
+
+    def score_form(self, pick: Picker) -> ScoreForm:
+        return ScoreForm(self.z, pick.errors(self.side))
 
     def first_weight(self) -> Array:
         return np.linalg.inv(self.z.T @ self.z)

@@ -12,6 +12,7 @@ from mpecblp.data.instruments import expand_instruments
 from mpecblp.data.markets import Markets
 from mpecblp.economics.curves import Curve
 from mpecblp.economics.moments import Cost, Moments, Scores, Sum, UtilityTimesCost
+from mpecblp.economics.scores import Picker, ScoreForm
 from mpecblp.errors import InputError
 from mpecblp.memory import require_memory
 
@@ -81,6 +82,10 @@ class ErrorCovariance(Moments):
     def spread(self, outcomes: Sequence[Array], params: Array, delta: Array) -> Scores:
         xi, omega = (e.errors(y, params) for e, y in zip(self._equations, outcomes, strict=False))
         return Scores(self._own.z, xi * omega - self._level)
+
+    def score_form(self, pick: Picker) -> ScoreForm:
+        xi, omega = pick.errors(0), pick.errors(1)
+        return ScoreForm(self._own.z, 0 * xi, [(xi, omega)], -self._level)
 
     def declared(self) -> Array:
         return self._own.factor

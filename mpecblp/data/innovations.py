@@ -14,6 +14,7 @@ from mpecblp.data.instruments import expand_instruments
 from mpecblp.data.lags import previous_rows
 from mpecblp.data.markets import Markets
 from mpecblp.economics.moments import Moments, Scores, Sum
+from mpecblp.economics.scores import Picker, ScoreForm
 from mpecblp.errors import InputError, listed, warn
 
 
@@ -102,6 +103,10 @@ class Innovations(Moments):
         errors = [e.errors(y, params) for e, y in zip(self._equations, outcomes, strict=True)]
         lagged = sum((params[k] * errors[b] for b, k in self._lags.items()), 0 * delta)
         return Scores(self.own.z, self.now @ errors[self.side] - self.before @ lagged)
+
+    def score_form(self, pick: Picker) -> ScoreForm:
+        lags = [(pick.parameter(k), -self.before @ pick.errors(b)) for b, k in self._lags.items()]
+        return ScoreForm(self.own.z, self.now @ pick.errors(self.side), lags)
 
     def declared(self) -> Array:
         return self.own.factor

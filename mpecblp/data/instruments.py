@@ -116,6 +116,12 @@ def _gh_quadratic(call: _Call) -> Named:
         yield from _differentiation(call, name, partial(_squared_distances, x))
 
 
+def quadratic_differences(term: Term, table: Table, design: Design) -> Named:
+    """`gh_quadratic` of a term that has already been parsed."""
+    call = _Call(parse("0"), [], table, design.products, ())
+    return _differentiation(call, term.label, partial(_squared_distances, term.values(table)))
+
+
 def _gh_local(call: _Call) -> Named:
     markets = call.groups()
     pairs = max((np.bincount(markets)[markets] - 1).sum(), 1)

@@ -14,6 +14,8 @@ import numpy as np
 from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.economics.curves import Curve, Traced
 from mpecblp.economics.economy import Direct, Local, Market, Outcome
+from mpecblp.economics.scores import Picker, ScoreForm
+from mpecblp.errors import InputError, listed
 from mpecblp.graphs.matrix import Matrix
 
 COST_FLOOR = 1e-3  # of the price: below it, log cost continues as a quadratic
@@ -103,6 +105,12 @@ class Moments(ABC):
     @abstractmethod
     def spread(self, outcomes: Sequence[Array], params: Array, delta: Array) -> Scores | Array:
         """Given the outcome of each sum by row, the scores or a covariance of the block's own."""
+
+    def score_form(self, pick: Picker) -> ScoreForm:
+        """The same `Scores` with derivatives, for continuous updating and the robust tests."""
+        raise InputError(
+            f"The moments {listed(self.labels)} have no slopes by row, which this needs."
+        )
 
     def first_weight(self) -> Array:
         return np.eye(len(self.labels))

@@ -13,7 +13,7 @@ from mpecblp.arrays import Array, Mask
 from mpecblp.errors import ConvergenceError, InputError
 from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.diagnostics import RestrictionState
-from mpecblp.estimators.objective import GMMPoint, GMMProgram, Objective
+from mpecblp.estimators.objective import GMMPoint, GMMProgram
 from mpecblp.runtime import Progress
 from mpecblp.search.optimum import Optimum, Trace, Work
 from mpecblp.search.safeguard import search_mpec
@@ -72,17 +72,11 @@ class Standing:
     @staticmethod
     def at(solved: GMMPoint, params: Array) -> Standing:
         """At `params`, whose markets `solved` holds. No parameter is concentrated out."""
-        objective = Objective(solved.criterion.setup, solved.criterion.weight, concentrate=False)
-        return Standing(GMMPoint(objective, solved.solution, params))
+        return Standing(solved.criterion.whole().point(solved.solution, params))
 
     @cached_property
     def multipliers(self) -> Array:
-        if self._found is not None:
-            return self._found
-        layout, point = self.layout, self.point
-        pull = layout.system.moments.pulled(self.x[layout.g], point.pull)
-        none = np.zeros(layout.restrictions.rows.stop - layout.restrictions.first)
-        return np.concatenate([layout.markets.multipliers(point.solution, pull), pull, none])
+        return self.objective.multipliers(self.point) if self._found is None else self._found
 
     @cached_property
     def _derivatives(self) -> tuple[Array, Array]:
@@ -105,6 +99,17 @@ class Standing:
     def slopes(self) -> Array:
         """The restrictions' total derivatives in the scaled free parameters."""
         return self._derivatives[1]
+
+    def bend(self, weights: Array) -> Array:
+        """The Hessian of weights′·values, in the scaled free parameters."""
+        rows, tangent = self.layout.restrictions, self._derivatives[0]
+        if rows.linear:
+            return np.zeros((tangent.shape[1],) * 2)
+        own, rest = np.split(rows.matrix(self.x)[:, rows.mean_columns].toarray(), [rows.means])
+        border = np.r_[0 * self.layout.g, -np.linalg.solve(own.T, weights @ rest), weights]
+        at = GMMProgram(self.layout, self.objective.weighted).at(self.x)
+        along = tangent[self.layout.markets.size :]
+        return np.asarray(along.T @ at.elimination.curvature(0.0, border).hessian @ along)
 
     def slopes_by_parameter(self, zero: ZeroColumns) -> Array:
         """In the unscaled ones; for economic quantities, in the variance of a σ that is `zero`."""
@@ -138,8 +143,9 @@ class Standing:
         binding = (floor == ceiling) | ((room < 1e-5) & (price > room))
 
         def curvature(open_: Array) -> Array:
-            entries = self.objective.program().at(self.x).hessian(1.0, self.multipliers)
-            return layout.hessian_pattern.between(entries, self._derivatives[0] @ open_)
+            program = self.objective.program()
+            entries = program.at(self.x).hessian(1.0, self.multipliers)
+            return program.hessian_pattern.between(entries, self._derivatives[0] @ open_)
 
         force = self.slopes.T @ multipliers
         verdict = verify(self.point, 0.0, Binding(natural[binding], force, curvature))

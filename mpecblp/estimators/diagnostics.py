@@ -72,6 +72,7 @@ class Diagnostics:
     costs_at_floor: int | None = None
     rivals: list[Rival] | None = None
     price_first_stage_f: float | None = None
+    conditional_f: dict[str, float] | None = None
     weakly_identified: list[str] | None = None
     at_bound: list[str] | None = None
     bellman_error: float | None = None

@@ -15,7 +15,7 @@ from mpecblp.arrays import Array, Indices
 from mpecblp.estimators.layout import Layout
 from mpecblp.estimators.markets_at import Bend, Linearised, MarketsAt
 from mpecblp.estimators.weighting import Weighted
-from mpecblp.solvers.program import LocalModel, Steer
+from mpecblp.solvers.program import Curvature, LocalModel, Steer
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,15 @@ class Eliminated:
 
     def multipliers(self, border: Array) -> Array:
         pull, prices = np.split(border, [len(self._layout.g)])
-        gradient = np.zeros(len(self._x)) if self._restricted is None else prices @ self._restricted
-        return np.append(self._linear.multipliers(pull, gradient[: self._states]), border)
+        gradient = self._by_states
+        if self._restricted is not None:
+            gradient = gradient + (prices @ self._restricted)[: self._states]
+        return np.append(self._linear.multipliers(pull, gradient), border)
+
+    @property
+    def _by_states(self) -> Array:
+        """The objective's gradient."""
+        return np.zeros(self._states)
 
     def _model(self, curvature: Array, drift: Array) -> LocalModel:
         layout, linear, params = self._layout, self._linear, self._layout.parameters(self._x)
@@ -97,12 +104,22 @@ class Eliminated:
             found[np.ix_(chosen, chosen)] = steer(model)
         return found
 
-    def curvature(self, weight: float, border: Array, steer: Steer | None = None) -> _Curvature:
-        layout, n, multipliers = self._layout, self._states, self.multipliers(border)
+    def curvature(self, weight: float, border: Array, steer: Steer | None = None) -> Curvature:
+        layout, multipliers = self._layout, self.multipliers(border)
         bend = self._markets.hessian(multipliers, whole=False, along=True)[1]
-        hessian, theta, g = np.zeros((len(self._x) - n,) * 2), layout.system.theta, layout.g - n
-        hessian[np.ix_(theta, theta)] = bend.along + weight * self.damping(bend, steer)
-        hessian[np.ix_(g, g)] = weight * self._weighted.hessian(self._x[layout.g])
+        found, theta, g = (
+            self._of_constraints(multipliers, bend),
+            layout.system.theta,
+            layout.g - self._states,
+        )
+        found.hessian[np.ix_(theta, theta)] += weight * self.damping(bend, steer)
+        found.hessian[np.ix_(g, g)] += weight * self._weighted.hessian(self._x[layout.g])
+        return found
+
+    def _of_constraints(self, multipliers: Array, bend: Bend) -> _Curvature:
+        layout, n, theta = self._layout, self._states, self._layout.system.theta
+        hessian = np.zeros((len(self._x) - n,) * 2)
+        hessian[np.ix_(theta, theta)] = bend.along
         if self._restricted is None:
             return _Curvature(hessian, layout, self._linear, bend.side, None, None)
         side = self._z.T @ layout.restrictions.hessian_matrix(self._x, multipliers)

@@ -8,6 +8,8 @@ import numpy as np
 from mpecblp.arrays import Array
 from mpecblp.data.problem import Problem
 from mpecblp.errors import InputError, listed
+from mpecblp.estimators.by_row.criterion import RowObjective
+from mpecblp.estimators.by_row.loss import Loss
 from mpecblp.estimators.continuation import search_restricted
 from mpecblp.estimators.layout import Setup
 from mpecblp.estimators.objective import GMMPoint, Objective
@@ -28,13 +30,18 @@ _RESTRICTED_FROM = 3  # the unrestricted minima from which restrictions are tigh
 
 
 class Estimator(Search[GMMPoint]):
-    """With a Dask `client`, its workers hold the markets."""
+    """With a Dask `client`, its workers hold the markets. With a `loss`, that is minimised."""
 
     def __init__(
-        self, problem: Problem, options: FitOptions, runtime: Runtime, client: Any = None
+        self,
+        problem: Problem,
+        options: FitOptions,
+        runtime: Runtime,
+        client: Any = None,
+        loss: Loss | None = None,
     ) -> None:
         super().__init__(options.method)
-        self.problem, self.options = problem, options
+        self.problem, self.options, self._loss = problem, options, loss
         self.restrictions = None
         if options.restrictions:
             if isinstance(self.method, NFXP) or self.method.solver == "pyomo":
@@ -89,7 +96,11 @@ class Estimator(Search[GMMPoint]):
 
     def first_point(self, params: Array, weight: Array) -> GMMPoint:
         """Invert the shares at the start, or nearer to plain logit if utilities overflow there."""
-        objective = Objective(self.setup, weight)
+        objective = (
+            Objective(self.setup, weight)
+            if self._loss is None
+            else RowObjective(self.setup, weight, self._loss)
+        )
         inner = self.method if isinstance(self.method, NFXP) else TIGHT
         return solvable(self.system, self.space, params, lambda p: objective.at(p, None, inner))
 

@@ -1,4 +1,4 @@
-"""GMM in one step, several, or iterated to convergence."""
+"""GMM in one step, several, iterated to convergence, or continuously updated."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ from mpecblp.arrays import Array
 from mpecblp.data.problem import Problem
 from mpecblp.errors import ModelWarning
 from mpecblp.estimators import weighting
+from mpecblp.estimators.by_row.continuous import Continuous
+from mpecblp.estimators.by_row.loss import Errors
 from mpecblp.estimators.continuation import restriction_states
 from mpecblp.estimators.diagnostics import Diagnostics
 from mpecblp.estimators.estimator import Estimator
@@ -27,6 +29,7 @@ from mpecblp.spec.methods import FitOptions
 
 MAX_ROUNDS = 200
 SETTLED = 1e-7  # the change in scaled parameters at which an iteration of estimates stops
+_COUNTS = {"iterate": MAX_ROUNDS, "continuous": 2}  # continuous updating starts from step two
 _SCOUTED_STEPS = 2  # the weight changes little after these, so the known optima are enough
 _LATER_BUDGET = 0.4  # the least part of the first step's budget that a later step has
 
@@ -42,7 +45,7 @@ class Step:
 
     @property
     def weight(self) -> Array:
-        return self.optimum.point.criterion.weight * self.size
+        return self.optimum.point.weight * self.size
 
     @property
     def value(self) -> float:
@@ -132,7 +135,7 @@ def run_gmm(estimator: Estimator, start: Array, plan: Plan) -> Run:
     point = estimator.with_linear_start(estimator.first_point(start, weight / size))
     if weighting.weighs_at_start(problem, options):
         point, size, first_kind = reweighted(point, kind, options.center), 1.0, "from the start"
-    origin, count = point.params, MAX_ROUNDS if isinstance(plan.steps, str) else plan.steps
+    origin, count = point.params, _COUNTS[plan.steps] if isinstance(plan.steps, str) else plan.steps
     step = replace(_search(estimator, point, plan, 1, origin, [], 0.0), size=size)
     run = Run.of(estimator, step, first_kind).noting(start=origin.tolist(), optima=step.listed)
     number, unit, settled = 1, step.unit, False
@@ -146,6 +149,33 @@ def run_gmm(estimator: Estimator, start: Array, plan: Plan) -> Run:
     faults = [f"{fault} in GMM step {number}" if count > 1 else fault for fault in run.notes.faults]
     if plan.steps == "iterate" and not settled and not faults:
         faults = [f"iterated GMM still moves after {MAX_ROUNDS} steps"]
+    run = run.noting(faults=faults, work=run.notes.work + estimator.work())
+    if plan.steps == "continuous" and not faults:
+        return _continuous(run, plan, kind, origin, unit).after(run)
+    return run
+
+
+def _continuous(run: Run, plan: Plan, kind: str, origin: Array, unit: float) -> Run:
+    """A survey's covariance stays as it is at the last estimate. Workers do not serve here."""
+    problem, options, system = run.estimator.problem, run.estimator.options, run.estimator.system
+    before, known = run.last.optimum.point, [minimum.params for minimum in run.last.minima[1:]]
+    outcomes = system.outcomes(before.solution, before.params)
+    weight = reweighted(before, kind, options.center).weight
+    v = Errors(problem).of(outcomes, before.params)
+    loss = Continuous.matching(problem, np.linalg.inv(weight), v, kind, options.center)
+    estimator = Estimator(problem, options, system.runtime, loss=loss)
+    system.runtime.progress.begin("continuous updating")
+    point = estimator.first_point(before.params, weight)
+    if plan.starts != 1 and point.criterion.searched[system.theta].any():
+        spread = well_spread(system, estimator.space, origin, [options.seed, plan.round, 0])
+        searches = affordable(problem.markets.cells)
+        outing = Outing(spread, searches, known, 1e-12, _LATER_BUDGET * unit)
+        optimum, survey = estimator.best(point, outing)
+        step = Step(optimum, survey.minima or [_alone(optimum)])
+    else:
+        step = Step(optimum := estimator.local(point), [_alone(optimum)])
+    run = Run.of(estimator, step, kind)
+    faults = [f"{fault} under continuous updating" for fault in run.notes.faults]
     return run.noting(faults=faults, work=run.notes.work + estimator.work())
 
 

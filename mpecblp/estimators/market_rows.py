@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from mpecblp.arrays import Array, Indices
+from mpecblp.data.markets import Batch
 from mpecblp.estimators.system import Solution, System
 from mpecblp.graphs.matrix import Matrix
 from mpecblp.markets.inversion import Start
@@ -27,6 +28,7 @@ class Part:
     """One shard. Unknown i and its equation share the index i."""
 
     shard: Shard
+    batch: Batch
     blocks: list[slice]
 
     def split(self, x: Array) -> list[Array]:
@@ -74,10 +76,10 @@ class MarketRows:
     def __init__(self, system: System, scale: Array) -> None:
         self.system, self.scale = system, scale[system.theta]
         self.parts, self.size = list[Part](), 0
-        for shard in system.shards:
+        for shard, batch in zip(system.shards, system.problem.markets.batches, strict=False):
             n = shard.cold.size
             starts = range(self.size, self.size + n * len(shard.form.unknowns), n)
-            self.parts.append(Part(shard, [slice(start, start + n) for start in starts]))
+            self.parts.append(Part(shard, batch, [slice(start, start + n) for start in starts]))
             self.size = starts.stop
         self.params = self.size + np.arange(len(scale))
         self.sum_rows = self.size + np.arange(system.moments.size)

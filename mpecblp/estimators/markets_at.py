@@ -12,6 +12,7 @@ import numpy as np
 from mpecblp.arrays import Array
 from mpecblp.estimators.market_rows import MarketRows, Part
 from mpecblp.graphs.graph import Values
+from mpecblp.markets.determinant import Determinant
 from mpecblp.markets.shard import pulls, summed
 from mpecblp.solvers.linalg import Implicit, factored
 from mpecblp.solvers.program import packed
@@ -65,7 +66,11 @@ class Linearised:
             return implicit, moved
 
         found = _each(rows, one, jacobians)
-        self._implicit, moved = [x for x, _ in found], np.sum([x for _, x in found], axis=0)
+        self._implicit, none = (
+            [x for x, _ in found],
+            np.zeros((len(rows.sum_rows), 1 + len(rows.theta))),
+        )
+        moved = sum((x for _, x in found), none)
         self.restored_sums, self.slope = moved[:, 0], moved[:, 1:] / rows.scale
 
     def _moved(self, part: Part, sums: _Blocks, changes: list[Array]) -> Array:
@@ -187,19 +192,80 @@ class MarketsAt:
         c = self.values[0]  # first, since it keeps the probabilities
         return Linearised(self._rows, self._jacobians, c)
 
-    def hessian(self, multipliers: Array, *, whole: bool, along: bool) -> tuple[list[Array], Bend]:
-        """The entries' blocks and the corner if `whole`; the rest of the bend if `along`."""
+    def outcomes(self, params: Array, shift: Array | None = None) -> list[Array]:
+        """Each equation's by row, perhaps with y shifted."""
+
+        def one(part: Part, values: Values) -> list[Array]:
+            form = part.shard.form
+            if shift is not None:
+                moves = zip(form.unknowns, part.split(shift), strict=True)
+                values = form.without_kept(values) | {y: values[y] + move for y, move in moves}
+            return form.run(values, *map(form.outcome, self._equations))
+
+        return self._rows.system.by_row(self._each(one), params)
+
+    @property
+    def _equations(self) -> range:
+        return range(len(self._rows.system.problem.equations))
+
+    def _with_tangents(self, part: Part, values: Values, tangent: Array) -> Values:
+        tangent = tangent if self._count else np.zeros((self._rows.size, 1))
+        return values | {
+            part.shard.form.tangent(a).name: x for a, x in enumerate(part.split(tangent))
+        }
+
+    def outcome_slopes(self) -> Array:
+        """As `System.outcome_slopes`, along the linearised equations."""
+        tangent = self.linearised.tangent
+
+        def one(part: Part, values: Values) -> list[Array]:
+            nodes = map(part.shard.form.outcome_tangent, self._equations)
+            return part.shard.form.run(self._with_tangents(part, values, tangent), *nodes)
+
+        return self._rows.system.by_parameter(self._each(one))
+
+    def pulled(self, by_row: Sequence[Array]) -> Array:
+        """Columns of gradients in the first outcomes, as gradients in y."""
+        found = np.zeros((self._rows.size, by_row[0].shape[1]))
+
+        def one(part: Part, values: Values) -> None:
+            form, targets = part.shard.form, part.split(found)
+            values = values | {form.z(e).name: part.batch.stack(x) for e, x in enumerate(by_row)}
+            nodes = {pair: node for pair, node in part.sums.items() if pair[0] < len(by_row)}
+            for (_, b), block in zip(nodes, form.run(values, *nodes.values()), strict=True):
+                targets[b] += block.mT
+
+        self._each(one)
+        return found
+
+    def determinants(self) -> list[Determinant]:
+        """By shard, of a system that is `by_product`."""
+        tangent = self.linearised.tangent
+
+        def one(part: Part, values: Values, jacobian: _Jacobian) -> Determinant:
+            form, values = part.shard.form, self._with_tangents(part, values, tangent)
+            return Determinant(form, values, form.inverses(jacobian.by_unknowns[0, 0]))
+
+        return _each(self._rows, one, self._values, self._jacobians)
+
+    def hessian(
+        self, multipliers: Array, *, whole: bool, along: bool, more: Sequence[Array] = ()
+    ) -> tuple[list[Array], Bend]:
+        """The entries' blocks and the corner if `whole`; the rest of the bend if `along`.
+
+        `more` are further multipliers by row, of the first outcomes.
+        """
         rows, scale = self._rows, self._rows.scale
         side = np.zeros((rows.size, len(scale)))
         corners: Array = np.zeros((2, len(scale), len(scale)))
         tangent, count = self.linearised.tangent if along else side, self._count
-        tangent = tangent if count else np.zeros((rows.size, 1))
 
         def one(part: Part, values: Values) -> tuple[list[Array], Array]:
-            form, blocks, tangents = part.shard.form, range(len(part.blocks)), part.split(tangent)
-            values = values | pulls(part.shard, multipliers[rows.sum_rows])
+            form, blocks = part.shard.form, range(len(part.blocks))
+            values, own = self._with_tangents(part, values, tangent), map(part.batch.stack, more)
+            values |= pulls(part.shard, multipliers[rows.sum_rows], list(own))
             for a, block in enumerate(part.split(multipliers)):
-                values |= {form.multiplier(a).name: block, form.tangent(a).name: tangents[a]}
+                values[form.multiplier(a).name] = block
             square = part.hessian if whole else {}
             written = [
                 *square.values(),

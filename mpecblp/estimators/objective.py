@@ -62,6 +62,10 @@ class GMMPoint(Point):
         self.value = float(self.residual @ self.residual)
 
     @property
+    def weight(self) -> Array:
+        return self.criterion.weight
+
+    @property
     def pull(self) -> Array:
         """∂q/∂m."""
         return 2 * self.criterion.weighted.root.T @ self.residual
@@ -106,13 +110,27 @@ class Objective(Criterion[GMMPoint]):
             self.system.solve(params, near.solution if near else None, inner), params
         )
 
+    def point(self, solution: Solution, params: Array) -> GMMPoint:
+        return GMMPoint(self, solution, params)
+
+    def whole(self) -> Objective:
+        """The same with no parameter concentrated out."""
+        return Objective(self.setup, self.weight, concentrate=False)
+
     def _point(self, solution: Solution | None, params: Array) -> GMMPoint | None:
         """None too where a moment, such as a survey's ratio, is undefined."""
-        point = GMMPoint(self, solution, params) if solution else None
+        point = self.point(solution, params) if solution else None
         return point if point and not np.isnan(point.value) else None
 
     def program(self, limits: tuple[Array, Array] | None = None) -> GMMProgram:
         return GMMProgram(self.setup.layout, self.weighted, limits)
+
+    def multipliers(self, point: GMMPoint) -> Array:
+        """Those of the program at a point, if no restriction binds."""
+        layout, g = self.setup.layout, self.system.sums(point.solution, point.params)
+        pull = self.system.moments.pulled(g, point.pull)
+        none = np.zeros(layout.restrictions.rows.stop - layout.restrictions.first)
+        return np.concatenate([layout.markets.multipliers(point.solution, pull), pull, none])
 
     def lifted(self, point: GMMPoint) -> tuple[Array, Array]:
         # With no multipliers the first step is Gauss–Newton's, the better one far from a solution.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,13 +18,14 @@ from mpecblp.errors import ConvergenceError, InputError
 from mpecblp.estimators.memory import KEPT_CELLS, check_memory, is_large
 from mpecblp.graphs.graph import Values
 from mpecblp.markets.agent_form import AgentForm
+from mpecblp.markets.determinant import Determinant
 from mpecblp.markets.engines import ClusterEngine, Engine, LocalEngine
 from mpecblp.markets.form import Form
 from mpecblp.markets.inversion import Start
 from mpecblp.markets.logit_form import LogitForm
 from mpecblp.markets.product_form import ProductForm
 from mpecblp.markets.rule_form import RuleForm
-from mpecblp.markets.shard import Shard, Sums
+from mpecblp.markets.shard import Shard, Solved, Sums
 from mpecblp.runtime import Runtime
 from mpecblp.search.criterion import TIGHT
 from mpecblp.spec.methods import MPEC, NFXP
@@ -217,28 +219,51 @@ class System:
 
     def outcomes(self, solution: Solution, params: Array) -> list[Array]:
         """By row: mean utility, with supply the cost or its log, and then any further ones."""
+        return self.by_row([part.outcomes for part in self.engine.gather(solution.parts)], params)
+
+    def by_row(self, parts: Sequence[Sequence[Array]], params: Array) -> list[Array]:
+        """The same, from each shard's."""
         problem = self.problem
         if self.closed_form:
             delta = problem.logit_delta - problem.within_nests @ params[problem.design.rho]
             return [delta] * len(self.moments.sums)
-        parts = self.engine.gather(solution.parts)
-        equations = range(len(self.moments.sums))
-        return [np.concatenate([part.outcomes[e].ravel() for part in parts]) for e in equations]
+        return [np.concatenate(each, axis=None) for each in zip(*parts, strict=True)]
 
     def error_slopes(self, params: Array) -> Array:
-        """Equations × rows × parameters: ∂outcome/∂θ, to which the linear terms must be added."""
-        problem = self.problem
-        slopes = np.zeros((len(problem.equations), len(problem.shares), len(params)))
-        if self.closed_form:
-            slopes[0][:, problem.design.rho] = -problem.within_nests
-            return slopes
+        """`outcome_slopes`, at parameters that have yet to be solved."""
         if (solution := self.solve(params)) is None:
             raise ConvergenceError("The shares cannot be inverted at these parameters.")
-        for e, slope in enumerate(slopes):
-            pairs = zip(self.shards, solution.parts, strict=True)
-            parts = [s.form.run(part.values, s.form.outcome_tangent(e))[0] for s, part in pairs]
-            slope[:, self.theta] = np.vstack([part.reshape(-1, part.shape[2]) for part in parts])
+        return self.outcome_slopes(solution)
+
+    def outcome_slopes(self, solution: Solution) -> Array:
+        """Equations × rows × parameters: ∂outcome/∂θ, to which the linear terms must be added."""
+        return self.by_parameter([part.slopes for part in self.engine.gather(solution.parts)])
+
+    def by_parameter(self, parts: Sequence[Sequence[Array]]) -> Array:
+        """The same, from each shard's slopes in θ."""
+        problem, count = self.problem, len(self.theta)
+        slopes = np.zeros((len(problem.equations), len(problem.shares), len(self.is_linear)))
+        if self.closed_form:
+            slopes[0][:, problem.design.rho] = -problem.within_nests
+        for e, slope in enumerate(slopes if count else ()):
+            slope[:, self.theta] = np.vstack([part[e].reshape(-1, count) for part in parts])
         return slopes
+
+    def determinants(self, solution: Solution) -> list[Determinant]:
+        """By shard, of a system that is `by_product`."""
+
+        def one(shard: Shard, solved: Solved) -> Determinant:
+            return Determinant(shard.form, solved.values, solved.inverses[0])
+
+        return self.runtime.map(one, self.shards, solution.parts)
+
+    def curvatures_by(
+        self, one: Callable[[int, Shard, Solved], Array], solution: Solution
+    ) -> Array:
+        """The sum of a Hessian over the shards, which must be in this process."""
+        self.curvatures += 1
+        found = self.runtime.map(one, range(len(self.shards)), self.shards, solution.parts)
+        return np.asarray(np.sum(found, axis=0))
 
     def spreads(self, solution: Solution, params: Array) -> list[Scores | Array]:
         """By block of moments. An equation's has ξ or ω, net of absorbed effects."""

@@ -57,12 +57,13 @@ class ChiSquaredTest:
 def hansen(estimate: Estimate, inflation: Array) -> ChiSquaredTest:
     """Under an efficient weight, the objective. Otherwise its minimum in the linearised model.
 
+    So it is too where a σ is zero, whose variance may then turn negative.
     `inflation` corrects each moment's standard deviation.
     """
     df = len(estimate.moments) - estimate.directions.shape[1]
     root = whitening(estimate.moment_cov)
     if estimate.diagnostics.efficient_weight:
-        if np.ptp(inflation) == 0:
+        if np.ptp(inflation) == 0 and not estimate.zero_sigmas:
             return ChiSquaredTest("Hansen's J", float(estimate.objective / inflation[0] ** 2), df)
         root = np.linalg.cholesky(estimate.weight).T
     if root is None:

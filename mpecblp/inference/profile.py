@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from mpecblp.errors import ConvergenceError, InputError, warn
+from mpecblp.errors import ConvergenceError, warn
 from mpecblp.estimators.continuation import Continuation, Standing
 from mpecblp.figures import axes
-from mpecblp.inference.hypotheses import unit_along, variance_of
+from mpecblp.inference.hypotheses import unit_along
 from mpecblp.inference.testing import Trial
 
 if TYPE_CHECKING:
@@ -85,17 +85,9 @@ def profile(trial: Trial, quantity: str, level: float) -> Profile:
     """`trial` is of the hypothesis that the quantity is zero."""
     from scipy.special import ndtri
 
-    estimate = trial.estimate
-    if trial.parsed.equalities != 1:
-        raise InputError(f"{quantity!r} has a value for each product. Profile its mean(...).")
-    values, slopes = trial.linearised(estimate)
-    sizes = np.abs(slopes) @ np.abs(estimate.directions)
-    if not np.linalg.norm(slopes @ estimate.directions) > 1e-8 * np.linalg.norm(sizes):
-        raise InputError(f"{quantity!r} is fixed, so it has no interval.")
-    home, centre = trial.standing(estimate.params), float(values[0])
-    ratio = unit_along(values, slopes, estimate, trial.moment_cov)
-    root, error = float(ndtri(0.5 + level / 2)), np.sqrt(variance_of(slopes, estimate.cov).item())
-    error = np.nan if trial.at_zero(slopes) else float(error)
+    estimate, (centre, error, slopes) = trial.estimate, trial.single(quantity)
+    home, root = trial.standing(estimate.params), float(ndtri(0.5 + level / 2))
+    ratio = unit_along(np.array([centre]), slopes, estimate, trial.moment_cov)
     # Where the Wald error is vast, begin with a step that moves utilities by about one.
     step = float(
         np.fmin(

@@ -29,7 +29,9 @@ def taste_products(design: Design) -> dict[str, list[tuple[int, int]]]:
     }
 
 
-def _entry(pairs: list[tuple[int, int]], params: Array, zero: ZeroColumns) -> tuple[float, Array]:
+def taste_entry(
+    pairs: list[tuple[int, int]], params: Array, zero: ZeroColumns
+) -> tuple[float, Array]:
     """One entry of Σ Σ′ and its gradient."""
     slope = np.zeros(len(params))
     for a, b in pairs:
@@ -46,7 +48,7 @@ def taste_covariance(
 ) -> tuple[pd.Series, Array]:
     """Those entries, and their covariance."""
     products = taste_products(design)
-    return _with_errors({k: _entry(v, params, zero) for k, v in products.items()}, cov)
+    return _with_errors({k: taste_entry(v, params, zero) for k, v in products.items()}, cov)
 
 
 def in_logs(design: Design) -> list[str]:
@@ -78,7 +80,7 @@ def lognormal_means(
         observed = [x for x in own if not 0 <= x.draw < design.dimensions]
         positions = [x.parameter for x in observed]
         draws = population.draws[:, [x.draw for x in observed]]
-        variance, slope = _entry(taste_products(design).get(f"var[{name}]", []), params, zero)
+        variance, slope = taste_entry(taste_products(design).get(f"var[{name}]", []), params, zero)
         parts = population.weights * np.exp(draws @ params[positions] + variance / 2)
         parts *= LOGNORMAL_SIGN[direction.kind] / population.weights.sum()
         slope *= parts.sum() / 2

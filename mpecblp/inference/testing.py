@@ -11,6 +11,7 @@ from mpecblp.data.problem import Problem
 from mpecblp.errors import ConvergenceError, InputError, listed, warn
 from mpecblp.estimators import weighting
 from mpecblp.estimators.boundary import ZeroColumns
+from mpecblp.estimators.by_row.continuous import Continuous
 from mpecblp.estimators.continuation import Continuation, Standing
 from mpecblp.estimators.estimator import Estimator
 from mpecblp.estimators.gmm import Run, Step
@@ -20,7 +21,7 @@ from mpecblp.inference.estimate import Estimate, conclude
 from mpecblp.inference.hypotheses import ChiSquaredTest
 from mpecblp.runtime import Runtime
 from mpecblp.solvers.linalg import whitening
-from mpecblp.spec.methods import MPEC, FitOptions
+from mpecblp.spec.methods import MPEC, NFXP, FitOptions
 
 
 class Trial:
@@ -34,8 +35,8 @@ class Trial:
         given: tuple[Any, ...],
         runtime: Runtime,
     ) -> None:
-        self._problem, self._options, self._runtime = problem, options, runtime
-        self._given, self.parsed = given, hypotheses.equalities(given, problem)
+        self.problem, self.options, self.runtime = problem, options, runtime
+        self.given, self.parsed = given, hypotheses.equalities(given, problem)
         size = weighting.size_of(problem, estimate.weight, estimate.diagnostics.weight)
         self.estimate = dataclasses.replace(
             estimate, weight=estimate.weight / size, objective=estimate.objective / size
@@ -44,19 +45,35 @@ class Trial:
         corrections = 1.0 if estimate.is_version_1 else np.outer(inflation, inflation)
         self.moment_cov = estimate.moment_cov * corrections
 
-    def _imposing(self, *extra: Any) -> Estimator:
+    @cached_property
+    def _loss(self) -> Continuous | None:
+        """What the fit minimised, if it was updated continuously."""
+        estimate, options = self.estimate, self.options
+        if options.steps != "continuous" or len(estimate.diagnostics.step_objectives or ()) < 3:
+            return None
+        cov, v = np.linalg.inv(estimate.weight), np.append(estimate.errors, estimate.params)
+        kind = str(estimate.diagnostics.weight)
+        return Continuous.matching(self.problem, cov, v, kind, options.center)
+
+    def by_nfxp(self) -> Estimator:
+        """An estimator without any restriction."""
+        method = NFXP(kernels=self.options.method.kernels)
+        options = dataclasses.replace(self.options, method=method, restrictions=())
+        return Estimator(self.problem, options, self.runtime)
+
+    def imposing(self, loss: Continuous | None, *extra: Any) -> Estimator:
         """An estimator with more restrictions, and a method that can impose them."""
-        method, restrictions = self._options.method, (*self._options.restrictions, *extra)
+        method, restrictions = self.options.method, (*self.options.restrictions, *extra)
         usable = isinstance(method, MPEC) and method.solver != "pyomo"
         method = (
             dataclasses.replace(method, form="auto") if usable else MPEC(kernels=method.kernels)
         )
-        options = dataclasses.replace(self._options, method=method, restrictions=restrictions)
-        return Estimator(self._problem, options, self._runtime)
+        options = dataclasses.replace(self.options, method=method, restrictions=restrictions)
+        return Estimator(self.problem, options, self.runtime, loss=loss)
 
     @cached_property
     def _restricted(self) -> Estimator:
-        return self._imposing(*self._given)
+        return self.imposing(self._loss, *self.given)
 
     def standing(self, params: Array) -> Standing:
         """The restrictions at these parameters. The last rows are the hypothesis."""
@@ -75,14 +92,25 @@ class Trial:
             return hypotheses.on_parameters(self.parsed, at.params)
         rows = slice(-self.parsed.equalities, None)
         here = self.standing(at.params)
-        zero = ZeroColumns.of(self._problem.design, self._restricted.space, at.zero_sigmas)
+        zero = ZeroColumns.of(self.problem.design, self._restricted.space, at.zero_sigmas)
         return here.values[rows], here.slopes_by_parameter(zero)[rows]
 
     def at_zero(self, slopes: Array) -> list[str]:
         """The parameters of the hypothesis that have no standard error because they are zero."""
-        labels, zero = self._problem.design.labels, self.estimate.diagnostics.at_zero or ()
+        labels, zero = self.problem.design.labels, self.estimate.diagnostics.at_zero or ()
         named = [labels[k] for k in np.flatnonzero(slopes.any(axis=0))]
         return [label for label in named if label in zero and self.is_on_parameters]
+
+    def single(self, quantity: str) -> tuple[float, float, Array]:
+        """The value, standard error and slopes of a `quantity` that the hypothesis puts at zero."""
+        if self.parsed.equalities != 1:
+            raise InputError(f"{quantity!r} has a value for each product. Take its mean(...).")
+        (values, slopes), directions = self.linearised(self.estimate), self.estimate.directions
+        sizes = np.abs(slopes) @ np.abs(directions)
+        if not np.linalg.norm(slopes @ directions) > 1e-8 * np.linalg.norm(sizes):
+            raise InputError(f"{quantity!r} is fixed, so it has no interval.")
+        error = np.sqrt(hypotheses.variance_of(slopes, self.estimate.cov).item())
+        return float(values[0]), np.nan if self.at_zero(slopes) else float(error), slopes
 
     def wald(self) -> ChiSquaredTest:
         values, slopes = self.linearised(self.estimate)
@@ -96,10 +124,10 @@ class Trial:
         values, slopes = self.linearised(self.estimate)
         open_, free = hypotheses.still_open(values, slopes, self.estimate), self.estimate
         if free.is_version_1:
-            ends = [self._minimum(e).objective for e in (self._restricted, self._imposing())]
+            ends = [self._minimum(e).objective for e in (self._restricted, self.imposing(None))]
             return ChiSquaredTest("Distance", ends[0] - ends[1], len(open_))
         if not free.converged:  # its parameters were given, so the minimum has yet to be found
-            free = self._minimum(self._imposing())
+            free = self._minimum(self.imposing(self._loss))
             values, slopes = self.linearised(free)
         unit = hypotheses.unit_along(open_ @ values, open_ @ slopes, free, self.moment_cov)
         statistic = (self._minimum(self._restricted).objective - free.objective) / unit

@@ -5,6 +5,7 @@ These are pure functions of their arguments, so that a thread or a remote worker
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,6 +55,7 @@ class Solved:
     sums: Sums
     values: Values  # the data, θ, the unknowns and their tangents
     outcomes: list[Array]
+    slopes: list[Array]  # d outcome/dθ
     tangents: list[Array]  # dy/dθ by block
     inverses: list[Array]  # of each block's own Jacobian, unless the shard is large
 
@@ -115,7 +117,7 @@ def _differentiate(shard: Shard, values: Values, equations: ShareEquations) -> S
     sums = Sums(total[:, 0], total[:, 1:], error, equations.evaluations, equations.jacobians + 1)
     values.pop("log_jacobian0", None)
     kept = values if shard.keep else form.without_kept(values)
-    return Solved(sums, kept, outcomes, tangents, inverses)
+    return Solved(sums, kept, outcomes, slopes, tangents, inverses)
 
 
 def _factor(shard: Shard, values: Values, inverses: list[Array], a: int) -> Factor:
@@ -129,10 +131,11 @@ def summed(left: Array, right: Array) -> Array:
     return left.reshape(rows, left.shape[2]).T @ right.reshape(rows, right.shape[2])
 
 
-def pulls(shard: Shard, pull: Array) -> Values:
-    """The gradient of pull′·sums with respect to each outcome."""
+def pulls(shard: Shard, pull: Array, more: Sequence[Array] = ()) -> Values:
+    """The gradient of pull′·sums with respect to each outcome, with `more` for the first ones."""
     form, spans = shard.form, enumerate(shard.spans)
-    return {form.pull(e).name: shard.data[form.z(e).name] @ pull[span, None] for e, span in spans}
+    found = {form.pull(e).name: shard.data[form.z(e).name] @ pull[span, None] for e, span in spans}
+    return found | {form.pull(e).name: found[form.pull(e).name] + x for e, x in enumerate(more)}
 
 
 def shard_multipliers(shard: Shard, solved: Solved, pull: Array) -> list[Array]:
@@ -141,8 +144,10 @@ def shard_multipliers(shard: Shard, solved: Solved, pull: Array) -> list[Array]:
     return [values[shard.form.multiplier(a).name] for a in range(len(solved.tangents))]
 
 
-def _with_multipliers(shard: Shard, solved: Solved, pull: Array) -> Values:
-    form, values = shard.form, solved.values | pulls(shard, pull)
+def _with_multipliers(
+    shard: Shard, solved: Solved, pull: Array, more: Sequence[Array] = ()
+) -> Values:
+    form, values = shard.form, solved.values | pulls(shard, pull, more)
     for a in reversed(range(len(form.unknowns))):
         nodes = list(filter(None, (form.outcome_gradient(a), form.pulled_back(a))))
         gradient = sum(form.run(values, *nodes) if nodes else [], np.zeros(shard.cold.shape))
@@ -151,7 +156,7 @@ def _with_multipliers(shard: Shard, solved: Solved, pull: Array) -> Values:
     return values
 
 
-def shard_curvature(shard: Shard, solved: Solved, pull: Array) -> Array:
-    """The P × P Hessian of pull′·sums along the solutions."""
-    values = _with_multipliers(shard, solved, pull)
+def shard_curvature(shard: Shard, solved: Solved, pull: Array, more: Sequence[Array] = ()) -> Array:
+    """The P × P Hessian along the solutions of pull′·sums, plus `more` times the first outcomes."""
+    values = _with_multipliers(shard, solved, pull, more)
     return shard.form.run(values, shard.form.reduced_hessian())[0].sum(axis=0)

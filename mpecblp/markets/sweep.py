@@ -86,6 +86,10 @@ class Sweep:
         found = ((unit, self._along(own, q)) for q, unit in enumerate(self._units))
         return [(unit, change) for unit, change in found if change is not None]
 
+    def along(self, cell: Cell, q: int) -> Matrix | None:
+        """A cell's change with one parameter, J × I."""
+        return self._along(self._slopes.of(cell), q)
+
     def _along(self, slopes: Mapping[Cell, Cell], q: int) -> Matrix | None:
         changes = ((slope, self._change(source, q)) for source, slope in slopes.items())
         parts = [slope.value * change for slope, change in changes if change is not None]

@@ -14,7 +14,7 @@ import pandas as pd
 from mpecblp.errors import InputError
 from mpecblp.files import PathLike, write_atomically
 
-FORMAT, VERSION = "mpecblp-fit", 4
+FORMAT, VERSION = "mpecblp-fit", 5
 _MANIFEST = "manifest.json"
 
 

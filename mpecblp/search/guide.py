@@ -13,7 +13,7 @@ The guide judges an iterate by what the objective would be, were it made feasibl
 - It ends the solve by NFXP's test, which unlike the solver's does not depend on the objective's
   size, and it pins a parameter that the barrier would bring to its bound only by halves.
 
-A likelihood's iterates have no `outlook`, so its solves are only damped.
+The dynamic likelihood's iterates have no `outlook`, so its solves are only damped.
 """
 
 import time
@@ -104,7 +104,7 @@ class TrustRegion(Guide):
     def is_rough(self, at: Iterate) -> bool:
         if self._last is None or at.outlook is None:
             return False
-        return at.outlook.value < (1 - FAST) * self._last.model.value
+        return self._last.model.value - at.outlook.value > FAST * abs(self._last.model.value)
 
     def is_settled(self, at: Iterate) -> bool:
         last = self._last
@@ -117,7 +117,7 @@ class TrustRegion(Guide):
         if not (curvatures > 0).all() or np.abs(now.gradient[~free] * room[~free]).sum() > _SOLVED:
             return False
         gain = ((now.gradient[free] @ axes) ** 2 / curvatures).sum() / 2
-        return bool(gain < SETTLED * max(1.0, now.value))
+        return bool(gain < SETTLED * max(1.0, abs(now.value)))
 
     def steering(self) -> Steer | None:
         return self._damping if self._needed else None
@@ -142,7 +142,7 @@ class TrustRegion(Guide):
         self._last, self.damped = _Step(model, gain, length, damped), self.damped + damped
         if not self._program.eliminated:  # where the model costs a sparse factorisation
             self._needed = damped or length >= 1e-2 or self.residual >= 1e-2
-        elif not damped and gain < 1e-3 * model.value and self._error < 0.1:
+        elif not damped and gain < 1e-3 * abs(model.value) and self._error < 0.1:
             self._pin(model, room, free)
         return shift * metric + np.diag(brakes)
 

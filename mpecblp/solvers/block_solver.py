@@ -5,7 +5,7 @@ step is (u, 0) + Z·d, where Au = −c and Z moves the states along their linear
 the states and their multipliers drop out of the Newton system, with inertia (n, n, 0), and a small
 dense system in d and the border's multipliers remains.
 
-IPOPT is handed only that system's Jacobian and Hessian. This is exact if the equations'
+IPOPT is handed only that system's gradient, Jacobian and Hessian. This is exact if the equations'
 multipliers are always those that make the Lagrangian stationary in y, and so they are; IPOPT's own
 copies of them stay zero. It still holds every variable, and judges each step by the true c. Its
 primal regularisation is applied in full. That of the constraints is left off the equations, whose
@@ -64,7 +64,8 @@ class _Bordered:
 
     def __init__(self, session: Session) -> None:
         self._session, self._n = session, (n := session.program.eliminated)
-        self.objective, self.gradient = session.objective, session.gradient
+        self.objective = functools.partial(session.objective, name="restored_objective")
+        self.gradient = functools.partial(session.gradient, name="reduced_gradient")
         self.constraints = session.constraints
         self.limits: Sequence[Array] = session.lower, session.upper, session.floor, session.ceiling
         self._states, self._variables = np.split(session.variables, [n])

@@ -131,6 +131,16 @@ class Iterate(ABC):
         """The entries of the Hessian of weight·f + multipliers′c."""
 
     @cached_property
+    def restored_objective(self) -> float:
+        """The objective, were the `eliminated` states to solve their linearised equations."""
+        return self.objective
+
+    @cached_property
+    def reduced_gradient(self) -> Array:
+        """Zero in those states, and Z′·gradient in the border."""
+        return self.gradient
+
+    @cached_property
     def outlook(self) -> LocalModel | None:
         """What first derivatives alone foresee, where they cost little."""
         return None
@@ -148,8 +158,8 @@ class Program(ABC):
     upper: Array
     floor: Array
     ceiling: Array
-    # So many leading variables are unbounded states. The objective does not use them, as many
-    # leading equations determine them, and the scaled parameters come next.
+    # So many leading variables are unbounded states. As many leading equations determine them,
+    # and the scaled parameters come next.
     eliminated = 0
 
     @cached_property

@@ -126,15 +126,15 @@ class Session:
     def _in_units(self, entries: Array, order: int) -> Array:
         return entries if self._entry_units is None else entries * self._entry_units[order - 1]
 
-    def objective(self, x: Array) -> float:
+    def objective(self, x: Array, name: str = "objective") -> float:
         def value() -> float:
             at = self.at(x)
-            return np.nan if self._backtracks and not self._guide.admits(at) else at.objective
+            return np.nan if self._backtracks and not self._guide.admits(at) else getattr(at, name)
 
         return float(self.guarded("objective", 0, value))
 
-    def gradient(self, x: Array) -> Array:
-        return self.guarded("gradient", len(x), lambda: self.at(x).gradient) * self.variables
+    def gradient(self, x: Array, name: str = "gradient") -> Array:
+        return self.guarded("gradient", len(x), lambda: getattr(self.at(x), name)) * self.variables
 
     def constraints(self, x: Array) -> Array:
         found = self.guarded("constraints", len(self.rows), lambda: self.at(x).constraints)

@@ -94,8 +94,8 @@ def _method(name: str, value: Any) -> MPEC | NFXP:
     return MPEC() if checks.one_of(("mpec", "nfxp"))(name, value) == "mpec" else NFXP()
 
 
-def _count_or(word: str, most: int) -> Check:
-    spelled, counted = checks.one_of((word,)), checks.whole(1, most)
+def _count_or(most: int, *words: str) -> Check:
+    spelled, counted = checks.one_of(words), checks.whole(1, most)
     return lambda name, value: (spelled if isinstance(value, str) else counted)(name, value)
 
 
@@ -135,11 +135,12 @@ class FitOptions(Checked):
         ),
         **dict.fromkeys(("start", "fixed"), checks.table_of(checks.number)),
         "method": _method,
-        **dict.fromkeys(("steps", "optimal_rounds"), _count_or("iterate", 1000)),
+        "steps": _count_or(1000, "iterate", "continuous"),
+        "optimal_rounds": _count_or(1000, "iterate"),
         "weighting": lambda n, v: _COVARIANCES(n, v) if isinstance(v, str) else v,
         "covariance": _COVARIANCES,
         "bounds": checks.table_of(checks.interval),
-        "starts": _count_or("auto", 100_000),
+        "starts": _count_or(100_000, "auto"),
         "seed": checks.whole(0),
         "optimal_instruments": lambda n, v: v if isinstance(v, bool) else checks.texts(n, v),
         "restrictions": restriction_list,

@@ -1,15 +1,13 @@
-"""Maximum likelihood and the sampler, against likelihoods written out here in NumPy."""
+"""Maximum likelihood, against likelihoods written out here in NumPy."""
 
 import casadi as ca
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import METHODS, TRUTH, World, model_from, products
+from support import METHODS, TRUTH, World, model_from, products, quietly
 
 import mpecblp as blp
-from mpecblp.analysis.designs import jiang_manchanda_rossi
-from mpecblp.inference import mixing
 
 
 def log_jacobian_by_ad(delta, mu, weights):
@@ -56,7 +54,6 @@ def test_exactly_identified_logit_is_two_stage_least_squares():
     np.testing.assert_allclose(likelihood.std_errors[:3], gmm.std_errors, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_nests_and_fixed_parameters():
     world = World(TRUTH | {"rho": 0.5}, markets=10, nest="h", instruments=["w", "v"])
     fits = [world.model().fit_likelihood(method=m, fixed={"sigma[p]": 0.3}) for m in METHODS]
@@ -73,139 +70,62 @@ def test_the_example_file():
 
 def test_what_a_likelihood_cannot_take():
     data = World().data
-    with pytest.raises(blp.InputError, match="cannot absorb"):
-        blp.Model(products(data), blp.Demand("x + p", instruments="w", absorb="j")).sample()
+    with quietly(), pytest.raises(blp.InputError, match="fits exactly"):
+        blp.Model(
+            products(data.assign(p=data.w + 1)), blp.Demand("x + p", instruments="w")
+        ).fit_likelihood()
     with pytest.raises(blp.InputError, match="needs an excluded instrument"):
         blp.Model(products(data), blp.Demand("x + p")).fit_likelihood()
 
 
-def tiny(sigma, markets=15):
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame({"t": np.arange(2 * markets) // 2, "x": 1.5 * rng.normal(size=2 * markets)})
-    demand, agents = (
-        blp.Demand("x", random=["x"] * bool(sigma)),
-        blp.Agents(rule="gauss_hermite", size=9),
+def test_absorbed_effects_equal_dummies():
+    world, fits = World(markets=30, instruments=["w", "v"]), []
+    for linear, absorb, method in (
+        ("x + p + C(j) + C(t)", (), "nfxp"),
+        *(("x + p", ["j", "t"], m) for m in METHODS),
+    ):
+        demand = blp.Demand(linear, instruments=["w", "v"], random=["x", "p"], absorb=absorb)
+        with quietly():
+            model = blp.Model(products(world.data), demand, world.agents)
+            fits.append(model.fit_likelihood(method=method, start={"sigma[x]": 1, "sigma[p]": 0.3}))
+    for fit in fits[1:]:
+        assert fit.log_likelihood == pytest.approx(fits[0].log_likelihood, abs=1e-7)
+        np.testing.assert_allclose(fit.params, fits[0].params[fit.params.index], atol=1e-6)
+        np.testing.assert_allclose(fit.std_errors, fits[0].std_errors[fit.params.index], rtol=1e-4)
+        np.testing.assert_allclose(fit.xi, fits[0].xi, atol=1e-6)
+        assert "absorbed effects for" in fit.concerns[0]
+
+
+def test_the_errors_are_those_of_the_whole_likelihood():
+    """Two endogenous variables, by the numerical Hessian in all of the labelled parameters."""
+    data = World(markets=8).data
+    data = data.assign(z2=data.x + np.sin(1e3 * data.v) - 3 * data.xi)
+    demand = blp.Demand("x + p", instruments=["w", "v", "z2"], endogenous=["x", "p"])
+    with quietly():
+        fit = blp.Model(products(data), demand).fit_likelihood()
+    x, z = data.assign(one=1)[["one", "x", "p"]], data.assign(one=1)[["one", "w", "v", "z2"]]
+    x, z, y = x.to_numpy(), z.to_numpy(), data[["p", "x"]].to_numpy()
+    params, half = ca.SX.sym("params", 17), ca.SX(3, 3)
+    for k, (i, j) in enumerate(zip(*np.tril_indices(3), strict=True)):
+        half[int(i), int(j)] = half[int(j), int(i)] = params[11 + k]
+    psi = y - z @ ca.reshape(params[3:11], 4, 2)
+    errors = ca.horzcat(psi, fit.delta.to_numpy() - x @ params[:3])
+    loss = len(x) * ca.log(ca.det(half)) / 2 + ca.trace(ca.solve(half, errors.T @ errors)) / 2
+    hessian, gradient = ca.Function("f", [params], ca.hessian(loss, params))(fit.params.to_numpy())
+    np.testing.assert_allclose(gradient.full().ravel() * fit.std_errors, 0, atol=1e-6)
+    np.testing.assert_allclose(fit.cov, np.linalg.inv(hessian.full()), rtol=1e-5, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_markets_of_hundreds_of_products(method):
+    rng, n = np.random.default_rng(0), 900
+    data = pd.DataFrame(
+        {"t": np.arange(n) // 300, "x": rng.normal(size=n), "w": rng.normal(size=n)}
     )
-    truth = {"beta[1]": -1.0, "beta[x]": 0.5} | ({"sigma[x]": sigma} if sigma else {})
-    data = blp.simulate(
-        blp.Products(data, market="t", share="s"), demand, agents, params=truth, xi_sd=0.7
-    )
-    return data, blp.Model(blp.Products(data, market="t", share="s"), demand, agents)
-
-
-def by_quadrature(data, log_sigmas):
-    """Posterior means and deviations of (β, σ, τ²) on a grid, with β integrated exactly."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(9)
-    weights, X, n = weights / weights.sum(), np.c_[np.ones(len(data)), data.x], len(data)
-    S, x, rows = data.s.to_numpy().reshape(-1, 2), data.x.to_numpy().reshape(-1, 2, 1), []
-    for r in log_sigmas:
-        delta = np.log(S)
-        for _ in range(3000):
-            kernel = np.exp(delta[..., None] + np.exp(r) * x * nodes)
-            P = kernel / (1 + kernel.sum(axis=1, keepdims=True))
-            delta += (gap := np.log(S / (P @ weights)))
-            if np.abs(gap).max() < 1e-11:
-                break
-        jacobian = np.linalg.slogdet(S[..., None] * np.eye(2) - (P * weights) @ P.swapaxes(1, 2))[
-            1
-        ].sum()
-        for variance in np.exp(np.linspace(-3, 2.5, 70)):
-            cov = np.linalg.inv(X.T @ X / variance + np.eye(2) / 100)
-            log = stats.multivariate_normal(
-                np.zeros(n), variance * np.eye(n) + 100 * X @ X.T
-            ).logpdf(delta.ravel())
-            log += stats.invgamma(3 / 2, scale=3 / 2).logpdf(variance) + np.log(variance) - jacobian
-            log += stats.norm(0, 0.5**0.5).logpdf(r) if np.isfinite(r) else 0
-            rows.append(
-                [
-                    log,
-                    *(cov @ X.T @ delta.ravel() / variance),
-                    np.exp(r),
-                    variance,
-                    *np.diag(cov),
-                    0,
-                    0,
-                ]
-            )
-    rows = np.array(rows)
-    mass = np.exp(rows[:, 0] - rows[:, 0].max())
-    mean = np.average(rows[:, 1:5], 0, mass)
-    return mean, np.sqrt(np.average((rows[:, 1:5] - mean) ** 2 + rows[:, 5:], 0, mass))
-
-
-def matches(table, mean, sd):
-    assert (np.abs(table["mean"] - mean) < 4 * sd / np.sqrt(table["ess"])).all()
-    np.testing.assert_allclose(table["sd"], sd, rtol=0.12)
-
-
-def test_the_posterior_matches_quadrature():
-    data, model = tiny(1.0)
-    posterior = model.sample(draws=2500, chains=2, warmup=500)
-    matches(posterior.table, *by_quadrature(data, np.linspace(-3, 1.3, 40)))
-    assert [0.25 < rate < 0.5 for rate in posterior.diagnostics["acceptance"]] == [True, True]
-    assert len(posterior.plot().axes) == 6
-    own = posterior.own_elasticities(wrt="x", draws=20)
-    np.testing.assert_allclose(
-        np.diag(posterior.elasticities(0, wrt="x", draws=20)), own["mean"][:2]
-    )
-
-
-def test_without_random_coefficients_it_is_bayesian_regression():
-    data, model = tiny(0.0)
-    posterior = model.sample(draws=3000, chains=2, warmup=100, priors={"beta_variance": 1e8})
-    X, y = np.c_[np.ones(30), data.x], np.log(data.s / (1 - data.groupby("t").s.transform("sum")))
-    beta, (squares,), *_ = np.linalg.lstsq(X, y)
-    variance = stats.invgamma((3 + 30 - 2) / 2, scale=(3 + squares) / 2)
-    sd = np.sqrt(variance.mean() * np.diag(np.linalg.inv(X.T @ X)))
-    matches(posterior.table, np.r_[beta, variance.mean()], np.r_[sd, variance.std()])
-
-
-@pytest.mark.slow
-def test_with_instruments_the_posterior_is_near_the_likelihood():
-    world = World(markets=60, instruments=["w", "v"])
-    data = world.data.assign(xi=10 * world.data.xi)
-    data["p"] += 0.3 * data.xi + 0.5 * np.random.default_rng(1).normal(size=len(data))
-    demand, agents = (
-        blp.Demand("x + p", instruments=["w", "v"], random="x"),
-        blp.Agents(rule="gauss_hermite"),
-    )
-    truth = {k: v for k, v in TRUTH.items() if k != "sigma[p]"}
-    data = blp.simulate(
-        products(data[data.groupby("t").cumcount() < 6]), demand, agents, params=truth, xi="xi"
-    )
-    model = blp.Model(products(data), demand, agents)
-    table, fit = (
-        model.sample(draws=1500, chains=2, warmup=400).table,
-        model.fit_likelihood(start=truth),
-    )
-    assert (np.abs(table["mean"] - fit.params) < 0.6 * fit.std_errors).all()
-    np.testing.assert_allclose(table["sd"], fit.std_errors, rtol=0.2)
-
-
-@pytest.mark.filterwarnings("ignore::FutureWarning")
-def test_mixing_measures_agree_with_arviz_and_warn():
-    import arviz
-
-    with pytest.warns(blp.ModelWarning, match="have not mixed"):
-        posterior = World(markets=6).model().sample(draws=40, chains=2, warmup=0)
-    assert not posterior.converged
-    np.testing.assert_allclose(
-        arviz.rhat(posterior.to_arviz())["sigma[x]"], posterior.table.loc["sigma[x]", "r_hat"]
-    )
-    draws = np.random.default_rng(0).normal(size=(4, 2000))
-    for t in range(1, 2000):
-        draws[:, t] += 0.9 * draws[:, t - 1]
-    assert mixing.r_hat(draws) == pytest.approx(float(arviz.rhat(draws)))
-    assert mixing.effective_size(draws) == pytest.approx(float(arviz.ess(draws)), rel=0.02)
-
-
-@pytest.mark.slow
-def test_the_300_market_design():
-    posterior, truth = (
-        model_from("bayesian.toml").sample(draws=8000, executor=2),
-        pd.Series(jiang_manchanda_rossi().truth),
-    )
-    assert posterior.converged
-    assert (
-        np.abs(posterior.params[truth.index] - truth) < 3 * posterior.table["sd"][truth.index]
-    ).all()
+    data["xi"] = 0.5 * rng.normal(size=n)
+    data["p"] = 3 + 0.5 * data.w + 0.5 * data.xi + 0.2 * rng.normal(size=n)
+    names, truth = {"market": "t", "share": "s", "price": "p"}, dict(list(TRUTH.items())[:4])
+    parts = blp.Demand("x + p", instruments="w", random="x"), blp.Agents(rule="gauss_hermite")
+    data = blp.simulate(blp.Products(data, **names), *parts, params=truth, xi="xi")
+    fit = blp.Model(blp.Products(data, **names), *parts).fit_likelihood(method=method, starts=1)
+    assert (np.abs(fit.params[:4] - list(truth.values())) < 3 * fit.std_errors[:4]).all()

@@ -1,167 +1,159 @@
-"""Static maximum likelihood with a linear price equation."""
+"""Static maximum likelihood, with the price equation and the errors' covariance concentrated out.
 
-from dataclasses import replace
-from typing import Any
+Given ξ they are a regression of the endogenous variables Y on z and ξ. With M_a the residual maker
+of a, what remains of minus the log likelihood is
 
-import casadi as ca
+    N/2 · [log ξ′ξ − log ξ′M_z ξ + log ξ′M_(z,Y) ξ] + Σ_t log det ∂s_t/∂δ_t + a constant.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
 import numpy as np
 
 from mpecblp.arrays import Array
-from mpecblp.economics import densities as terms
 from mpecblp.errors import InputError
+from mpecblp.estimators.by_row.criterion import RowObjective, RowPoint
+from mpecblp.estimators.by_row.loss import Loss, LossAt
 from mpecblp.estimators.layout import Setup
-from mpecblp.estimators.likelihood.criterion import Likelihood, LikelihoodPoint
 from mpecblp.estimators.likelihood.errors_model import LinearPart
-from mpecblp.estimators.objective import Objective
+from mpecblp.estimators.objective import GMMPoint
 from mpecblp.estimators.starts import solvable, taste_parameters
-from mpecblp.estimators.system import System
 from mpecblp.estimators.weighting import two_stage_weight
-from mpecblp.markets.inversion import Start
-from mpecblp.search.space import Space
-from mpecblp.solvers.pieces import Piece, PieceProgram
-from mpecblp.spec.methods import NFXP
+from mpecblp.search.criterion import Caution
+from mpecblp.solvers.linalg import whitening
 
-MAX_PRODUCTS = 100  # the determinant's second derivatives take about J⁴ operations a market
 _FAR = 4.0  # in units of utility
+_EXACT = 1e-12  # the part of a variance that is left where an equation fits exactly
+FITS_EXACTLY = (
+    "An equation fits exactly, so the likelihood has no maximum. Is the price among its own "
+    "instruments?"
+)
 
 
-class StaticLikelihood(Likelihood):
-    """x = (δ, scaled parameters, first stage on orthonormal z, log-Cholesky of the errors)."""
+class Concentrated(Loss):
+    """`terms` has each logarithm's sign, and the orthonormal columns that its M takes out."""
 
-    def __init__(self, system: System, space: Space, linear: LinearPart) -> None:
-        self.system, self._model, self.linear = system, space, linear
-        problem = system.problem
-        if (largest := max(batch.products for batch in problem.markets.batches)) > MAX_PRODUCTS:
-            raise InputError(
-                f"Maximum likelihood takes up to {MAX_PRODUCTS} products a market, not {largest:,}."
-            )
-        self._rows, self._count = len(problem.shares), len(space.scale)
-        self._units = np.append(linear.endogenous.std(axis=0), 1.0)
-        self._z = problem.equations[0].z * np.sqrt(self._rows)
-        unbounded = np.full(len(linear.first_stage_labels) + len(linear.covariance_labels), np.inf)
-        self._params = ca.MX.sym("params", self._count + len(unbounded))
-        pieces = [self._density(), *(self._market(k) for k in range(len(system.shards)))]
-        bounds = (
-            np.r_[space.lower * space.scale, -unbounded],
-            np.r_[space.upper * space.scale, unbounded],
-        )
-        program, walls = (
-            PieceProgram(pieces, self._rows, *bounds),
-            np.r_[space.walls * space.scale, unbounded],
-        )
-        super().__init__(program, walls, problem.design.sigma_columns, system.runtime.progress)
-        is_held = ~system.is_linear | ~space.free
-        self._linear_fit = replace(
-            space, lower=np.where(is_held, 0.0, -np.inf), upper=np.where(is_held, 0.0, np.inf)
-        )
+    has_determinant = True
 
-    def _split(self, params: Any) -> tuple[Any, Any, Any]:
-        """The model's parameters, the first stage (M × E) and the errors' Cholesky factor."""
-        errors, end = len(self._units), self._count + len(self.linear.first_stage_labels)
-        first_stage = ca.reshape(params[self._count : end, :], self._z.shape[1], errors - 1)
-        return (
-            params[: self._count] / self._model.scale,
-            first_stage,
-            terms.cholesky_factor(params[end:], errors),
-        )
+    def __init__(self, linear: LinearPart) -> None:
+        (rows, count), size = linear.endogenous.shape, linear.z.shape[1]
+        columns = np.hstack([linear.z, linear.endogenous])
+        basis, factor = np.linalg.qr(columns)
+        left = np.diag(factor)[size:] ** 2
+        if len(left) < count or (left <= _EXACT * (linear.endogenous**2).sum(axis=0)).any():
+            raise InputError(FITS_EXACTLY)
+        self.terms = [(1.0, basis[:, :0]), (-1.0, basis[:, :size]), (1.0, basis)][
+            : 3 if count else 1
+        ]
+        each = (count + 1) * (1 + np.log(2 * np.pi / rows)) + np.log(left).sum()
+        self.rows, self.constant = rows, rows / 2 * float(each)
 
-    def _density(self) -> Piece:
-        problem, n = self.system.problem, self._rows
-        local = ca.MX.sym("local", n + self._params.numel())
-        model, first_stage, factor = self._split(local[n:])
-        xi = local[:n] - ca.mtimes(ca.DM(self.linear.x), model[problem.design.beta, :])
-        psi = ca.DM(self.linear.endogenous / self._units[:-1]) - ca.mtimes(
-            ca.DM(self._z), first_stage
-        )
-        constant = terms.log_jacobian_constant(
-            problem.shares, problem.outside / problem.markets.population.mass
-        )
-        objective = terms.negative_log_density(
-            [psi[:, e] for e in range(psi.size2())] + [xi], factor
-        )
-        objective += constant + n * np.log(self._units).sum()
-        return Piece(
-            local, objective, ca.MX(0, 1), np.arange(local.numel())[None], np.zeros((1, 0), np.intp)
-        )
+    def at(self, v: Array, m: Array) -> _ConcentratedAt:
+        return _ConcentratedAt(self, v[: self.rows], len(v) + len(m))
 
-    def _market(self, k: int) -> Piece:
-        shard, batch, theta = (
-            self.system.shards[k],
-            self.system.problem.markets.batches[k],
-            self.system.theta,
-        )
-        form, local = shard.form, ca.MX.sym("local", batch.products + len(theta))
-        residual, jacobian = form.at_size(shard.data, [form.residual(0), form.own_jacobian(0)])
-        symbols = {symbol.name(): symbol for symbol in ca.symvar(ca.veccat(residual, jacobian))}
-        own, by_data = [symbols.pop("delta"), symbols.pop("theta")], list(symbols.values())
-        function = ca.Function("market", own + by_data, [terms.log_determinant(jacobian), residual])
-        values = local[batch.products :] / self._model.scale[theta] if len(theta) else 0
-        rows = np.arange(batch.rows.start, batch.rows.stop).reshape(-1, batch.products)
-        columns = np.hstack([rows, np.tile(self._rows + theta, (len(rows), 1))])
-        data = [(symbol, shard.data[symbol.name()]) for symbol in by_data]
-        objective, equations = function(local[: batch.products], values, *by_data)
-        return Piece(local, objective, equations, columns, rows, data)
 
-    def model(self, params: Array) -> Array:
-        """The demand model's own parameters, unscaled."""
-        return params[: self._count] / self._model.scale
+class _ConcentratedAt(LossAt):
+    def __init__(self, loss: Concentrated, xi: Array, size: int) -> None:
+        self._rows, self._size = loss.rows, size
+        left = [(sign, basis, xi - basis @ (xi @ basis)) for sign, basis in loss.terms]
+        self._terms = [(sign * loss.rows, basis, e, e @ e) for sign, basis, e in left]
+        self.value = loss.constant + sum(n / 2 * np.log(q) for n, _, _, q in self._terms)
+        self.least_variance = self._terms[-1][3] / loss.rows
 
-    def restore(self, params: Array, near: Array | None, inner: NFXP) -> Array | None:
-        model, batches = self.model(params), self.system.problem.markets.batches
-        starts = None if near is None else [Start(batch.stack(near)) for batch in batches]
-        solution = self.system.solve(model, starts, inner)
-        return None if solution is None else np.r_[self.system.outcomes(solution, model)[0], params]
+    @cached_property
+    def gradient(self) -> Array:
+        found = np.zeros(self._size)
+        found[: self._rows] = sum(n / q * e for n, _, e, q in self._terms)
+        return found
 
-    def scattered(self, params: Array) -> LikelihoodPoint | None:
-        """With β from one step of linear GMM, and the rest by least squares."""
-        setup = Setup(self.system, self._linear_fit)
-        if (
-            gmm := Objective(setup, two_stage_weight(self.system.problem)).at(self.model(params))
-        ) is None:
-            return None
-        delta = self.system.outcomes(gmm.solution, gmm.params)[0]
-        return self.at(self._completed(self._model.clip(gmm.params), delta))
+    def times(self, changes: Array) -> Array:
+        found, d = np.zeros(changes.shape), changes[: self._rows]
+        for n, basis, e, q in self._terms:
+            found[: self._rows] += n / q * (d - basis @ (basis.T @ d) - np.outer(2 / q * e, e @ d))
+        return found
 
-    def first(self, model: Array) -> tuple[LikelihoodPoint, float]:
+
+class StaticLikelihood(RowObjective):
+    caution = Caution(polish=True)
+
+    def __init__(self, setup: Setup, linear: LinearPart) -> None:
+        super().__init__(setup, two_stage_weight(setup.system.problem), Concentrated(linear))
+        self.linear = linear
+
+    def described(self, value: float) -> str:
+        return f"log likelihood {-value:.8g}"
+
+    def first(self, start: Array) -> tuple[GMMPoint, float]:
         """The point for a start, shrunk while it is far out and that helps; and the factor."""
-        space, tastes, factor = self._model, taste_parameters(self.system.problem.design), 1.0
-        design, model = self.system.problem.design, model.copy()
-        model[design.rho] = model[design.rho].clip(
-            design.choice.domain.lower, 0.99 * design.choice.domain.wall
-        )
-        point = solvable(self.system, space, model, lambda p: self.scattered(p * space.scale))
-        while np.abs(point.params[tastes]).max(initial=0) > _FAR:
+        design, space, start = self.design, self.space, start.copy()
+        tastes, domain, factor = taste_parameters(design), design.choice.domain, 1.0
+        start[design.rho] = start[design.rho].clip(domain.lower, 0.99 * domain.wall)
+        point = solvable(self.system, space, start, self.scattered)
+        assert isinstance(point, RowPoint)
+        assert isinstance(point.loss, _ConcentratedAt)
+        if not point.loss.least_variance > _EXACT:
+            raise InputError(FITS_EXACTLY)
+        while np.abs(point.params * space.scale)[tastes].max(initial=0) > _FAR:
             params = point.params.copy()
             params[tastes] /= 4
-            nearer = self.scattered(self.space.clip(params))
+            nearer = self.scattered(space.clip(params))
             if nearer is None or not nearer.value < point.value:
                 break
             point, factor = nearer, factor / 4
         return point, factor
 
-    def _completed(self, model: Array, delta: Array) -> Array:
-        endogenous = self.linear.endogenous / self._units[:-1]
-        first_stage = self._z.T @ endogenous / self._rows
-        xi = delta - self.linear.x @ model[self.system.problem.design.beta]
-        errors = np.column_stack([endogenous - self._z @ first_stage, xi])
-        covariance = errors.T @ errors / self._rows
-        if not np.linalg.eigvalsh(covariance)[0] > 1e-12:
-            raise InputError(
-                "An equation fits exactly, so the likelihood has no maximum. Is the price among "
-                "its own instruments?"
-            )
-        return np.r_[
-            model * self._model.scale, first_stage.T.ravel(), terms.cholesky_entries(covariance)
-        ]
+    def completed(self, point: GMMPoint) -> tuple[Array, Array]:
+        """All parameters, and the inverse of their observed information."""
+        assert isinstance(point, RowPoint)
+        rows, searched = len(self.linear.x), self.searched
+        delta = self.system.outcomes(point.solution, point.params)[0]
+        xi = self.system.problem.equations[0].errors(delta, point.params)
+        values, slopes, own = _regression(self.linear, xi, point.changes[:rows, searched])
+        values = np.append(point.params, values)
+        if not searched.any():
+            root = np.eye(0)
+        elif (found := whitening(point.hessian)) is None:
+            return values, np.full((len(values),) * 2, np.nan)
+        else:
+            root = found / self.scale
+        half = np.vstack([np.eye(len(searched))[:, searched], slopes]) @ root.T
+        cov = half @ half.T
+        cov[len(searched) :, len(searched) :] += own
+        return values, cov
 
-    def reported(self) -> Any:
-        """A function of the parameters that gives them as they are labelled, and its Jacobian."""
-        model, first_stage, factor = self._split(self._params)
-        declared = np.linalg.inv(self.system.problem.equations[0].factor) * np.sqrt(self._rows)
-        first_stage = ca.mtimes([ca.DM(declared), first_stage, ca.DM(np.diag(self._units[:-1]))])
-        values = ca.vertcat(
-            model,
-            ca.vec(first_stage),
-            terms.covariance_entries(ca.mtimes(ca.diag(self._units), factor)),
-        )
-        return ca.Function("reported", [self._params], [values, ca.jacobian(values, self._params)])
+
+def _regression(linear: LinearPart, xi: Array, moves: Array) -> tuple[Array, Array, Array]:
+    """The first stage and Ω at their best; their slopes as ξ moves; their covariance given ξ.
+
+    Y = z·first stage + ξ·a′ + u, so that Ω = [[Var u + a·a′·Var ξ, ·], [a′·Var ξ, Var ξ]].
+    """
+    (rows, count), lengths = linear.endogenous.shape, np.linalg.norm(linear.z, axis=0)
+    regressors = np.column_stack([linear.z / lengths, xi])
+    basis, factor = np.linalg.qr(regressors)
+    root = np.linalg.pinv(factor, 1e-15)  # the coefficients' covariance is Var u ⊗ root·root′
+    b = root @ (basis.T @ linear.endogenous)
+    u, a, variance = linear.endogenous - regressors @ b, np.append(b[-1], 1.0), xi @ xi / rows
+    spread = u.T @ u / rows
+
+    def listed(db: Array, d_spread: Array, d_variance: float) -> Array:
+        """The change in the labelled values."""
+        cross = variance * np.outer(np.append(db[-1], 0.0), a)
+        change = np.pad(d_spread, (0, 1)) + d_variance * np.outer(a, a) + cross + cross.T
+        return linear.listed(db[:-1] / lengths[:, None], change)
+
+    slopes = []
+    for d in moves.T:
+        db = root @ (np.outer(root[-1], d @ u) - np.outer(basis.T @ d, b[-1]))
+        half = -np.outer(d @ u, b[-1]) / rows
+        slopes.append(listed(db, half + half.T, 2 * xi @ d / rows))
+    lower = np.linalg.cholesky(spread)
+    shocks = [listed(0 * b, 0 * spread, variance * np.sqrt(2 / rows))]  # independent, of size one
+    shocks += [listed(np.outer(x, y), 0 * spread, 0.0) for x in root.T for y in lower.T]
+    for i, j in zip(*np.tril_indices(count), strict=True):
+        half = np.outer(lower[:, i], lower[:, j]) / np.sqrt(rows * (1 + (i == j)))
+        shocks.append(listed(0 * b, half + half.T, 0.0))
+    omega = np.pad(spread, (0, 1)) + variance * np.outer(a, a)
+    values = linear.listed(b[:-1] / lengths[:, None], omega)
+    return values, np.reshape(slopes, (-1, len(values))).T, np.transpose(shocks) @ shocks

@@ -1,0 +1,56 @@
+"""Open a saved result of any kind, from any release."""
+
+import warnings
+from typing import Any
+
+from mpecblp.api import storage
+from mpecblp.api.fit import Fit
+from mpecblp.api.posterior import Posterior, restored_posterior
+from mpecblp.api.static_likelihood import StaticLikelihoodFit, restored_likelihood
+from mpecblp.api.version_1 import migrated
+from mpecblp.api.version_2 import with_surveys_and_pairs
+from mpecblp.blas import one_blas_thread
+from mpecblp.errors import ModelWarning, listed, warn
+from mpecblp.files import PathLike
+from mpecblp.memory import MemoryLimitError
+from mpecblp.reporting.archive import damaged, read_archive
+
+_KINDS: dict[str, Any] = {
+    "gmm": lambda prepared, content: Fit(storage.restored_fit(prepared, content)),
+    "likelihood": restored_likelihood,
+    "posterior": restored_posterior,
+}
+
+
+@one_blas_thread()
+def load(path: PathLike) -> Fit | StaticLikelihoodFit | Posterior:
+    """Read a fit or a posterior that its `save` wrote, in this release or any earlier one.
+
+    Parameters
+    ----------
+    path
+        The saved file. The original data are not needed.
+
+    Examples
+    --------
+    >>> fit.save("cereal.blp")
+    >>> blp.load("cereal.blp").params.equals(fit.params)
+    True
+    """
+    version, content = read_archive(path)
+    try:
+        content, misread = migrated(content) if version == 1 else (content, [])
+        content = with_surveys_and_pairs(content) if version < 3 else content
+        restored = _KINDS["gmm" if version < 5 else content["kind"]]
+        with warnings.catch_warnings():  # they were given when the fit was made
+            warnings.simplefilter("ignore", ModelWarning)
+            found: Fit | StaticLikelihoodFit | Posterior = restored(
+                storage.restored_model(content), content
+            )
+    except MemoryLimitError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise damaged(path, error) from error
+    if misread:
+        warn(f"The release that made this fit read {listed(misread)}. Fit the model again.")
+    return found

@@ -1,0 +1,248 @@
+"""Static demand by maximum likelihood."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpecblp.analysis.setting import Setting
+from mpecblp.analysis.state import DemandState
+from mpecblp.api import concerns, rivals, storage
+from mpecblp.api.competition import Competition
+from mpecblp.api.draws import Draws
+from mpecblp.api.fit import Fit
+from mpecblp.api.fitting import Prepared
+from mpecblp.api.likelihood import LikelihoodFit, Maximised, verified
+from mpecblp.blas import one_blas_thread
+from mpecblp.errors import InputError
+from mpecblp.estimators.boundary import ZeroColumns, zero_sigmas
+from mpecblp.estimators.diagnostics import Diagnostics
+from mpecblp.estimators.layout import Setup
+from mpecblp.estimators.likelihood.criterion import check_method
+from mpecblp.estimators.likelihood.errors_model import linear_part
+from mpecblp.estimators.likelihood.static import StaticLikelihood
+from mpecblp.estimators.objective import GMMPoint
+from mpecblp.estimators.space import build_space
+from mpecblp.estimators.starts import starting_values, well_spread
+from mpecblp.estimators.system import System
+from mpecblp.files import PathLike, write_atomically
+from mpecblp.inference.bootstrap import Bootstrap, flattened
+from mpecblp.inference.tastes import in_logs, taste_means
+from mpecblp.reporting.archive import write_archive
+from mpecblp.reporting.estimates import DerivedEstimates, Remarks
+from mpecblp.reporting.report import fit_page, optima_table
+from mpecblp.runtime import running
+from mpecblp.search.scouting import Outing, affordable
+from mpecblp.search.search import Search
+from mpecblp.spec.kinds import Executor, Statistic
+from mpecblp.spec.methods import FitOptions
+
+_TITLE = "Static demand"
+
+
+class StaticLikelihoodFit(LikelihoodFit, Competition):
+    """Estimates by maximum likelihood, with the measures and counterfactuals of a GMM fit.
+
+    Parameters
+    ----------
+    found, prepared, options, delta
+        The maximum, the model, its options and δ. `Model.fit_likelihood` and `load` supply them.
+
+    Examples
+    --------
+    >>> elasticities = small.fit_likelihood(method="nfxp", starts=1).own_elasticities()
+    """
+
+    def __init__(
+        self, found: Maximised, prepared: Prepared, options: FitOptions, delta: np.ndarray
+    ) -> None:
+        super().__init__(found)
+        self._model, self._problem, self._options, self._delta = (
+            prepared,
+            prepared.problem,
+            options,
+            delta,
+        )
+
+    @property
+    def _prepared(self) -> Prepared:
+        return self._model
+
+    @cached_property
+    def _state(self) -> DemandState:
+        design = self._problem.design
+        params = self.params.to_numpy()[: len(design.labels)]
+        return DemandState(Setting(self._problem.markets), params, self._delta)
+
+    def _remarks(self) -> Remarks:
+        markets, count = self._problem.markets, len(self._problem.design.labels)
+        design, cov = markets.design, self._found.cov[:count, :count]
+        means = taste_means(markets, self.params.to_numpy()[:count], cov, ZeroColumns())
+        endogenous = [term.label for term in design.terms if term in design.endogenous]
+        return Remarks(in_logs(design), DerivedEstimates(*means), endogenous, self.concerns)
+
+    @property
+    def delta(self) -> pd.Series:
+        """Mean utilities."""
+        return self._problem.markets.by_row(self._delta, "delta")
+
+    @property
+    def xi(self) -> pd.Series:
+        """Unobserved quality."""
+        return self._problem.markets.by_row(
+            self._problem.equations[0].errors(self._delta, self._state.params), "xi"
+        )
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the product rows and columns that were used, to change for a counterfactual."""
+        return self._problem.markets.given.understood()
+
+    @property
+    def optima(self) -> pd.DataFrame:
+        """The distinct maxima that the search found, best first, by minus their log likelihood."""
+        return optima_table(self._found.diagnostics.optima or [], self._problem.design.labels)
+
+    @one_blas_thread()
+    def bootstrap(
+        self,
+        function: Callable[[Fit], Statistic],
+        *,
+        draws: int = 200,
+        seed: int = 0,
+        executor: Executor | None = None,
+    ) -> Bootstrap:
+        """The distribution of `function(fit)` over parameters drawn from N(estimate, covariance).
+
+        Parameters
+        ----------
+        function, draws, seed, executor
+            As in `Fit.bootstrap`. A σ of zero stays there.
+
+        Examples
+        --------
+        >>> found = small.fit_likelihood().bootstrap(lambda f: f.own_elasticities().mean(), draws=5)
+        """
+        labels = self._problem.design.labels
+        cov = self._found.cov[: len(labels), : len(labels)].copy()
+        zero = np.isin(labels, self._found.diagnostics.at_zero or [])
+        cov[zero] = cov[:, zero] = 0.0
+        options = replace(self._options, threads=1)
+        near = Draws(
+            self._model, self._problem, options, None, self._state, 1 if executor else None
+        )
+        at_estimate = flattened(function(Fit(near.at(self._state.params))))
+        return near.each(
+            Fit, function, at_estimate, near.normal(cov, ZeroColumns(), draws, seed), executor
+        )
+
+    def _drawn(
+        self, function: Callable[[Any], Any], draws: int, seed: int, executor: Any
+    ) -> Bootstrap:
+        return self.bootstrap(function, draws=draws, seed=seed, executor=executor)
+
+    @one_blas_thread()
+    def report(self, path: PathLike) -> None:
+        """Write one self-contained HTML page of estimates, diagnostics and plots.
+
+        Parameters
+        ----------
+        path
+            The file to write, or to replace.
+
+        Examples
+        --------
+        >>> small.fit_likelihood(starts=1).report("likelihood.html")
+        """
+        write_atomically(path, fit_page(self, self._state, {}, pd.DataFrame()))
+
+    def save(self, path: PathLike, *, columns: Sequence[str] = ()) -> None:
+        """Write one file, from which `load` gives back this fit without the original data.
+
+        Parameters
+        ----------
+        path, columns
+            As in `Fit.save`.
+
+        Examples
+        --------
+        >>> small.fit_likelihood(starts=1).save("likelihood.blp")
+        """
+        found, problem = self._found, self._problem
+        maximum = {
+            "labels": list(found.params.index),
+            "params": found.params.to_numpy(),
+            "cov": found.cov,
+            "log_likelihood": found.log_likelihood,
+            "delta": self._delta[problem.markets.input_order],
+            "diagnostics": found.diagnostics.as_dict(),
+        }
+        content = storage.stored_model(self._model, problem, self._options, columns)
+        options = storage.stored_options(self._options, problem)
+        write_archive(
+            path, content | {"kind": "likelihood", "options": options, "maximum": maximum}
+        )
+
+
+def restored_likelihood(prepared: Prepared, content: dict[str, Any]) -> StaticLikelihoodFit:
+    stored, rows = content["maximum"], np.argsort(prepared.problem.markets.input_order)
+    params, notes = (
+        pd.Series(stored["params"], stored["labels"]),
+        Diagnostics.from_dict(stored["diagnostics"]),
+    )
+    found = Maximised(_TITLE, params, stored["cov"], stored["log_likelihood"], notes)
+    options = storage.restored_options(content["options"])
+    return StaticLikelihoodFit(found, prepared, options, stored["delta"][rows])
+
+
+@one_blas_thread()
+def fit_static(prepared: Prepared, options: FitOptions) -> StaticLikelihoodFit:
+    problem = prepared.problem
+    design, linear = problem.design, linear_part(problem, "Maximum likelihood")
+    check_method(options.method)
+    if options.searches not in (1, "auto"):
+        raise InputError('A static likelihood takes starts="auto" or starts=1.')
+    with running(problem.markets.threads(None), progress=True) as runtime:
+        system = System.by_product(problem, runtime, options.method.kernels)
+        space = build_space(system, options.fixed, options.bounds)
+        likelihood, search = (
+            StaticLikelihood(Setup(system, space), linear),
+            Search[GMMPoint](options.method),
+        )
+        start, factor = likelihood.first(starting_values(system, space, options.start))
+        began, optima = time.perf_counter(), []
+        if options.searches == "auto" and space.free[system.theta].any():
+            starts = well_spread(system, space, start.params, [options.seed])
+            optimum, survey = search.best(start, Outing(starts, affordable(problem.markets.cells)))
+            optima = [minimum.listed(1.0) for minimum in survey.minima]
+        else:
+            optimum = search.local(start)
+        point, notes = optimum.point, Diagnostics.of(options.method, optimum)
+        trace = [(1, at - began, value, error) for at, value, error in optimum.trace]
+        notes = replace(
+            notes,
+            start_scaled_by=factor,
+            optima=optima,
+            seconds=time.perf_counter() - began,
+            trace=trace,
+        )
+        delta, params = system.outcomes(point.solution, point.params)[0], point.params
+        values, cov = likelihood.completed(point)
+        if not notes.faults:
+            zero = ZeroColumns.of(design, space, zero_sigmas(design, space, params, cov))
+            notes = replace(
+                notes,
+                rivals=rivals.described(system, space, optima, None),
+                at_bound=np.array(design.labels)[space.at_bound(params)].tolist(),
+                at_zero=[design.labels[k] for k in zero.positions],
+            )
+            notes = replace(notes, concerns=concerns.of_likelihood(problem, params, delta, notes))
+    labels = design.labels + linear.labels
+    found = Maximised(_TITLE, pd.Series(values, labels), cov, -point.value, notes)
+    return verified(StaticLikelihoodFit(found, prepared, options, delta))
