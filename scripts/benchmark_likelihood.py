@@ -21,8 +21,8 @@ from mpecblp.spec.model_file import read_model_file
 
 TERMS = ["d1", "d2", "d3", "x"]
 RUNS = {
-    "NUTS, by default": {},
-    "NUTS, as in the file": {"draws": 1000},
+    "HMC, by default": {},
+    "HMC, as in the file": {"draws": 1000},
     "Random walk, by default": {"sampler": "random_walk"},
     "Random walk, long": {"sampler": "random_walk", "draws": 20_000, "warmup": 4000},
 }
@@ -92,7 +92,7 @@ def samplers() -> Iterator[list[str]]:
         began = time.process_time()
         found[name] = posterior = model.sample(**options)
         seconds, table = time.process_time() - began, posterior.table
-        first = found["NUTS, by default"].table
+        first = found["HMC, by default"].table
         errors = np.sqrt(sum(each["sd"] ** 2 / each["ess"] for each in (table, first)))
         rows[name] = {
             "draws": len(posterior.draws),
@@ -102,7 +102,7 @@ def samplers() -> Iterator[list[str]]:
             "divergences": sum(posterior.diagnostics["divergences"]),
             "gap": ((table["mean"] - first["mean"]).abs() / errors).max(),
         }
-    if theirs := _bayesm(found["NUTS, by default"]):
+    if theirs := _bayesm(found["HMC, by default"]):
         rows["bayesm"] = {"draws": SWEEPS, "seconds": theirs[0], "ess": theirs[1]}
     table = pd.DataFrame(rows).T
     table.insert(3, "rate", rate := table["ess"] / table["seconds"])

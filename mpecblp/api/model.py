@@ -269,7 +269,7 @@ class Model:
         priors: Mapping[str, float] | None = None,
         start: Params | None = None,
         executor: Executor | None = None,
-        sampler: str = "nuts",
+        sampler: str = "hmc",
     ) -> Posterior:
         """Draw from the posterior of Jiang, Manchanda and Rossi's model. Unmixed chains warn.
 
@@ -278,10 +278,10 @@ class Model:
         Parameters
         ----------
         draws, chains
-            How many draws each chain keeps, and the number of chains. NUTS seldom needs over 1,000.
+            How many draws each chain keeps, and the number of chains. HMC seldom needs over 1,000.
         warmup
             The draws before those, which tune the sampler and are dropped; by default half as
-            many, and for NUTS at most 300.
+            many, and for HMC at most 300.
         seed
             Draws the chains, which do not depend on the workers.
         priors
@@ -294,7 +294,7 @@ class Model:
             Shares out the chains: a Dask client, a scheduler's address or a number of local
             workers.
         sampler
-            "nuts", which follows the gradient, or "random_walk". Both have the same posterior.
+            "hmc" for Hamiltonian Monte Carlo, or "random_walk". Both have the same posterior.
 
         Examples
         --------

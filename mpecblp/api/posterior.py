@@ -278,8 +278,8 @@ class Posterior(WhatIf):
         note = "Acceptance rates: " + ", ".join(
             f"{rate:.2f}" for rate in self.diagnostics["acceptance"]
         )
-        if self.diagnostics["sampler"] == "nuts":
-            note += f"; NUTS had {sum(self.diagnostics['divergences']):,} divergences"
+        if self.diagnostics["sampler"] == "hmc":
+            note += f"; {sum(self.diagnostics['divergences']):,} divergences"
         worries = [f"Concern: {concern}" for concern in self.concerns]
         return Sheet(header, rows, footer, title, [*notes, note, *worries])
 

@@ -12,7 +12,7 @@ from mpecblp.api.posterior import Posterior, by_chain_and_draw
 from mpecblp.data.problem import Problem
 from mpecblp.errors import warn
 from mpecblp.estimators.likelihood.errors_model import linear_part
-from mpecblp.estimators.likelihood.nuts import no_u_turn
+from mpecblp.estimators.likelihood.hamiltonian import hamiltonian
 from mpecblp.estimators.likelihood.priors import Nonlinear, Priors, Run
 from mpecblp.estimators.likelihood.random_walk import random_walk
 from mpecblp.estimators.system import System
@@ -22,8 +22,8 @@ from mpecblp.runtime import Progress, running
 from mpecblp.spec import checks
 from mpecblp.spec.checks import Check, Checked
 
-_SAMPLERS = {"nuts": no_u_turn, "random_walk": random_walk}
-_LONGEST_WARMUP = 300  # of NUTS by default, which starts at the mode
+_SAMPLERS = {"hmc": hamiltonian, "random_walk": random_walk}
+_LONGEST_WARMUP = 300  # of HMC by default, which starts at the mode
 
 
 def _priors(name: str, value: Any) -> Mapping[str, float]:
@@ -43,7 +43,7 @@ class SampleOptions(Checked):
     priors: Mapping[str, float] = field(default_factory=dict)
     start: Mapping[str, float] = field(default_factory=dict)
     executor: Any = None
-    sampler: str = "nuts"
+    sampler: str = "hmc"
 
     _checks: ClassVar[Mapping[str, Check]] = {
         "draws": checks.whole(8, 10**7),
@@ -57,7 +57,7 @@ class SampleOptions(Checked):
 
     @property
     def dropped(self) -> int:
-        most = _LONGEST_WARMUP if self.sampler == "nuts" else self.draws
+        most = _LONGEST_WARMUP if self.sampler == "hmc" else self.draws
         return min(self.draws // 2, most) if self.warmup is None else self.warmup
 
 

@@ -71,7 +71,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name in ("draws", "chains", "seed"):
         sample.add_argument(f"--{name}", type=int, metavar="N", help="override the file's value")
     sample.add_argument("--plot", metavar="FILE.png", help="draw the chains' traces")
-    sample.add_argument("--sampler", choices=["nuts", "random_walk"], help="override the file's")
+    sample.add_argument("--sampler", choices=["hmc", "random_walk"], help="override the file's")
     workers(sample)
     for sub in (fit, sample):
         sub.add_argument("--save", metavar="FILE", help="store the result for mpecblp.load")

@@ -16,7 +16,7 @@ from mpecblp.estimators.system import System
 from mpecblp.inference import mixing
 from mpecblp.runtime import Runtime
 
-LENGTHS = {"nuts": 600, "random_walk": 2500}
+LENGTHS = {"hmc": 600, "random_walk": 2500}
 
 
 def tiny(sigma, markets=15):
@@ -78,9 +78,7 @@ def matches(table, mean, sd):
     np.testing.assert_allclose(table["sd"], sd, rtol=0.12)
 
 
-@pytest.mark.parametrize(
-    ("sampler", "rates"), [("nuts", (0.7, 0.97)), ("random_walk", (0.25, 0.5))]
-)
+@pytest.mark.parametrize(("sampler", "rates"), [("hmc", (0.7, 0.97)), ("random_walk", (0.25, 0.5))])
 def test_the_posterior_matches_quadrature(sampler, rates):
     data, model = tiny(1.0)
     posterior = model.sample(draws=LENGTHS[sampler], chains=2, sampler=sampler)
@@ -205,7 +203,7 @@ def test_both_samplers_have_one_posterior(more):
     with quietly():
         ours, walk = (
             noisy(20, **more).sample(draws=draws, chains=1, sampler=name).table
-            for name, draws in (("nuts", 1000), ("random_walk", 8000))
+            for name, draws in (("hmc", 1000), ("random_walk", 8000))
         )
     errors = np.sqrt(sum(each["sd"] ** 2 / each["ess"] for each in (ours, walk)))
     assert (np.abs(ours["mean"] - walk["mean"]) < 4 * errors).all()

@@ -1,7 +1,9 @@
-"""The No-U-Turn sampler, by `mici`, in coordinates that make the posterior nearly round.
+"""Hamiltonian Monte Carlo, by `mici`, in coordinates that make the posterior nearly round.
 
 They come first from the curvature at the mode. The warm-up then fits them to its draws and their
-gradients, which say much even while the draws are few (Seyboldt, Carlson and Carpenter's rule).
+gradients, which say much even while the draws are few. It runs the No-U-Turn sampler, and so also
+learns how long a path can be. The kept draws take paths of random lengths below that and use their
+ends, which wastes fewer steps than building a tree does.
 """
 
 from __future__ import annotations
@@ -17,8 +19,10 @@ from mpecblp.estimators.likelihood.errors_model import LinearPart
 from mpecblp.estimators.likelihood.priors import UNSTARTED, Nonlinear, Run
 from mpecblp.estimators.likelihood.roots import Rooted
 
-ACCEPTANCE = 0.8  # what the warm-up aims for
+ACCEPTANCE = 0.85  # what the warm-up aims for
 _DEEPEST = 8  # a path has at most 2⁸ steps
+_LENGTHS = 0.3, 0.85  # of the mean path of the No-U-Turn sampler
+_EXPLODED = 1000.0  # a rise in minus the log density at which a path has diverged
 _REFITS = 0.15, 0.4, 0.75  # the parts of the warm-up after which the coordinates change
 _FLATTEST = 0.1  # the least curvature at the mode, in units of utility or of the prior
 
@@ -74,9 +78,20 @@ class _Chain:
         return self._seen[key]
 
     def _slope(self, u: Array) -> tuple[Array, float]:
-        """A point without a density ends the path, as a divergence."""
-        at = self._at(u)
-        return (np.zeros(len(u)), np.inf) if at is None else (at.gradient @ self._root, at.value)
+        from mici.errors import HamiltonianDivergenceError
+
+        at, here = self._at(u), self._at(self.state.pos)
+        if at is None or here is None or at.value > here.value + _EXPLODED:
+            raise HamiltonianDivergenceError
+        return at.gradient @ self._root, at.value
+
+    def settle(self, steps: float) -> None:
+        """From now on, take paths as long as suits trees of so many steps."""
+        from mici.transitions import MetropolisRandomIntegrationTransition
+
+        least, most = (max(round(part * steps), 1) for part in _LENGTHS)
+        parts = self.transition.system, self.transition.integrator
+        self.transition = MetropolisRandomIntegrationTransition(*parts, (least, max(most, 2) + 1))
 
     @property
     def q(self) -> Array:
@@ -106,7 +121,7 @@ def _refitted(root: Array, positions: Array, gradients: Array) -> Array:
     return root @ _power(inverse @ _power(half @ spread @ half, 0.5) @ inverse, 0.5)
 
 
-def no_u_turn(
+def hamiltonian(
     theta: Nonlinear, linear: LinearPart, warmup: int, draws: int, rng: np.random.Generator
 ) -> Run:
     """Each chain finds its own mode, so that R-hat can tell if there are several."""
@@ -121,7 +136,7 @@ def no_u_turn(
     q, root = rooted.centre, _first_root(rooted)
     beside = q + root @ rng.standard_normal(len(q))
     chain = _Chain(rooted, q if rooted.at(beside) is None else beside, root, len(q) ** -0.25)
-    positions, gradients = list[Array](), list[Array]()
+    positions, gradients, steps = list[Array](), list[Array](), [7]
     for end in sorted({*(int(warmup * part) for part in _REFITS if warmup >= 100), warmup} - {0}):
         tuner = mici.adapters.DualAveragingStepSizeAdapter(
             ACCEPTANCE,
@@ -129,24 +144,24 @@ def no_u_turn(
             log_step_size_reg_coefficient=0.2,
         )
         chain.kick(rng)
-        tuning = tuner.initialize(chain.state, chain.transition)
+        tuning, steps = tuner.initialize(chain.state, chain.transition), []
         while len(positions) < end:
             at, statistics = chain.move(rng)
             tuner.update(tuning, chain.state, statistics, chain.transition)
             positions.append(chain.q)
             gradients.append(at.gradient)
+            steps.append(statistics["n_step"])
             progress.show(f"warm-up {len(positions):,} of {warmup:,}")
         tuner.finalize(tuning, chain.state, chain.transition, rng)
         if end < warmup:
             root = _refitted(root, np.array(positions[end // 8 :]), np.array(gradients[end // 8 :]))
             chain = _Chain(rooted, chain.q, root, chain.transition.integrator.step_size)
+    chain.settle(float(np.mean(steps)))
     kept, chances, divergences = [], 0.0, 0
     for i in range(draws):
         at, statistics = chain.move(rng)
         kept.append(density.completed(at, rng))
-        chances, divergences = (
-            chances + statistics["accept_stat"],
-            divergences + statistics["diverging"],
-        )
+        chances += statistics["accept_stat"]
+        divergences += statistics.get("diverging", False) or not statistics["accept_stat"]
         progress.show(f"draw {i + 1:,} of {draws:,}")
     return Run(np.array(kept), float(chances / draws), int(divergences))
