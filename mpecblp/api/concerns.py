@@ -124,7 +124,7 @@ def _weak(notes: Diagnostics) -> Iterator[str]:
         )
     named = {*(notes.weakly_identified or ())}
     strengths = {k: x for k, x in (notes.conditional_f or {}).items() if x < WEAK_CONDITIONAL_F}
-    is_price = f is not None and f < WEAK_F and len(strengths) == 1  # which has just been said
+    is_price = f is not None and f < WEAK_F and [k[:4] for k in strengths] == ["beta"]  # said above
     if not is_price and (
         shown := [f"{k} ({x:.2f})" for k, x in strengths.items() if k not in named]
     ):

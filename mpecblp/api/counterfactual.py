@@ -202,8 +202,10 @@ class Counterfactual(Measures):
             found = self._fit._drawn(changes, draws, seed, executor)
             tables = with_limits(tables, found.conf_int(level).to_numpy())
         summary = tally.summary(tables)
+        if not draws:
+            return summary
         told = f"Intervals cover {level:.0%}, by {draws:,} draws of {self._fit._drawn_from}."
-        return replace(summary, notes=(*summary.notes, told)) if draws else summary
+        return replace(summary, notes=(*summary.notes, told))
 
     def table(
         self,

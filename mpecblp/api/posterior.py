@@ -15,6 +15,7 @@ from mpecblp.api import concerns, fitting, storage
 from mpecblp.api.draws import Draws
 from mpecblp.api.fit import Fit
 from mpecblp.api.fitting import Prepared
+from mpecblp.api.prior_conflict import prior_conflicts
 from mpecblp.api.what_if import WhatIf
 from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
@@ -80,15 +81,13 @@ class Posterior(WhatIf):
     def _state(self) -> DemandState:
         """At the posterior mean."""
         with running(1) as runtime:
-            system, params = (
-                System(self._problem, runtime),
-                self.params[self._problem.design.labels].to_numpy(),
-            )
+            system = System(self._problem, runtime)
+            params = self.params[self._problem.design.labels].to_numpy()
             if (solution := system.solve(params)) is None:
                 raise ConvergenceError(fitting.UNSOLVED)
-            return DemandState(
-                Setting(self._problem.markets), params, system.outcomes(solution, params)[0]
-            )
+        return DemandState(
+            Setting(self._problem.markets), params, system.outcomes(solution, params)[0]
+        )
 
     def _by_chain(self, label: str) -> Array:
         return np.asarray(self.draws[label].to_numpy().reshape(self.draws.index.levshape))
@@ -108,7 +107,10 @@ class Posterior(WhatIf):
     @cached_property
     @one_blas_thread()
     def _economic(self) -> list[str]:
-        state = self._state
+        try:
+            state = self._state
+        except ConvergenceError:  # which must not cost the draws
+            return ["The shares cannot be inverted at the posterior mean."]
         found = concerns.of_demand(state.markets, state.params, state.delta)
         return [f"At the posterior mean: {text}" for text in found]
 
@@ -129,6 +131,7 @@ class Posterior(WhatIf):
                 "part of the posterior. Take a longer `warmup`, or compare with "
                 'sampler="random_walk".'
             )
+        found += prior_conflicts(self._problem, self.diagnostics["priors"], self.draws)
         return [*found, *self._economic, *concerns.of_effects(self._problem)]
 
     @property

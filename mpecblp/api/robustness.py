@@ -53,7 +53,7 @@ class Robustness(Inference):
 
         Examples
         --------
-        >>> small.fit().iia_test().pvalue < 0.01
+        >>> fit.iia_test().pvalue < 0.01
         True
         """
         self._require_estimates()
@@ -97,7 +97,8 @@ class Robustness(Inference):
 
         Examples
         --------
-        >>> ((lower, upper),) = small.fit().robust_interval("sigma[x1]", level=0.9).pieces
+        >>> small.fit().robust_interval("sigma[x1]").pieces
+        [(0.0, inf)]
         """
         label, level = checks.text("label", label), checks.fraction("level", level)
         with self._trial(f"{label} == 0") as trial:
@@ -117,7 +118,7 @@ class Robustness(Inference):
 
         Examples
         --------
-        >>> small.fit().taste_variances().loc["var[x1]", "pvalue"] < 0.01
+        >>> small.fit(optimal_instruments=True).taste_variances().loc["var[x1]", "pvalue"] < 0.01
         np.True_
         """
         self._require_estimates()

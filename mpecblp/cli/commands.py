@@ -268,6 +268,9 @@ def conduct(arguments: Namespace) -> None:
 
 def _posterior(file: ModelFile, arguments: Namespace) -> Posterior:
     options = _options(file, "sample", Model.sample, arguments)
+    for table in ("fit", "likelihood"):
+        for key in sorted({"fixed", "bounds", "restrictions"} & {*file.tables.get(table, ())}):
+            warn(f"The sampler does not use `{key}` of [{table}], and draws every parameter.")
     return Model(*file.parts()).sample(**options)
 
 

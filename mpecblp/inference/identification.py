@@ -11,15 +11,15 @@ import pandas as pd
 
 from mpecblp.arrays import Array, Mask
 from mpecblp.data.problem import Problem
-from mpecblp.economics.moments import Scores
 from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.by_row.continuous import Scoring
 from mpecblp.estimators.by_row.loss import Errors
 from mpecblp.estimators.system import Solution, System
-from mpecblp.estimators.weighting import score_covariance
 from mpecblp.inference.covariance import charged_effects
 from mpecblp.inference.estimate import Estimate
-from mpecblp.solvers.linalg import null_space, whitening
+from mpecblp.solvers.linalg import whitening
+
+_CHUNK = 8192
 
 
 def needs_instruments(problem: Problem, directions: Array) -> Mask:
@@ -43,15 +43,44 @@ def _moment_root(problem: Problem, estimate: Estimate, scores: Array) -> Array:
     return root
 
 
-def _noise(problem: Problem, scoring: Scoring, scores: Array, kind: str) -> Array:
-    """The covariance of z′·scores around its mean, with the usual degrees of freedom."""
+def _residuals(problem: Problem, scoring: Scoring, scores: Array, kind: str) -> Array:
+    """What the instruments leave of the scores, with the usual degrees of freedom."""
     rows, blocks = len(problem.shares), [each for each in problem.moments.blocks if each.scored]
-    clusters, left = int(problem.clusters.max()) + 1, []
+    clusters = int(problem.clusters.max()) + 1
     for block, z, own in zip(blocks, scoring.z, scores, strict=True):
         spare = rows - z.shape[1] - charged_effects(problem, problem.equations[block.side], kind)
         factor = rows / max(spare, 1) * (clusters / max(clusters - 1, 1)) ** (kind == "clustered")
-        left.append((own - z @ (own @ z)) * np.sqrt(factor))
-    return np.array(left)
+        own -= z @ (z.T @ own)
+        own *= np.sqrt(factor)
+    return scores
+
+
+def _noise(
+    problem: Problem, z: list[Array], e: Array, common: Array, own: Array, kind: str
+) -> Array:
+    """By column of scores e, the summed variance of z′e along `common` and its `own` column."""
+    from scipy import sparse
+
+    rows, edges = e.shape[1], np.cumsum([each.shape[1] for each in z])[:-1]
+    if kind == "clustered":
+        found, places = [], (problem.clusters, np.arange(rows))
+        for scores, last in zip(np.moveaxis(e, 2, 0), own.T, strict=True):
+            sums = np.hstack(
+                [sparse.csr_array((x, places)) @ y for x, y in zip(scores, z, strict=True)]
+            )
+            found.append(((sums @ np.column_stack([common, last])) ** 2).sum())
+        return np.array(found)
+    total, means = np.zeros(e.shape[2]), np.einsum("ank,bnk->abk", e, e) / rows
+    for part in (slice(i, i + _CHUNK) for i in range(0, rows, _CHUNK)):
+        shared, lasts = (
+            [x[part] @ y for x, y in zip(z, np.split(w, edges), strict=True)] for w in (common, own)
+        )
+        for a, b in np.ndindex(len(z), len(z)):
+            lengths = np.einsum("nm,nm->n", shared[a], shared[b])[:, None] + lasts[a] * lasts[b]
+            total += (
+                lengths * (means[a, b] if kind == "unadjusted" else e[a, part] * e[b, part])
+            ).sum(axis=0)
+    return total
 
 
 def conditional_f(
@@ -60,37 +89,22 @@ def conditional_f(
     """A row for each parameter that `needs_instruments`. A σ at zero gives way to its variance."""
     problem, params, directions = system.problem, estimate.params, estimate.directions
     chosen = np.flatnonzero(needs_instruments(problem, directions))
-    labels, df = (
-        np.array(problem.design.labels)[chosen],
-        len(estimate.moments) - directions.shape[1] + 1,
-    )
-    found = pd.DataFrame({"F": np.nan, "df": df}, pd.Index(labels.tolist(), dtype=object))
-    if not len(chosen) or df < 1:
-        return found
-    scoring, slopes = Scoring(problem), system.outcome_slopes(solution)
-    slopes = Errors(problem).slopes(zero.in_variances(system.error_slopes, slopes, params))
-    v = np.append(estimate.errors, params)
-    root = _moment_root(problem, estimate, scoring.values(v))
-    jacobian, values = root @ estimate.jacobian @ directions, []
-    for k in chosen:
-        others = null_space(directions[[k]] / np.linalg.norm(directions[k]))
-        left, singular, right = np.linalg.svd(jacobian @ others)
-        rank = int((singular > 1e-12 * singular.max(initial=0)).sum())
-        along = directions[k] / np.linalg.norm(directions[k])
-        fitted = (left[:, :rank].T @ jacobian @ along / singular[:rank]) @ right[:rank]
-        move, rest = along - others @ fitted, left[:, rank:].T
-        scores = scoring.pushed(v, slopes @ (directions @ move)[:, None])[..., 0]
-        weights = (rest @ root)[:, scoring.rows]
-        noise = _expected_square(
-            problem, scoring, _noise(problem, scoring, scores, kind), weights, kind
+    labels = pd.Index([problem.design.labels[k] for k in chosen], dtype=object)
+    df, values = len(estimate.moments) - directions.shape[1] + 1, np.full(len(chosen), np.nan)
+    if len(chosen) and df > 0 and np.isfinite(estimate.jacobian).all():
+        scoring, v = Scoring(problem), np.append(estimate.errors, params)
+        root = _moment_root(problem, estimate, scoring.values(v))
+        left, singular, right = np.linalg.svd(root @ estimate.jacobian @ directions)
+        singular = np.maximum(singular, 1e-14 * singular[0] + 1e-300)[:, None]
+        # Each parameter's move, with the others following to offset it, changes the moments by one.
+        changes = right @ directions[chosen].T / singular
+        changes /= np.linalg.norm(changes, axis=0)
+        moves = directions @ right.T @ (changes / singular)
+        slopes = zero.in_variances(system.error_slopes, system.outcome_slopes(solution), params)
+        scores = _residuals(
+            problem, scoring, scoring.pushed(v, Errors(problem).slopes(slopes) @ moves), kind
         )
+        spanned, rest = np.hsplit((root.T @ left)[scoring.rows], [len(singular)])
         with np.errstate(all="ignore"):
-            values.append(np.divide(((rest @ jacobian @ move) ** 2).sum(), noise))
-    return found.assign(F=values)
-
-
-def _expected_square(
-    problem: Problem, scoring: Scoring, scores: Array, weights: Array, kind: str
-) -> float:
-    cov = score_covariance(list(map(Scores, scoring.z, scores)), kind, problem.clusters)
-    return float(((weights @ cov) * weights).sum())
+            values = 1 / _noise(problem, scoring.z, scores, rest, spanned @ changes, kind)
+    return pd.DataFrame({"F": values, "df": df}, labels)

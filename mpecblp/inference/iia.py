@@ -11,7 +11,7 @@ import numpy as np
 from mpecblp.arrays import Array
 from mpecblp.data.instruments import expand_instruments, quadratic_differences
 from mpecblp.data.problem import Problem
-from mpecblp.data.terms import CONSTANT
+from mpecblp.data.terms import CONSTANT, matrix
 from mpecblp.economics.moments import Scores
 from mpecblp.errors import InputError, listed
 from mpecblp.estimators.weighting import score_covariance
@@ -41,21 +41,32 @@ def _added(basis: Array, columns: Array, lengths: Array) -> Array:
     return np.asarray(left[:, values > _GONE])
 
 
+def _with_means(problem: Problem, basis: Array, endogenous: bool) -> Array:
+    """With the terms that have tastes but no β, such as a lognormal price, which logit needs."""
+    design = problem.design
+    others = [x for x in design.terms if x not in design.linear]
+    columns = matrix([x for x in others if (x in design.endogenous) == endogenous], problem.table)
+    lengths = np.linalg.norm(columns, axis=0)
+    return np.hstack([basis, _added(basis, problem.equations[0].absorb(columns), lengths)])
+
+
 def iia_test(
     problem: Problem, entries: Sequence[str] | None, kind: str, dof: bool
 ) -> ChiSquaredTest:
     """With nests the null is nested logit."""
     demand, rows, named = problem.equations[0], len(problem.shares), _candidates(problem, entries)
     raw = np.reshape([values for _, values in named], (len(named), rows)).T
-    exogenous = np.linalg.qr(demand.x[:, ~demand.endogenous])[0]
+    exogenous = _with_means(problem, np.linalg.qr(demand.x[:, ~demand.endogenous])[0], False)
     tested = _added(exogenous, demand.absorb(raw), np.linalg.norm(raw, axis=0))
     if entries is not None and not tested.shape[1]:
         raise InputError(
             f"{listed(entries)} add nothing to the exogenous terms and the absorbed effects, so "
             "there is nothing to test."
         )
-    z = np.hstack([demand.z, _added(demand.z, tested, np.ones(tested.shape[1]))])
-    x = np.hstack([demand.x, demand.absorb(problem.within_nests)])
+    known = np.hstack([exogenous, tested])
+    z = np.hstack([demand.z, _added(demand.z, known, np.ones(known.shape[1]))])
+    x = _with_means(problem, _with_means(problem, np.linalg.qr(demand.x)[0], False), True)
+    x = np.hstack([x, demand.absorb(problem.within_nests)])
     x /= np.linalg.norm(x, axis=0)
     y, spare = demand.absorb(problem.logit_delta[:, None])[:, 0], z.shape[1] - x.shape[1]
     by_wald = 0 < tested.shape[1] <= spare

@@ -62,7 +62,10 @@ def _single_parameters(trial: Trial) -> tuple[Indices, Array] | None:
 def robust_test(trial: Trial, test: str | None) -> RobustTest:
     rows = len(hypotheses.still_open(*trial.linearised(trial.estimate), trial.estimate))
     if rows < trial.parsed.equalities:
-        raise InputError("A part of the hypothesis repeats another, or the fit. Take it out.")
+        raise InputError(
+            "A part of the hypothesis repeats another, or the fit. Take it out, or take the "
+            "mean(...) of a quantity that has a value for each product."
+        )
     if (test := test or ("clr" if rows == 1 else "k")) == "clr" and rows > 1:
         raise InputError('The CLR test is of one equality. For several, give test="k" or "s".')
     if (single := _single_parameters(trial)) is None:
@@ -89,7 +92,7 @@ def robust_interval(trial: Trial, quantity: str, test: str, level: float) -> Rob
     is_label = single is not None and slopes.sum() == 1 and single[1][0] == 0
     holder = ParameterHolder(trial, single[0]) if single and is_label else RestrictionHolder(trial)
     unit = float(np.abs(slopes / holder.space.scale).sum())
-    far = WIDEST * unit + 5 * abs(centre)
+    far = (_FARTHEST if holder.is_linear else WIDEST) * unit + 5 * abs(centre)
     if is_label:
         k = int(slopes.argmax())
         bounds = float(holder.space.lower[k]), float(holder.space.upper[k])

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 _GROWTH, _FAR_GROWTH = 1.5, 3.0  # of the distance from the estimate, and beyond `_NEAR` steps
 _NEAR = 40.0
 _PROBES, _REFINEMENTS = 6, 12  # the tests for a turning point, and for an end
+_REJECTED = 0.001  # the p-value of S at which a set is doubted
 _HOPELESS, _GIVE_UP = 1e-6, 3  # a p-value, and how many in a row end a walk along which S rises
 
 
@@ -53,7 +54,7 @@ class RobustInterval:
     --------
     The example of `plot` uses this `interval`.
 
-    >>> interval = small.fit().robust_interval("beta[p]")
+    >>> interval = small.fit(optimal_instruments=True).robust_interval("beta[p]")
     >>> len(interval.pieces), -2 in interval
     (1, True)
     """
@@ -250,6 +251,35 @@ class Scan:
         between = between if inside > outside else between[::-1]
         return list(itertools.takewhile(lambda x: not self._accepts(x), between))[-1]
 
+    def _doubts(self, pieces: list[tuple[float, float]]) -> Iterator[str]:
+        from scipy.special import chdtri
+
+        if not pieces:
+            yield (
+                f"The test rejects every value of {self._name}. That speaks against the model, its "
+                "instruments or its restrictions, and does not mean that the estimate is precise."
+            )
+            return
+        tested = {x: seen.held.tested for x, seen in self._seen.items()}
+        best = min(tested.values(), key=lambda each: each.s)
+        if best.moments > 1 and best.s > chdtri(best.moments - 1, _REJECTED):
+            yield (
+                f"The moments are rejected at every value of {self._name} (S is at least "
+                f"{best.s:.1f}), so no interval means much. This one may lie far from the estimate."
+            )
+        for lower, upper in pieces:
+            least = min((each.s for x, each in tested.items() if lower <= x <= upper), default=0)
+            if least - best.s > chdtri(best.moments, _REJECTED):
+                yield (
+                    f"The piece [{lower:.5g}, {upper:.5g}] is spurious: the objective is flat "
+                    f"there, but at least {least:.1f} against {best.s:.1f} elsewhere."
+                )
+        if vague := [x for x in np.ravel(pieces) if x in tested and not tested[x].settled]:
+            yield (
+                f"At {self._name} = {listed(f'{x:.5g}' for x in vague)} the other parameters run "
+                "off without reaching a minimum. The set may be wider there, or unbounded."
+            )
+
     def interval(self, reach: Reach, wald: tuple[float, float]) -> RobustInterval:
         try:
             self._at(reach.centre, None, twice=True)
@@ -267,20 +297,11 @@ class Scan:
             if self._accepts(a) != self._accepts(b):
                 ends.append(self._edge(a, b) if self._accepts(a) else self._edge(b, a))
         ends += [reach.bounds[1]] * self._accepts(values[-1])
-        if not ends:
-            self._concerns.append(
-                f"The test rejects every value of {self._name}. That speaks against the model or "
-                "its instruments, and does not mean that the estimate is precise."
-            )
-        elif vague := [x for x in ends if x in self._seen and not self._seen[x].settled]:
-            self._concerns.append(
-                f"At {self._name} = {listed(f'{x:.5g}' for x in vague)} the other parameters run "
-                "off without reaching a minimum. The set may be wider there, or unbounded."
-            )
+        pieces = list(zip(ends[::2], ends[1::2], strict=True))
+        self._concerns += self._doubts(pieces)
         for concern in self._concerns:
             warn(concern)
         curve = pd.Series({x: seen.pvalue for x, seen in self._seen.items()}, name="pvalue")
-        pieces = list(zip(ends[::2], ends[1::2], strict=True))
         parts = pieces, self._level, TESTS[self._test], wald
         return RobustInterval(
             self._name,

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.data.design import Design
+from mpecblp.errors import InputError, listed
 from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.inference.covariance import influence
 from mpecblp.inference.estimate import Estimate
@@ -45,8 +46,12 @@ def taste_variances(
 ) -> pd.DataFrame:
     from scipy.special import ndtr
 
+    bound = [design.labels.index(label) for label in estimate.diagnostics.at_bound or ()]
+    sigmas = [k for column in design.sigma_columns for k in column if k not in zero.positions]
+    if pressed := [design.labels[k] for k in bound if k in sigmas]:
+        raise InputError(f"{listed(pressed)} is at a bound other than zero. Fit again without it.")
     step = -influence(estimate.jacobian, estimate.weight, estimate.directions) @ estimate.moments
-    rows, step = {}, step * bool(zero.columns)  # at an interior estimate there is none to take
+    rows, step = {}, step * bool(zero.columns or bound)  # an interior estimate has none to take
     for label, pairs in taste_products(design).items():
         value, slope = taste_entry(pairs, estimate.params, zero)
         if not label.startswith("var[") or not (slope @ estimate.directions).any():
@@ -57,6 +62,8 @@ def taste_variances(
             bounded_interval(free / error, level) if error > 0 else [np.nan] * 2
         )
         rows[label] = [value, free, error, ndtr(-free / error), *ends, *np.sqrt(ends)]
+    if not rows:
+        raise InputError("This fit has no variance of tastes that is free to vary.")
     columns = ["estimate", "unbounded", "std_error", "pvalue", "lower", "upper"]
     columns += ["sigma_lower", "sigma_upper"]
     return pd.DataFrame(list(rows.values()), list(rows), columns, dtype=float)

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Generic, NotRequired, TypedDict
-
-import numpy as np
 
 from mpecblp.arrays import Array
 from mpecblp.search.criterion import P
@@ -86,10 +83,10 @@ class Minimum:
     def move_to(self, other: Minimum) -> None:
         self.value, self.params, self.approach = other.value, other.params, other.approach
 
-    def listed(self, size: float = 1.0, shown: Callable[[Array], Array] = np.asarray) -> Listed:
-        """Under `size` times the weight, and with the parameters that are `shown`."""
+    def listed(self, size: float = 1.0) -> Listed:
+        """Under `size` times the weight."""
         found = Listed(objective=self.value * size, starts=self.starts)
-        found["params"] = shown(self.params).tolist()
+        found["params"] = self.params.tolist()
         if self.twins:
-            found["twins"] = [twin.listed(size, shown) for twin in self.twins]
+            found["twins"] = [twin.listed(size) for twin in self.twins]
         return found

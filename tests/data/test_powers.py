@@ -6,7 +6,7 @@ from raw_data import sales
 from support import products
 
 import mpecblp as blp
-from mpecblp.api import storage
+from mpecblp.api import loading
 from mpecblp.data.formulas import expand_list
 from mpecblp.data.readers import read_table
 
@@ -37,9 +37,9 @@ def test_values_and_labels(text, expected):
 def test_a_version_1_fit_keeps_the_term_that_it_estimated(tmp_path, monkeypatch):
     fit = blp.Model(products(DATA), blp.Demand("I(x + w ^ 2) + p", instruments="w")).fit()
     fit.save(tmp_path / "fit")
-    content = storage.read_archive(tmp_path / "fit")[1]
+    content = loading.read_archive(tmp_path / "fit")[1]
     content["demand"]["linear"] = "I((x+w)^2) + p"
-    monkeypatch.setattr(storage, "read_archive", lambda _: (1, content))
+    monkeypatch.setattr(loading, "read_archive", lambda _: (1, content))
     with pytest.warns(blp.ModelWarning, match=r"read I\(\(x\+w\)\^2\) \+ p as I\(x \+ w \^ 2\)"):
         loaded = blp.load(tmp_path / "fit")
     np.testing.assert_allclose(*(f.own_elasticities(wrt="x") for f in (fit, loaded)))

@@ -130,14 +130,15 @@ def test_with_instruments_the_posterior_is_near_the_likelihood():
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
-def test_mixing_measures_agree_with_arviz_and_warn():
+def test_mixing_measures_agree_with_arviz():
     import arviz
 
-    with pytest.warns(blp.ModelWarning, match="have not mixed"):
+    with quietly():
         posterior = (
             World(markets=6).model().sample(draws=40, chains=2, warmup=0, sampler="random_walk")
         )
     assert not posterior.converged
+    assert "have not mixed" in posterior.concerns[0]
     np.testing.assert_allclose(
         arviz.rhat(posterior.to_arviz())["sigma[x]"], posterior.table.loc["sigma[x]", "r_hat"]
     )
@@ -189,7 +190,10 @@ def noisy(markets, **more):
     data = World(markets=markets).data.groupby("t").head(6).assign(xi=lambda d: 7 * d.xi)
     data["p"] += 0.3 * data.xi + 0.5 * np.random.default_rng(1).normal(size=len(data))
     demand = blp.Demand("x + p", **{"instruments": ["w", "v"], "random": ["x", "p"]} | more)
-    agents, labels = blp.Agents(size=32), ["beta[1]"] * ("absorb" in more)
+    agents, labels = (
+        blp.Agents(size=32),
+        ["beta[1]"] * ("absorb" in more) + ["sigma[p]"] * ("random" in more),
+    )
     truth = {k: v for k, v in TRUTH.items() if k not in labels}
     truth |= {"sigma[p,x]": 0.1} if "correlated" in more else {}
     truth |= {"rho": 0.4} if "nest" in more else {}
@@ -231,3 +235,15 @@ def test_divergences_are_reported(monkeypatch):
     (count,) = posterior.diagnostics["divergences"]
     assert any(f"{count} of 100 paths diverged" in str(each.message) for each in caught)
     assert f"{count} divergences" in str(posterior)
+
+
+def test_priors_in_the_wrong_units_are_a_concern():
+    data = World(markets=30).data.assign(p=lambda d: d.p / 100)
+    model = blp.Model(products(data), blp.Demand("x + p", instruments=["w", "v"]))
+    with quietly():
+        usual, suited = (
+            " ".join(model.sample(draws=200, chains=1, priors=priors).concerns)
+            for priors in ({}, {"beta_variance": 1e6, "error_variance": 1e-8})
+        )
+    assert "priors conflict with the data for beta[p], var[psi:p]" in usual
+    assert "priors" not in suited

@@ -5,7 +5,7 @@ import pytest
 from inference.test_boundary import DEMAND, NAMES, model, panel
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import quietly
+from support import World, quietly
 
 import mpecblp as blp
 
@@ -120,7 +120,29 @@ def test_absorbed_effects_agree_with_dummies():
     assert_allclose(*found, rtol=1e-4)
 
 
+def test_the_iia_test_does_not_depend_on_the_distribution_of_tastes():
+    data, found = panel(2).head(400), []
+    for shapes in ({}, {"p": "-lognormal"}, {"x": "lognormal"}):
+        settings = {"instruments": ["w", "I(w^2)", "gh_quadratic(x)"], "random": ["x", "p"]}
+        built = model(data, demand=blp.Demand("x + p", distributions=shapes, **settings))
+        with quietly():
+            found.append(built.evaluate(dict.fromkeys(built.labels, 0.1)).iia_test().statistic)
+    assert_allclose(found, found[0], rtol=1e-6)
+
+
+def test_a_linear_models_rho_is_followed_far_out():
+    data = World(markets=10).data.assign(a=lambda d: np.sin(1e3 * d.v) + 0.2 * (d.h == "a"))
+    demand = blp.Demand("x + p", instruments=["v", "a"], nest="h")
+    with quietly():
+        fit = blp.Model(blp.Products(data, **NAMES), demand).fit()
+        assert fit.robust_interval("rho").curve.index.min() < -200
+
+
 def test_what_is_refused(strong):
+    with quietly():
+        bounded = model(strong.data).fit(bounds={"sigma[x]": (0, 0.5)})
+    with pytest.raises(blp.InputError, match="bound other than zero"):
+        bounded.taste_variances()
     with pytest.raises(blp.InputError, match="one equality"):
         strong.robust_test(["beta[p] == -1", "beta[x] == 0.5"], test="clr")
     with pytest.raises(blp.InputError, match="repeats"):

@@ -70,7 +70,10 @@ def test_the_three_tests_equal_ivmodels(cars, test, oracle, statistic):
 def test_sets_may_be_empty_or_in_pieces(cars):
     fit = logit(cars).fit(steps=1, covariance="unadjusted")
     assert fit.identification()["F"].item() * 8 == pytest.approx(383.1241, abs=1e-4)
-    found = fit.robust_interval("beta[prices]", test="k")
+    with pytest.warns(blp.ModelWarning):
+        found = fit.robust_interval("beta[prices]", test="k")
+    assert "moments are rejected" in found.concerns[0]
+    assert "0.26252] is spurious" in found.concerns[1]
     assert_allclose(found.pieces, [(-0.296555, -0.174876), (0.108535, 0.262518)], atol=1e-6)
     assert 0.2 in found
     assert 0 not in found

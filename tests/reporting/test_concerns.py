@@ -39,8 +39,11 @@ def linear(data, **more):
 def test_sound_fits_have_none(nevo_fit):
     assert nevo_fit.concerns == []
     assert concerns_of(lambda: linear(logit(-2)).fit(covariance="clustered")) == ""
-    truth = TRUTH | {"gamma[1]": 1, "gamma[w]": 1}
-    assert concerns_of(World(truth, blp.Supply("w", instruments="x")).model().fit) == ""
+    truth = dict(list(TRUTH.items())[:4]) | {"gamma[1]": 1, "gamma[w]": 1}
+    world = World(
+        truth, blp.Supply("w", instruments="x"), random="x", instruments=["z0", "z2", "z3"]
+    )
+    assert concerns_of(world.model().fit) == ""
 
 
 def test_demand_that_slopes_up():

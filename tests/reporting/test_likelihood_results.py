@@ -12,7 +12,7 @@ from mpecblp.cli import main
 
 @pytest.fixture(scope="module")
 def model():
-    return noisy(12)
+    return noisy(12, random="x")
 
 
 @pytest.fixture(scope="module")

@@ -11,6 +11,7 @@ from support import METHODS, TRUTH, World, products, quietly
 import mpecblp as blp
 from mpecblp.analysis.durables import PUBLISHED
 from mpecblp.estimators.likelihood.criterion import Likelihood
+from mpecblp.estimators.likelihood.static import StaticLikelihood
 from mpecblp.estimators.objective import Objective
 from mpecblp.search import safeguard
 from mpecblp.search.criterion import Caution
@@ -90,7 +91,7 @@ def dynamic_likelihood():
 def test_damping_keeps_a_step_within_the_trust_region(case, iterates, monkeypatch):
     """The radius is made so small that any undamped step would leave it."""
     radius, fit = 0.02, case()
-    for kind in (Objective, Likelihood):
+    for kind in (Objective, Likelihood, StaticLikelihood):
         monkeypatch.setattr(kind, "caution", dataclasses.replace(kind.caution, radius=radius))
     with quietly():
         found, reference = (fit(method=method) for method in METHODS)

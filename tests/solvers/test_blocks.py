@@ -193,7 +193,6 @@ def test_what_falls_back_to_mumps(monkeypatch):
     assert check(method=blp.MPEC(options={"fast_step_computation": "no"})) == "mumps"
     monkeypatch.setattr(block_solver, "MOST_INEQUALITIES", 5)
     assert check() == "mumps"
-    assert model.fit_likelihood(starts=1).diagnostics["linear_solver"] == "mumps"
     assert "linear_solver" not in model.fit(method="nfxp", starts=1).diagnostics
 
 

@@ -62,7 +62,7 @@ class Nonlinear:
         self.in_logs = np.array([design.on_diagonal(x) for x in design.loadings], dtype=bool)
         self.is_rho = np.isin(system.theta, design.rho)
         self.variances = np.array(
-            [_variance(priors, design.labels[x.parameter], x.draw) for x in design.loadings]
+            [prior_variance(priors, design.labels[x.parameter], x.draw) for x in design.loadings]
         )
         self.variances[self.in_logs] = priors.log_diagonal_variance
         self.columns = [np.argmax(system.theta == c[:, None], 1) for c in design.sigma_columns]
@@ -105,7 +105,7 @@ class Nonlinear:
         return solution
 
 
-def _variance(priors: Priors, label: str, draw: int) -> float:
+def prior_variance(priors: Priors, label: str, draw: int) -> float:
     if label.startswith("rho"):
         return np.inf  # uniform on [0, 1)
     if label.startswith("sigma"):
