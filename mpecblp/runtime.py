@@ -15,6 +15,7 @@ import numpy as np
 from mpecblp.blas import hold_this_thread, one_blas_thread
 
 _R = TypeVar("_R")
+_BAR = 20  # characters
 
 
 def default_threads() -> int:
@@ -38,14 +39,23 @@ def _is_terminal(stream: Any) -> bool:
         return False
 
 
+def _is_notebook(stream: Any) -> bool:
+    """Jupyter's streams, which VS Code and Colab share, obey a carriage return."""
+    return any(kind.__module__.startswith("ipykernel") for kind in type(stream).__mro__)
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min"
+
+
 class Progress:
-    """One line on standard error that rewrites itself. Silent unless that is a terminal."""
+    """One line on standard error that rewrites itself, if that is a terminal or a notebook."""
 
     def __init__(self, wanted: bool = True) -> None:
-        self.visible = wanted and _is_terminal(sys.stderr)
+        self.visible = wanted and (_is_terminal(sys.stderr) or _is_notebook(sys.stderr))
         self._stage = ""
-        self._began = self._shown = time.monotonic()
-        self._dirty = False
+        self._began = self._shown = self._counted = time.monotonic()
+        self._width = self._first = 0
 
     def begin(self, stage: str) -> None:
         self._stage = f"{stage}: "
@@ -54,17 +64,27 @@ class Progress:
         if self.visible and (now := time.monotonic()) - self._shown > 0.1:
             line = f"[{now - self._began:.0f} s] {self._stage}{text}"
             self._write(line[: shutil.get_terminal_size().columns - 1])
-            self._shown, self._dirty = now, True
+            self._shown = now
+
+    def count(self, done: int, total: int, what: str) -> None:
+        """A bar, with the time that the rest would take at the pace since the count began."""
+        if done <= 1 or not self._first:
+            self._counted, self._first = time.monotonic(), done
+        text = f"{'#' * (_BAR * done // total):.<{_BAR}} {done:,} of {total:,} {what}"
+        if done > self._first:
+            pace = (time.monotonic() - self._counted) / (done - self._first)
+            text += f", about {_duration(pace * (total - done))} left"
+        self.show(text)
 
     def clear(self) -> None:
-        if self._dirty:
+        if self._width:
             self._write("")
-            self._dirty = False
 
     def _write(self, line: str) -> None:
         try:
-            sys.stderr.write(f"\r{line}\x1b[K")
+            sys.stderr.write(f"\r{line:<{self._width}}" + "\r" * (not line))
             sys.stderr.flush()
+            self._width = len(line)
         except (OSError, ValueError):  # the terminal has gone, and the search goes on
             self.visible = False
 

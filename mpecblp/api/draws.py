@@ -121,7 +121,7 @@ class Draws:
             with connected(executor) as client:
                 for k, values in run_tasks(client, _one_draw, (fit, self, function), tasks):
                     found[k] = values
-                    progress.show(f"{len(found)} of {len(tasks)} draws")
+                    progress.count(len(found), len(tasks), "draws")
         finally:
             progress.clear()
         return Bootstrap.of(at_centre, [found[k] for k in range(len(tasks))])

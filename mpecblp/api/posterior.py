@@ -274,7 +274,7 @@ class Posterior(WhatIf):
             notes.append(LOGNORMAL_NOTE)
         chains, draws = self.draws.index.levshape
         title = [
-            f"Posterior from {chains} chains of {draws:,} draws, after "
+            f"Posterior from {chains} chain{'s' * (chains > 1)} of {draws:,} draws, after "
             f"{self.diagnostics['warmup']:,} of warm-up"
         ]
         title += [] if self.converged else ["THE CHAINS HAVE NOT MIXED"]

@@ -82,7 +82,7 @@ def sample(prepared: Prepared, options: SampleOptions) -> Posterior:
     with connected(options.executor) as client:
         for number, result in run_tasks(client, _one_chain, shared, chains):
             found[number] = result
-            progress.show(f"{len(found)} of {options.chains} chains done")
+            progress.count(len(found), options.chains, "chains")
     progress.clear()
     runs = [found[k] for k in chains]
     values = np.array([run.draws for run in runs])

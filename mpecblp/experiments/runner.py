@@ -1,7 +1,6 @@
 """Run a study's replications, here or on workers, and write its rows, tables and plot."""
 
 import dataclasses
-import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -85,14 +84,13 @@ def _rows(study: Study, settings: Settings, out: Path, executor: Any) -> pd.Data
     checkpoint = Checkpoint(out / "checkpoint.jsonl", study.name, settings)
     done = dict(checkpoint.resumed)
     left = [task for task in tasks if task_key(task) not in done]
-    progress, began = Progress(), time.monotonic()
+    progress = Progress()
     try:
         with connected(executor if left else None) as client:
             results = run_tasks(client, _replicate, (study, settings), left)
-            for count, (k, result) in enumerate(results, 1):
+            for k, result in results:
                 done[task_key(left[k])] = checkpoint.record(left[k], result, len(done))
-                minutes = (time.monotonic() - began) / count * (len(left) - count) / 60
-                progress.show(f"{len(done):,} of {len(tasks):,} done, about {minutes:.1f} min left")
+                progress.count(len(done), len(tasks), "runs")
     finally:
         progress.clear()
     return pd.DataFrame([task | done[task_key(task)] for task in tasks])

@@ -13,7 +13,7 @@ _LABELLED = 40  # products beyond which a heat map has no room for names
 
 
 def convergence(traces: Mapping[str, Trace], by_time: bool) -> Any:
-    """Each search's distance from where its GMM step ends, and its error in the shares."""
+    """Each search's distance from where it, or its GMM step, ends, and its error in the shares."""
     gap, error = axes(2)
     for name, trace in traces.items():
         steps, seconds, values, residuals = np.array(trace, dtype=float).reshape(-1, 4).T
@@ -23,7 +23,7 @@ def convergence(traces: Mapping[str, Trace], by_time: bool) -> Any:
         gap.plot(x, np.maximum(np.abs(values - ends), 1e-13), **style)
         error.plot(x, np.maximum(residuals, 1e-16), **style)
     for panel, title in (
-        (gap, "Distance from the GMM step's minimum"),
+        (gap, "Distance from where the search ends"),
         (error, "Largest error in log shares"),
     ):
         panel.set(title=title, xlabel="Seconds" if by_time else "Iteration", yscale="log")

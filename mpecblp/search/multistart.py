@@ -41,7 +41,7 @@ def search_each(
     ends: dict[int, End[_T] | str] = {}
     for position, end in run_tasks(client, _attempt, (search,), starts):
         ends[position] = end
-        progress.show(f"{len(ends)} of {len(starts)} starts")
+        progress.count(len(ends), len(starts), "starts")
     if not (reached := [end for _, end in sorted(ends.items()) if isinstance(end, End)]):
         raise ConvergenceError(str(ends[0]))
     return reached

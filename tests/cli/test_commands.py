@@ -68,7 +68,7 @@ def test_progress_on_a_terminal_and_interruption(small):
         child.send_signal(signal.SIGINT)
         assert (child.wait(60), child.stdout.read()) == (130, b"")
     os.close(ours)
-    assert b"of 5000 starts" in shown
+    assert b"of 5,000 starts" in shown
 
 
 @pytest.mark.parametrize(

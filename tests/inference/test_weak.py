@@ -86,6 +86,11 @@ def test_at_zero_everything_is_a_linear_model_in_the_variance(at_zero):
         )
         assert ours == pytest.approx(theirs, rel=1e-3)
     assert at_zero.robust_interval("sigma[x]").pieces[0][0] == 0
+    with quietly():
+        efficient = model(at_zero.data).fit(weighting="unadjusted", covariance="unadjusted")
+    hansen = linear.objective / efficient.xi.var(ddof=0)
+    assert efficient.hansen_test().statistic == pytest.approx(hansen, rel=1e-4)
+    assert hansen < efficient.objective
 
 
 def test_away_from_zero_a_variance_has_walds_interval(strong):

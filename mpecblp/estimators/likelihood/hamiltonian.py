@@ -151,7 +151,7 @@ def hamiltonian(
             positions.append(chain.q)
             gradients.append(at.gradient)
             steps.append(statistics["n_step"])
-            progress.show(f"warm-up {len(positions):,} of {warmup:,}")
+            progress.count(len(positions), warmup, "warm-up draws")
         tuner.finalize(tuning, chain.state, chain.transition, rng)
         if end < warmup:
             root = _refitted(root, np.array(positions[end // 8 :]), np.array(gradients[end // 8 :]))
@@ -163,5 +163,5 @@ def hamiltonian(
         kept.append(density.completed(at, rng))
         chances += statistics["accept_stat"]
         divergences += statistics.get("diverging", False) or not statistics["accept_stat"]
-        progress.show(f"draw {i + 1:,} of {draws:,}")
+        progress.count(i + 1, draws, "draws")
     return Run(np.array(kept), float(chances / draws), int(divergences))

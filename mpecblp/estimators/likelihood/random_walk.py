@@ -164,8 +164,5 @@ def random_walk(
                     + (1 - trust) * chain.first_proposal(state)
                 )
                 since = 0
-        if i % 20 == 0:
-            chain.system.runtime.progress.show(
-                f"{'warm-up' if i < warmup else 'draw'} {i + 1 - warmup * (i >= warmup):,}"
-            )
+        chain.system.runtime.progress.count(i + 1, warmup + draws, "sweeps")
     return Run(np.array(kept), accepted / draws if size else 1.0)
