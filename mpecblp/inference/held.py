@@ -73,6 +73,8 @@ class Holder(ABC):
     """Imposes values on the left sides of a hypothesis. Each method gives None where it fails."""
 
     def __init__(self, trial: Trial, estimator: Estimator) -> None:
+        if len(trial.estimate.moments) < trial.estimate.directions.shape[1]:
+            raise InputError("A robust test needs at least as many moments as parameters.")
         self._estimator, self._weight = estimator, trial.estimate.weight
         self._design, self.space = trial.problem.design, estimator.space
         self._home, self._tastes = trial.estimate.params, taste_parameters(trial.problem.design)
@@ -157,7 +159,7 @@ class ParameterHolder(Holder):
         end, settled = self._descended(start, lambda point: point)
         zero, slopes = self._zero(end.params), np.eye(len(params))[self._positions]
         for k in (c[0] for c in self._columns if c[0] not in zero.scales):
-            slopes[:, k] *= np.sign(end.params[k])
+            slopes[:, k] *= np.copysign(1.0, end.params[k])
         return Held(Tested(end, settled, zero, open_directions(self.space, None), slopes))
 
     def following(self, values: Array, near: Held | None) -> Held | None:

@@ -5,7 +5,7 @@ import pytest
 from inference.test_boundary import DEMAND, NAMES, model, panel
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import World, quietly
+from support import TRUTH, World, quietly
 
 import mpecblp as blp
 
@@ -135,6 +135,14 @@ def test_the_iia_test_does_not_depend_on_the_distribution_of_tastes():
     assert_allclose(found, found[0], rtol=1e-6)
 
 
+def test_a_diagonal_entry_of_zero_above_one_that_is_not():
+    world = World(TRUTH | {"sigma[p,x]": 0.3}, markets=10, correlated=True)
+    with quietly():
+        fit = world.model().fit(start=world.truth, steps=1)
+        at, beside = (fit.robust_test(f"sigma[x] == {x}", test="s") for x in (0, 1e-7))
+    assert at.statistic == pytest.approx(beside.statistic, rel=1e-3)
+
+
 def test_a_linear_models_rho_is_followed_far_out():
     data = World(markets=10).data.assign(a=lambda d: np.sin(1e3 * d.v) + 0.2 * (d.h == "a"))
     demand = blp.Demand("x + p", instruments=["v", "a"], nest="h")
@@ -148,6 +156,9 @@ def test_what_is_refused(strong):
         bounded = model(strong.data).fit(bounds={"sigma[x]": (0, 0.5)})
     with pytest.raises(blp.InputError, match="bound other than zero"):
         bounded.taste_variances()
+    short = model(strong.data, demand=blp.Demand("x + p", instruments="w", random="x"))
+    with pytest.raises(blp.InputError, match="as many moments"):
+        short.evaluate({"sigma[x]": 1}).robust_interval("beta[p]")
     with pytest.raises(blp.InputError, match="one equality"):
         strong.robust_test(["beta[p] == -1", "beta[x] == 0.5"], test="clr")
     with pytest.raises(blp.InputError, match="repeats"):
