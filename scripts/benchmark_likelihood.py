@@ -31,7 +31,7 @@ BAYESM = f"""
 library(bayesm)
 data <- read.csv("data.csv")
 start <- scan("start.txt", quiet = TRUE)
-settings <- list(R = {SWEEPS}, H = 256, nprint = 0, s = 0.6, initial_theta_bar = start[1:4],
+settings <- list(R = {SWEEPS}, H = 256, nprint = 0, s = 0.25, initial_theta_bar = start[1:4],
                  initial_tau_sq = start[5], initial_r = start[6:15],
                  cand_cov = as.matrix(read.table("proposal.txt")))
 set.seed(0)
