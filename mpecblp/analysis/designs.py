@@ -36,6 +36,15 @@ def _panel(markets: int, products: int) -> dict[str, np.ndarray]:
     }
 
 
+def _characteristics(products: int, rng: np.random.Generator) -> np.ndarray:
+    return rng.standard_normal((products, 3)) @ np.linalg.cholesky(_CORRELATIONS).T
+
+
+def numbered_characteristics(products: int, draw: int) -> np.ndarray:
+    """One of the candidates for Dubé, Fox and Su's single draw of x, as products × 3."""
+    return _characteristics(products, np.random.default_rng([draw, 0, 2]))
+
+
 def dube_fox_su(
     markets: int = 50,
     products: int = 25,
@@ -45,15 +54,17 @@ def dube_fox_su(
     seed: int = 0,
     replication: int = 0,
     rho: float | None = None,
+    draw: int = 0,
 ) -> Simulated:
     """The static design of Dubé, Fox and Su (2012), with 42 moments.
 
-    `seed` draws the characteristics and the agents, and `replication` everything else. With `rho`
-    the products are also put in three nests, which the article does not do.
+    `seed` draws the characteristics and the agents, and `replication` everything else. A `draw`
+    above zero numbers other characteristics, which no seed changes. With `rho` the products are
+    also put in three nests, which the article does not do.
     """
     fixed, rng = np.random.default_rng(seed), np.random.default_rng([seed, replication, 1])
-    features = fixed.standard_normal((products, 3)) @ np.linalg.cholesky(_CORRELATIONS).T
-    x = np.tile(features, (markets, 1))
+    seeded = _characteristics(products, fixed)
+    x = np.tile(numbered_characteristics(products, draw) if draw else seeded, (markets, 1))
     nodes = pd.DataFrame(fixed.standard_normal((agents, 5))).add_prefix("nu")
     n, total = len(x), x.sum(axis=1)
     xi = rng.standard_normal(n)

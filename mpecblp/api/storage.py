@@ -49,7 +49,7 @@ _ARGUMENTS = {
     Survey: "name size moments where weight markets removes covariance choice second "
     "outside optimal",
     MPEC: "solver form options",
-    NFXP: "inner inner_tol outer outer_tol",
+    NFXP: "inner inner_tol outer outer_tol inner_cap",
     FitOptions: "method steps weighting covariance center initial_update dof_correction start "
     "fixed bounds starts seed optimal_instruments optimal_rounds optimal_refresh restrictions "
     "resample_agents",

@@ -5,7 +5,6 @@ import json
 import math
 import os
 import time
-import tomllib
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
@@ -24,8 +23,6 @@ from mpecblp.cli import streams
 from mpecblp.cli.outputs import Outputs, Writer
 from mpecblp.cli.template import model_file_text
 from mpecblp.errors import ConvergenceError, InputError, warn
-from mpecblp.experiments import STUDIES
-from mpecblp.experiments.runner import run_study
 from mpecblp.figures import figure_format, save_figure
 from mpecblp.files import WriteError, expanded, is_stream, write_atomically
 from mpecblp.spec.model_file import ModelFile, read_model_file
@@ -287,25 +284,6 @@ def sample(arguments: Namespace) -> None:
     }
     failure = None if posterior.converged else ConvergenceError("The chains have not mixed.")
     _deliver(outputs, arguments, posterior, content, failure, **writers)
-
-
-def experiment(arguments: Namespace) -> None:
-    study, overrides = STUDIES[arguments.name], {}
-    for item in arguments.set:
-        key, _, text = item.partition("=")
-        try:
-            overrides[key.strip()] = tomllib.loads(f"value = {text}")["value"]
-        except (ValueError, RecursionError):
-            raise InputError(
-                f"--set takes KEY=VALUE with a number or a [list], not {item!r}."
-            ) from None
-    settings = study.settings(arguments.quick, overrides)
-    if arguments.settings:
-        streams.show("\n".join(f"{key} = {json.dumps(value)}" for key, value in settings.items()))
-        return
-    out = arguments.out or Path("results", study.name + "-quick" * arguments.quick)
-    run_study(study, settings, out, arguments.executor, streams.show)
-    streams.remark(f"Rows, tables and plots are in {out}.")
 
 
 def init(arguments: Namespace) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import mpecblp
 from mpecblp.cli import commands
+from mpecblp.cli.experiment import ALL, experiment
 from mpecblp.experiments import STUDIES
 from mpecblp.files import expanded
 
@@ -78,9 +79,12 @@ def build_parser() -> argparse.ArgumentParser:
     for sub in (fit, change, sample):
         sub.add_argument("--report", metavar="FILE.html", help="write a report with plots")
 
-    study = command("experiment", commands.experiment, "run a published Monte Carlo study", False)
-    study.add_argument("name", choices=list(STUDIES), metavar="NAME", help=", ".join(STUDIES))
-    study.add_argument("--quick", action="store_true", help="a size that ends in about a minute")
+    study = command("experiment", experiment, "run a published Monte Carlo study", False)
+    names = [*STUDIES, ALL]
+    study.add_argument("name", choices=names, metavar="NAME", help=", ".join(names))
+    study.add_argument(
+        "--quick", action="store_true", help="a size that takes a minute or so a study"
+    )
     study.add_argument(
         "--out", type=expanded, metavar="DIR", help="default: results/NAME; a run there resumes"
     )

@@ -6,20 +6,31 @@ import os
 from pathlib import Path
 
 from mpecblp.errors import InputError
-from mpecblp.experiments.study import Row, Settings
+from mpecblp.experiments.study import Row, Settings, Study
 from mpecblp.files import WriteError, check_writable, is_stream, write_atomically, writing
 
-FORMAT, VERSION = "mpecblp-experiment", 1
+FORMAT, VERSION = "mpecblp-experiment", 2
+NAME = "checkpoint.jsonl"
 
 
 def task_key(task: Row) -> str:
     return json.dumps(task, sort_keys=True)
 
 
+def is_version_1(folder: Path) -> bool:
+    """Whether a run of that version is there. `Checkpoint` reports a file that cannot be read."""
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+        if (folder / NAME).is_file():
+            with (folder / NAME).open("rb") as file:
+                return bool(json.loads(file.readline())["version"] == 1)
+    return False
+
+
 class Checkpoint:
-    def __init__(self, path: Path, study: str, settings: Settings) -> None:
-        self.path = path
-        header = {"format": FORMAT, "version": VERSION, "study": study, "settings": settings}
+    def __init__(self, folder: Path, study: Study, settings: Settings) -> None:
+        self.path = path = folder / NAME
+        self._released = study.released
+        header = {"format": FORMAT, "version": VERSION, "study": study.name, "settings": settings}
         check_writable(path)
         if is_stream(path):
             raise InputError(f"{path} is not an ordinary file, so no run could resume from it.")
@@ -43,7 +54,7 @@ class Checkpoint:
                 raise InputError(
                     f"{self.path} was written by a newer mpecblp. Upgrade to resume it."
                 )
-            stored = {"study": header["study"]} | header["settings"]
+            stored = {"study": header["study"]} | self._released | header["settings"]
             done = {task_key(record["task"]): record["result"] for record in records}
         except InputError:
             raise

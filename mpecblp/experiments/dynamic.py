@@ -48,7 +48,7 @@ def _run(settings: Settings, task: Row) -> Row:
     fit, row = timed(lambda: model.fit(method=task["method"], starts=settings["starts"], seed=seed))
     row["starts"] = settings["starts"]
     row |= {key: fit.diagnostics[key] for key in ("failed_starts", "bellman_error")}
-    return row | fit.params.to_dict()
+    return row | fit.params.to_dict() | fit.std_errors.add_prefix("se ").to_dict()
 
 
 def _tables(rows: pd.DataFrame) -> list[Sheet]:
@@ -64,6 +64,10 @@ def _estimates(rows: pd.DataFrame) -> Sheet:
             theirs = _TABLE_VIII.get(label, {}).get(b, (None, None))
             line[f"Mean, b = {b:g}"] = beside(runs[label].mean(), theirs[0])
             line[f"RMSE, b = {b:g}"] = beside(rmse(runs[label] - true), theirs[1])
+            if f"se {label}" in runs:  # a checkpoint of version 1 has none
+                line[f"Median std. err., b = {b:g}"] = Number(
+                    runs[f"se {label}"].median(), "{:.3f}"
+                )
         lines.append(line)
     return sheet("Table VIII: estimates by MPEC", lines)
 
@@ -92,16 +96,20 @@ def _plot(rows: pd.DataFrame) -> Any:
     panels = axes(4, size=(2.6, 3))
     groups = list(rows[rows["converged"] & (rows["method"] == "mpec")].groupby("discount"))
     for panel, label in zip(panels, labels, strict=True):
-        for k, (_, runs) in enumerate(groups):
+        for k, (b, runs) in enumerate(groups):
             panel.plot(k + np.linspace(-0.2, 0.2, len(runs)), runs[label], ".")
+            if theirs := _TABLE_VIII[label].get(b):
+                panel.errorbar(k + 0.35, *theirs, fmt="kx", capsize=3)
         panel.axhline(PUBLISHED[label], color="black", linewidth=1)
         panel.set_xticks(range(len(groups)), [f"b = {b:g}" for b, _ in groups])
         panel.set_title(label)
+    panels[0].figure.supxlabel("Dots are data sets. Crosses are the published mean ± RMSE.", size=9)
     return panels[0].figure
 
 
 DYNAMIC = Study(
     "dfs-dynamic",
+    "Dynamic demand for durable goods",
     {
         "discounts": [0.99, 0.96],
         "markets": 5,

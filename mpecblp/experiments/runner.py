@@ -30,18 +30,33 @@ def _replicate(shared: tuple[Study, Settings], task: Row) -> Row:
             return {"error": str(error), "converged": False}
 
 
+@dataclasses.dataclass(frozen=True)
+class Finished:
+    study: Study
+    settings: Settings
+    sheets: list[Sheet]
+    figure: Any
+    seconds: float  # that its searches took, on one core
+
+
+def made_folder(out: Path) -> Path:
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {out}: {error.strerror}.") from None
+    return out
+
+
 def run_study(
     study: Study,
     settings: Settings,
     out: Path,
     executor: Any = None,
     show: Callable[[str], None] = lambda text: None,
-) -> list[Sheet]:
+) -> Finished:
     """`show` is given the tables as text, even if one of the files cannot be written."""
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make the folder {out}: {error.strerror}.") from None
+    study.check(settings)
+    made_folder(out)
     for name in _RESULTS:
         check_writable(out / name)
     rows = _rows(study, settings, out, executor)
@@ -53,10 +68,11 @@ def run_study(
     sheets = [dataclasses.replace(s, notes=[*s.notes, note]) for s in study.tables(usable)]
     markdown = "\n".join(f"**{' '.join(s.title)}**\n\n{s.to_markdown()}" for s in sheets)
     latex = "\n".join(f"% {' '.join(s.title)}\n{s.to_latex()}" for s in sheets)
+    figure = study.plot(usable)
     failures += _failures(
         lambda: write_atomically(out / "table.md", markdown),
         lambda: write_atomically(out / "table.tex", latex),
-        lambda: save_figure(study.plot(usable), out / "plot.png"),
+        lambda: save_figure(figure, out / "plot.png"),
         lambda: show("\n\n".join(map(str, sheets))),
     )
     if failures:
@@ -64,7 +80,7 @@ def run_study(
             f"{' '.join(failures)} The checkpoint has every run, so the same command writes the "
             "rest without running them again."
         )
-    return sheets
+    return Finished(study, settings, sheets, figure, usable["seconds"].sum())
 
 
 def _failures(*writes: Callable[[], None]) -> list[str]:
@@ -81,12 +97,14 @@ def _failures(*writes: Callable[[], None]) -> list[str]:
 def _rows(study: Study, settings: Settings, out: Path, executor: Any) -> pd.DataFrame:
     """A row for each replication: from the checkpoint, or run now and added to it."""
     tasks = study.tasks(settings)
-    checkpoint = Checkpoint(out / "checkpoint.jsonl", study.name, settings)
+    checkpoint = Checkpoint(out, study, settings)
     done = dict(checkpoint.resumed)
     left = [task for task in tasks if task_key(task) not in done]
     progress = Progress()
+    progress.begin(study.name)
     try:
         with connected(executor if left else None) as client:
+            progress.count(len(done), len(tasks), "runs")
             results = run_tasks(client, _replicate, (study, settings), left)
             for k, result in results:
                 done[task_key(left[k])] = checkpoint.record(left[k], result, len(done))

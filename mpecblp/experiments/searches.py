@@ -15,6 +15,10 @@ from mpecblp.experiments.study import Row
 from mpecblp.search.search import load_libraries
 from mpecblp.spec.methods import MPEC, NFXP
 
+# The draw of the characteristics that is nearest to the published outside shares, by the rule of
+# scripts/choose_draw.py. Draw 0 takes them from the seed.
+DRAW = 737
+
 
 def timed(search: Callable[[], Any]) -> tuple[Any, Row]:
     """The fit, converged or not, and its row. Time is the thread's own, not the clock's."""

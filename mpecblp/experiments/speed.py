@@ -9,7 +9,7 @@ import pandas as pd
 from mpecblp.analysis.designs import dube_fox_su
 from mpecblp.api.model import Model
 from mpecblp.errors import InputError
-from mpecblp.experiments.searches import on_simulated
+from mpecblp.experiments.searches import DRAW, on_simulated
 from mpecblp.experiments.study import Line, Row, Settings, Study, beside, rmse, sheet
 from mpecblp.figures import axes
 from mpecblp.reporting.sheet import Number, Sheet
@@ -35,6 +35,7 @@ _TABLE_III = {
     3: (0.993, 0.46, -11.0, -0.088, 0.17, 167, 10.7, 146),
     4: (0.997, 0.35, -11.0, -0.091, 0.16, 300, 12.7, 262),
 }
+OUTSIDE_SHARES = {intercept: line[1] for intercept, line in _TABLE_III.items()}
 # By markets, products and draws: NFP hours, MPEC hours, the part of NFP's runs that converged
 _TABLE_V = {
     (100, 25, 1000): (10.9, 0.3, 0.8),
@@ -71,7 +72,9 @@ def _run(settings: Settings, task: Row) -> Row:
     """The start is half the size of the logit coefficients; after the first, rescaled at random."""
     seed, replication, start = settings["seed"], task["replication"], task["start"]
     case = {key: task[key] for key in _CASE}
-    design = dube_fox_su(**case, price_equation=2, seed=seed, replication=replication)
+    design = dube_fox_su(
+        **case, price_equation=2, seed=seed, replication=replication, draw=settings["draw"]
+    )
     logit = Demand(design.demand.linear, instruments=design.demand.instruments)
     sigma = np.abs(Model(design.products, logit).fit(steps=1, threads=1).params.to_numpy()) / 2
     if start:
@@ -124,6 +127,7 @@ def _by_intercept(rows: pd.DataFrame) -> list[Sheet]:
             "Outside share": beside(best["outside_share"].mean(), theirs[1]),
             "True own elasticity": beside(best["true_elasticity"].mean(), theirs[2]),
             "Bias": beside(error.mean(), theirs[3]),
+            "Its Monte Carlo error": Number(error.sem(), "{:.3f}"),
             "RMSE": beside(rmse(error), theirs[4]),
         }
         quality.append(line)
@@ -141,36 +145,50 @@ def _by_intercept(rows: pd.DataFrame) -> list[Sheet]:
     ]
 
 
+def _published_ratio(markets: int, products: int, agents: int, intercept: float) -> float | None:
+    """Of NFP's time over MPEC's."""
+    if (markets, products, agents) == (50, 25, 1000) and intercept in _TABLE_III:
+        nfp, mpec = _TABLE_III[int(intercept)][5:7]
+        return nfp / mpec
+    if hours := _TABLE_V.get((markets, products, agents)):
+        return hours[0] / hours[1]
+    return 1 / _TABLE_VII[products] if markets == 2 and products in _TABLE_VII else None
+
+
 def _by_size(title: str, rows: pd.DataFrame) -> list[Sheet]:
     lines: list[Line] = []
-    for (markets, products, agents, _), runs in rows.groupby(_CASE, sort=False):
-        published = None
-        if hours := _TABLE_V.get((markets, products, agents)):
-            published = hours[0] / hours[1]
-        elif markets == 2 and products in _TABLE_VII:
-            published = 1 / _TABLE_VII[products]
+    for case, runs in rows.groupby(_CASE, sort=False):
+        published = _published_ratio(*case)
+        markets, products, agents, _ = case
         size = f"{markets} × {products} × {agents}"
         lines.append({"Markets × products × draws": size, **_timing(runs, published)})
     return [sheet(title, lines, _NOTE)]
 
 
-def _plot(across: str, label: str, rows: pd.DataFrame) -> Any:
-    (panel,) = axes(size=(6.5, 4))
-    rows = rows.assign(cells=rows["markets"] * rows["products"] * rows["agents"])
-    rows["rate"] = rows.groupby(_CASE)["lipschitz"].transform("median")
-    for method, runs in rows.groupby("method", sort=False):
-        means = runs.groupby(_CASE)[[across, "seconds"]].mean()
-        means = means.reset_index(drop=True).sort_values(across)
-        panel.semilogy(means[across], means["seconds"], marker="o", label=method)
-    panel.set(xlabel=label, ylabel="Seconds a start")
-    panel.legend()
-    return panel.figure
+def _plot(across: str, label: str, scale: str, rows: pd.DataFrame) -> Any:
+    times, ratios = axes(2)
+    seconds = rows.groupby([*_CASE, "method"])["seconds"].mean().unstack()
+    cases = seconds.index.to_frame()
+    x = cases.assign(cells=cases["markets"] * cases["products"] * cases["agents"])[across]
+    style = "o" if across == "cells" else "o-"  # sizes that differ in kind lie on no one curve
+    for method in filter(seconds.columns.__contains__, _METHODS):
+        times.plot(x, seconds[method], style, label=method)
+    if {_PLAIN, "MPEC"} <= set(seconds):
+        ratios.plot(x, seconds[_PLAIN] / seconds["MPEC"], style, color="C2", label="here")
+    published = [_published_ratio(*case) or np.nan for case in seconds.index]
+    ratios.plot(x, published, "kx", label="published")
+    ratios.axhline(1, color="gray", linewidth=1)
+    for panel, name in ((times, "Seconds a start"), (ratios, "Plain NFP's time over MPEC's")):
+        panel.set(xlabel=label, ylabel=name, xscale=scale, yscale="log")
+        panel.legend()
+    return times.figure
 
 
-_COMMON = {"starts": 5, "plain_starts": 5, "seed": 0}
+_COMMON, _RELEASED = {"starts": 5, "plain_starts": 5, "seed": 0, "draw": DRAW}, {"draw": 0}
 _ONE_SET = _COMMON | {"intercepts": [2.0], "replications": 1, "plain_replications": 1}
 LIPSCHITZ = Study(
     "dfs-lipschitz",
+    "Speed by the Lipschitz constant",
     {
         "sizes": [[50, 25, 1000]],
         "intercepts": [float(b) for b in _TABLE_III],
@@ -182,23 +200,28 @@ LIPSCHITZ = Study(
     _tasks,
     _run,
     _by_intercept,
-    functools.partial(_plot, "rate", "Lipschitz constant"),
+    functools.partial(_plot, "intercept", "Intercept", "linear"),
+    _RELEASED,
 )
 SIZE = Study(
     "dfs-size",
+    "Speed by the size of the problem",
     {"sizes": [list(size) for size in _TABLE_V]} | _ONE_SET,
     {"sizes": [[25, 25, 100], [100, 25, 100], [25, 25, 400], [10, 100, 100]], "starts": 2},
     _tasks,
     _run,
     functools.partial(_by_size, "Tables V-VI: time by the size of the problem"),
-    functools.partial(_plot, "cells", "Markets × products × draws"),
+    functools.partial(_plot, "cells", "Markets × products × draws", "log"),
+    _RELEASED,
 )
 PRODUCTS = Study(
     "dfs-products",
+    "Speed by the number of products",
     {"markets": 2, "products": list(_TABLE_VII), "agents": 1000} | _ONE_SET,
     {"products": [25, 100, 250], "agents": 100, "starts": 2},
     _tasks,
     _run,
     functools.partial(_by_size, "Table VII: two markets of many products"),
-    functools.partial(_plot, "products", "Products a market"),
+    functools.partial(_plot, "products", "Products a market", "linear"),
+    _RELEASED,
 )

@@ -1,12 +1,13 @@
 """What a Monte Carlo study consists of."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mpecblp.errors import require
 from mpecblp.reporting.sheet import Cell, Number, Sheet
 from mpecblp.spec import checks
 
@@ -20,12 +21,21 @@ class Study:
     """`tasks` lists the replications. `run` does one, from its settings and task alone."""
 
     name: str
+    title: str
     paper: Settings  # the published design
     quick: Settings
     tasks: Callable[[Settings], list[Row]]
     run: Callable[[Settings, Row], Row]
     tables: Callable[[pd.DataFrame], list[Sheet]]
     plot: Callable[[pd.DataFrame], Any]
+    released: Settings = field(default_factory=dict)  # what a checkpoint of version 1 implies
+    extra: tuple[str, str] | None = None  # the module that it needs, and the extra that has it
+
+    def check(self, settings: Settings) -> None:
+        """Refuse before anything is written what would fail in every run."""
+        self.tasks(settings)
+        if self.extra:
+            require(*self.extra)
 
     def settings(self, quick: bool, overrides: Mapping[str, Any]) -> Settings:
         checks.known_keys(f"The study {self.name}", overrides, self.paper)
@@ -42,7 +52,7 @@ def _like(name: str, default: Any, value: Any) -> Any:
         return [_like(name, default[0], item) for item in values]
     if isinstance(default, float):
         return checks.number(name, value)
-    least = 0 if name == "seed" or name.startswith(("plain_", "simplex_")) else 1
+    least = 0 if name in ("seed", "draw", "cap") or name.startswith(("plain_", "simplex_")) else 1
     return checks.whole(least)(name, value)
 
 

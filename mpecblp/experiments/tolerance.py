@@ -8,7 +8,7 @@ import pandas as pd
 
 from mpecblp.analysis.designs import dube_fox_su
 from mpecblp.api.model import Model
-from mpecblp.experiments.searches import on_simulated, one_step
+from mpecblp.experiments.searches import DRAW, on_simulated, one_step
 from mpecblp.experiments.study import Line, Row, Settings, Study, beside, sheet
 from mpecblp.figures import axes
 from mpecblp.reporting.sheet import Number, Sheet
@@ -17,6 +17,9 @@ from mpecblp.spec.methods import MPEC, NFXP
 
 _TOLERANCES = {"loose inner": (1e-4, 1e-6), "loose both": (1e-4, 1e-2), "tight": (1e-14, 1e-6)}
 _SIMPLEX, _OURS = "tight, Nelder-Mead", ("Newton NFXP", "MPEC")
+# A line search tries σ at which the contraction barely moves. The step counts of the article's
+# Table VI suggest that it stopped there after this many.
+_CAP = 3000
 # Claimed convergence, within 1% of the best, lowest objective / N, mean elasticity, its spread
 _TABLE_I = {
     "loose inner": (0, 0, None, -7.24, 5.48),
@@ -31,12 +34,18 @@ _TABLE_II = {
 }
 
 
-def _method(variant: str, outer: str) -> MPEC | NFXP:
+def _method(variant: str, outer: str, cap: int) -> MPEC | NFXP:
     if variant in _OURS:
         return MPEC() if variant == "MPEC" else NFXP()
     inner_tol, outer_tol = _TOLERANCES.get(variant, _TOLERANCES["tight"])
     outer = "nelder-mead" if variant == _SIMPLEX else outer
-    return NFXP(inner="contraction", inner_tol=inner_tol, outer=outer, outer_tol=outer_tol)
+    return NFXP(
+        inner="contraction",
+        inner_tol=inner_tol,
+        inner_cap=cap or None,
+        outer=outer,
+        outer_tol=outer_tol,
+    )
 
 
 def _tasks(settings: Settings) -> list[Row]:
@@ -49,9 +58,9 @@ def _tasks(settings: Settings) -> list[Row]:
 
 def _run_simulated(settings: Settings, task: Row) -> Row:
     markets, products, seed = settings["markets"], settings["products"], settings["seed"]
-    design = dube_fox_su(markets, products, settings["agents"], seed=seed)
+    design = dube_fox_su(markets, products, settings["agents"], seed=seed, draw=settings["draw"])
     sigma = np.random.default_rng([seed, task["start"]]).uniform(0, 7, 5)
-    row = on_simulated(design, _method(task["variant"], "bfgs-numerical"), sigma)
+    row = on_simulated(design, _method(task["variant"], "bfgs-numerical", settings["cap"]), sigma)
     return row | {"rows": markets * products}
 
 
@@ -71,7 +80,8 @@ def _run_nevo(settings: Settings, task: Row) -> Row:
     )
     draws = np.random.default_rng([settings["seed"], task["start"]]).standard_normal(13)
     start = dict(zip(model.labels[1:], draws, strict=True))
-    return one_step(model, _method(task["variant"], "bfgs"), start, positive=False) | {"rows": 2256}
+    method = _method(task["variant"], "bfgs", settings["cap"])
+    return one_step(model, method, start, positive=False) | {"rows": 2256}
 
 
 def _tables(title: str, published: dict[str, Any], rows: pd.DataFrame) -> list[Sheet]:
@@ -96,7 +106,7 @@ def _tables(title: str, published: dict[str, Any], rows: pd.DataFrame) -> list[S
     return [sheet(title, lines, f"The true mean own elasticity is {true:.2f} (-5.68).")]
 
 
-def _plot(rows: pd.DataFrame) -> Any:
+def _plot(published: dict[str, Any], rows: pd.DataFrame) -> Any:
     panels = axes(2)
     groups = list(rows.groupby("variant", sort=False))
     labels = {"objective": "Objective reached", "elasticity": "Mean own elasticity"}
@@ -105,25 +115,35 @@ def _plot(rows: pd.DataFrame) -> Any:
             panel.plot(runs[column], k + np.linspace(-0.25, 0.25, len(runs)), ".", alpha=0.6)
         panel.set_yticks(range(len(groups)), [name for name, _ in groups])
         panel.set_xlabel(label)
+    theirs = [(published[name][3], k) for k, (name, _) in enumerate(groups) if name in published]
+    if theirs:
+        panels[1].plot(*zip(*theirs, strict=True), "kx", label="published mean")
+        panels[1].legend()
     panels[0].set_xscale("log")
     return panels[0].figure
 
 
 TOLERANCE = Study(
     "dfs-tolerance",
-    {"markets": 50, "products": 25, "agents": 1000, "starts": 100, "plain_starts": 100, "seed": 0},
+    "Loose tolerances on simulated data",
+    {"markets": 50, "products": 25, "agents": 1000, "starts": 100, "plain_starts": 100, "seed": 0}
+    | {"draw": DRAW, "cap": _CAP},
     {"markets": 20, "products": 16, "agents": 50, "starts": 4, "plain_starts": 3},
     _tasks,
     _run_simulated,
     partial(_tables, "Table I: one simulated data set, starts drawn from U(0, 7)", _TABLE_I),
-    _plot,
+    partial(_plot, _TABLE_I),
+    {"draw": 0, "cap": 0},
 )
 NEVO = Study(
     "dfs-nevo",
-    {"starts": 50, "plain_starts": 50, "simplex_starts": 50, "seed": 0},
+    "Loose tolerances on Nevo's cereals",
+    {"starts": 50, "plain_starts": 50, "simplex_starts": 50, "seed": 0, "cap": _CAP},
     {"starts": 4, "plain_starts": 2, "simplex_starts": 1},
     _tasks,
     _run_nevo,
     partial(_tables, "Table II: Nevo's cereal data, standard normal starts", _TABLE_II),
-    _plot,
+    partial(_plot, _TABLE_II),
+    {"cap": 0},
+    ("pyblp", "examples"),
 )

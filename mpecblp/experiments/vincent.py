@@ -160,6 +160,7 @@ def _plot(rows: pd.DataFrame) -> Any:
 
 VINCENT = Study(
     "vincent",
+    "Standard and optimal instruments",
     {"tables": [1, 2, 3], "draws": [50, 100, 200], "replications": 1000, "seed": 0},
     {"draws": [200], "replications": 40},
     _tasks,

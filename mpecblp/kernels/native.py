@@ -41,6 +41,9 @@ class Runtime:
         self.glide = ctypes.CFUNCTYPE(
             _SIZE, _ADDRESS, ctypes.c_char_p, *[_SIZE] * 3, *[_ADDRESS] * 10
         )(("glide", library))
+        self.contract = ctypes.CFUNCTYPE(
+            _SIZE, _ADDRESS, ctypes.c_char_p, _SIZE, _SIZE, *[_ADDRESS] * 8
+        )(("contract", library))
         self.product = ctypes.cast(library.product, _ADDRESS).value
 
     def inverses(self, blocks: Array) -> Array:
@@ -64,12 +67,17 @@ class Bound:
 
     def glide(self, most: int, *arrays: NDArray[Any]) -> int:
         """See `runtime.c` for the arrays, which are changed in place."""
+        spare = np.empty(4 * self.outputs[0].shape[1])
+        return self._iterate(self.runtime.glide, [most], [*arrays, spare])
+
+    def contract(self, *arrays: NDArray[Any]) -> int:
+        """The same for the contraction."""
+        return self._iterate(self.runtime.contract, [], arrays)
+
+    def _iterate(self, loop: Any, counts: list[int], arrays: Sequence[NDArray[Any]]) -> int:
         assert all(x.flags.c_contiguous and x.itemsize == 8 for x in arrays)
         n = self.outputs[0].shape[1]
-        places = map(address, (*arrays, spare := np.empty(4 * n)))
-        return int(
-            self.runtime.glide(self.run, self.table, self.markets, len(spare) // 4, most, *places)
-        )
+        return int(loop(self.run, self.table, self.markets, n, *counts, *map(address, arrays)))
 
 
 class Kernel:

@@ -267,3 +267,23 @@ size glide(void (*run)(const size *, size, size), const size *table, size market
     }
     return taken;
 }
+
+/* The steps of `inversion.contraction` within the reach of the anchor, market by market, with the
+   arguments of `glide`. `left` counts down the steps that each market may still take. */
+size contract(void (*run)(const size *, size, size), const size *table, size markets, size n,
+              const double *limits, const double *damping, const double *anchor, double *shift,
+              const double *trial_c, double *y, double *c, size *left) {
+    size taken = 0;
+    for (size t = 0; t < markets; t++, damping += n, anchor += n, shift += n, trial_c += n, y += n, c += n) {
+        for (size count = 1; left[t] > 0; count++, left[t]--) {
+            double norm = longest(n, c);
+            if (norm <= limits[0] || norm <= limits[1] * (1 + longest(n, y))) break;
+            for (size i = 0; i < n; i++) shift[i] = y[i] - damping[i] * c[i] - anchor[i];
+            if (!(longest(n, shift) < limits[2])) break;
+            run(table, t, t + 1);
+            for (size i = 0; i < n; i++) y[i] -= damping[i] * c[i], c[i] = trial_c[i];
+            taken = count > taken ? count : taken;
+        }
+    }
+    return taken;
+}

@@ -1,6 +1,5 @@
 """Solve the share equations of a batch of markets at given θ."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +10,7 @@ from mpecblp.kernels.choice import runtime
 from mpecblp.markets.form import Form
 from mpecblp.markets.low_rank import low_rank_factor
 from mpecblp.solvers.linalg import Factor
+from mpecblp.spec.methods import NFXP
 
 MAX_NEWTON_STEPS = 400
 MAX_WARM_STEPS = 80  # from a nearby solution; a shorter step in θ is then the better remedy
@@ -88,6 +88,18 @@ class ShareEquations:
             limits = np.array([tolerance, self._rounding, self.reach, _SLOW])
             arrays = limits, radius, values[self.name], values["shift"], bound.outputs[0], y, c
             self.evaluations += bound.glide(MAX_WARM_STEPS, *arrays, inverse, state)
+
+    def contract(self, y: Array, c: Array, left: Indices, tolerance: float) -> None:
+        """With a native kernel, take in place the steps of `contraction` that need no new anchor.
+
+        It finishes one market before the next, so that the probabilities stay in the cache.
+        """
+        values = self._anchored(y)
+        if bound := self.form.bound(values, self.form.nearby_residual(self.odds)):
+            limits = np.array([tolerance, self._rounding, self.reach])
+            damping = np.broadcast_to(self.damping, y.shape).copy()
+            arrays = limits, damping, values[self.name], values["shift"], bound.outputs[0], y, c
+            self.evaluations += bound.contract(*arrays, left)
 
     def rounding(self, y: Array) -> Array:
         """The smallest residual that floating point can be relied on to reach."""
@@ -214,19 +226,23 @@ def _settled(equations: ShareEquations, y: Array, c: Array, tolerance: float) ->
     return sup_norm(c) <= np.maximum(tolerance, equations.rounding(y))
 
 
-def contraction(equations: ShareEquations, start: Start, tolerance: float) -> Array | None:
-    """Berry, Levinsohn and Pakes's fixed-point iteration, damped by 1 − ρ under nests."""
-    y, c = _lifted(equations, start.y)
-    limit = 0.0
-    for step in range(MAX_CONTRACTION_STEPS):
-        if step % 20 == 0:
-            limit = float(np.maximum(tolerance, equations.rounding(y)).max())
-        y = y - equations.damping * c
-        if not (worst := np.abs(c).max()) > limit:
-            return y if worst <= limit else None
-        c = equations.residual(y)
-        if not np.isfinite(c.sum()):
-            return None
+def contraction(
+    equations: ShareEquations, start: Start, tolerance: float, cap: int | None = None
+) -> Array | None:
+    """Berry, Levinsohn and Pakes's fixed-point iteration, damped by 1 − ρ under nests.
+
+    Each market stops by itself. One that reaches the `cap` keeps its last iterate.
+    """
+    y, c = map(np.array, _lifted(equations, start.y))
+    left = np.full((len(y), 1, 1), (cap or MAX_CONTRACTION_STEPS) - 1, dtype=np.int64)
+    while np.isfinite(c.sum()):
+        unsettled = ~_settled(equations, y, c, tolerance)
+        if not (moving := unsettled & (left > 0)).any():
+            return y - equations.damping * c if cap or not unsettled.any() else None
+        y, left = y - moving * equations.damping * c, left - moving
+        c = np.array(equations.residual(y))
+        if equations.is_native:
+            equations.contract(y, c, left, tolerance)
     return None
 
 
@@ -253,8 +269,8 @@ def squarem(equations: ShareEquations, start: Start, tolerance: float) -> Array 
     return None
 
 
-METHODS: dict[str, Callable[[ShareEquations, Start, float], Array | None]] = {
-    "newton": newton,
-    "squarem": squarem,
-    "contraction": contraction,
-}
+def solution_by(method: NFXP, equations: ShareEquations, start: Start) -> Array | None:
+    """None if the method's inner loop finds no solution."""
+    if method.inner == "contraction":
+        return contraction(equations, start, method.inner_tol, method.inner_cap)
+    return (newton if method.inner == "newton" else squarem)(equations, start, method.inner_tol)

@@ -13,7 +13,7 @@ import numpy as np
 from mpecblp.arrays import Array
 from mpecblp.graphs.graph import Values
 from mpecblp.markets.form import Form
-from mpecblp.markets.inversion import METHODS, ShareEquations, Start
+from mpecblp.markets.inversion import ShareEquations, Start, solution_by
 from mpecblp.markets.low_rank import low_rank_factor
 from mpecblp.solvers.linalg import Factor, Inverse
 from mpecblp.spec.methods import NFXP
@@ -76,7 +76,7 @@ def invert(
         if inner.inner == "newton":
             y = y + near.tangents[0] @ (theta - near.values["theta"])
         start = Start(y, *near.inverses[:1])
-    solution = METHODS[inner.inner](equations, start, inner.inner_tol)
+    solution = solution_by(inner, equations, start)
     return None if solution is None else (equations.at(solution), equations)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
+from mpecblp.errors import InputError
 from mpecblp.spec import checks
 from mpecblp.spec.checks import Check, Checked
 
@@ -67,6 +68,9 @@ class NFXP(Checked):
         The scaled gradient at which the search stops; for Nelder–Mead, the objective's change.
     kernels
         "numpy"; "native" for compiled code; or "auto" to compile in the background what repays.
+    inner_cap
+        Stops the "contraction" after this many steps, and goes on from its last iterate, as older
+        programs do. A fit that ends on such an iterate is not verified.
 
     Examples
     --------
@@ -78,6 +82,7 @@ class NFXP(Checked):
     outer: str = "trust-region"
     outer_tol: float = 1e-8
     kernels: str = "auto"
+    inner_cap: int | None = None
 
     _checks: ClassVar[Mapping[str, Check]] = {
         "inner": checks.one_of(("newton", "squarem", "contraction")),
@@ -85,7 +90,12 @@ class NFXP(Checked):
         "outer": checks.one_of(("trust-region", "bfgs", "bfgs-numerical", "nelder-mead")),
         "outer_tol": checks.positive,
         "kernels": checks.one_of(KERNELS),
+        "inner_cap": checks.whole(1, 10**9),
     }
+
+    def _check_together(self) -> None:
+        if self.inner_cap is not None and self.inner != "contraction":
+            raise InputError(f'`inner_cap` needs inner="contraction", not "{self.inner}".')
 
 
 def _method(name: str, value: Any) -> MPEC | NFXP:

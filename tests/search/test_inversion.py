@@ -6,7 +6,7 @@ from support import TRUTH, World
 
 import mpecblp as blp
 from mpecblp.estimators.system import System
-from mpecblp.markets.inversion import METHODS, Start
+from mpecblp.markets.inversion import Start
 from mpecblp.runtime import Runtime
 
 
@@ -29,7 +29,7 @@ def test_cautious_steps_invert_shares_that_are_nearly_step_functions(model, sigm
     solved(model, TRUTH | {"sigma[x]": sigma})
 
 
-@pytest.mark.parametrize("inner", METHODS)
+@pytest.mark.parametrize("inner", ["newton", "squarem", "contraction"])
 def test_a_share_that_underflows_is_lifted(model, inner):
     delta = solved(model, TRUTH)
     start = delta - 1000 * (np.arange(len(delta)) == 3)
