@@ -107,11 +107,6 @@ class Fit(ConductTests, Robustness, Competition, Estimates):
         )
 
     @property
-    def data(self) -> pd.DataFrame:
-        """A copy of the product rows and columns that were used, to change for a counterfactual."""
-        return self._problem.markets.given.understood()
-
-    @property
     def delta(self) -> pd.Series:
         """Mean utilities."""
         return self._problem.markets.by_row(self._source.delta, "delta")

@@ -135,11 +135,6 @@ class Posterior(WhatIf):
         return [*found, *self._economic, *concerns.of_effects(self._problem)]
 
     @property
-    def data(self) -> pd.DataFrame:
-        """A copy of the product rows and columns that were used, to change for a counterfactual."""
-        return self._problem.markets.given.understood()
-
-    @property
     def params(self) -> pd.Series:
         """Posterior means."""
         return self.table["mean"].copy()

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mpecblp.data.problem import Problem
 from mpecblp.errors import listed
-from mpecblp.estimators.likelihood.priors import Priors, prior_variance
+from mpecblp.estimators.likelihood.priors import Priors
 
 MOVED = 1.5  # posterior standard deviations
 
@@ -22,11 +22,9 @@ def _pulls(problem: Problem, priors: Priors, draws: pd.DataFrame) -> Iterator[tu
         yield design.labels[k], _pull(draws[design.labels[k]], priors.beta_variance)
     for loading in design.loadings:
         values = draws[label := design.labels[loading.parameter]]
-        if design.on_diagonal(loading):
-            yield label, _pull(np.log(values), priors.log_diagonal_variance)
-        else:
-            yield label, _pull(values, prior_variance(priors, label, loading.draw))
-    scale = (priors.error_df or len(design.beta) + 1) * priors.error_variance
+        normal = np.log(values) if design.on_diagonal(loading) else values
+        yield label, _pull(normal, priors.variance(design, loading))
+    scale = priors.df(design) * priors.error_variance
     for label in (x for x in draws if x == "var[xi]" or x.startswith("var[psi:")):
         yield label, float(scale / 2 * draws[label].std() / draws[label].mean() ** 2)
 

@@ -100,11 +100,6 @@ class StaticLikelihoodFit(LikelihoodFit, Competition):
         )
 
     @property
-    def data(self) -> pd.DataFrame:
-        """A copy of the product rows and columns that were used, to change for a counterfactual."""
-        return self._problem.markets.given.understood()
-
-    @property
     def optima(self) -> pd.DataFrame:
         """The distinct maxima that the search found, best first, by minus their log likelihood."""
         return optima_table(self._found.diagnostics.optima or [], self._problem.design.labels)

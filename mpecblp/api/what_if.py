@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+import pandas as pd
+
 from mpecblp.analysis.changed import changed_world
 from mpecblp.analysis.changes import Changes
 from mpecblp.analysis.scenario import Scenario
@@ -39,6 +41,11 @@ class WhatIf(ABC):
 
     @abstractmethod
     def summary(self) -> Sheet: ...
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the product rows and columns that were used, to change for a counterfactual."""
+        return self._problem.markets.given.understood()
 
     @one_blas_thread()
     def counterfactual(

@@ -12,6 +12,7 @@ are projected out of r. That changes nothing at an interior minimum, and undoes 
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,14 +29,19 @@ TESTS = {"clr": "CLR", "k": "Kleibergen's K", "s": "Stock and Wright's S"}
 _NODES = 200
 
 
+@functools.cache
+def _legendre() -> tuple[Array, Array]:
+    return np.polynomial.legendre.leggauss(_NODES)
+
+
 def clr_pvalue(statistic: float, strength: float, moments: int) -> float:
     """P(CLR > statistic) for one tested value, where K is χ²(1) and S − K is χ²(moments − 1)."""
-    from scipy.special import chdtrc, roots_legendre
+    from scipy.special import chdtrc
 
     if moments == 1 or statistic <= 0 or np.isinf(strength):
         return float(chdtrc(1, max(statistic, 0.0)))
     # CLR is below c where K/c + (S − K)/(c + ρ) < 1. Let √K be √c·sin(angle).
-    nodes, weights = roots_legendre(_NODES)
+    nodes, weights = _legendre()
     angle, root = np.pi / 4 * (nodes + 1), np.sqrt(statistic)
     beyond = chdtrc(moments - 1, (statistic + strength) * np.cos(angle) ** 2)
     density = (

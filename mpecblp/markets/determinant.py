@@ -110,10 +110,6 @@ class Determinant:
         tangent, (by_delta, by_theta) = self._values["tangent0"], self._slopes
         return (summed(tangent, by_delta) + by_theta.sum(axis=0))[:, 0]
 
-    @property
-    def by_theta(self) -> Array:
-        return self._slopes[1].sum(axis=0)[:, 0]
-
     @cached_property
     def _bends(self) -> tuple[Array, Array, Sequence[Array]]:
         form, tangent = self._form, self._values["tangent0"]

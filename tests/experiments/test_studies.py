@@ -1,14 +1,19 @@
 import json
+import re
 import shutil
 import subprocess
 import sys
 import time
 
+import numpy as np
 import pandas as pd
 import pytest
 from support import ROOT
 
+from mpecblp.analysis.designs import dube_fox_su
 from mpecblp.cli import main
+from mpecblp.experiments.searches import DRAW
+from mpecblp.experiments.speed import OUTSIDE_SHARES
 
 SMALL = {
     "dfs-tolerance": ["markets=12", "agents=20", "starts=1"],
@@ -32,18 +37,16 @@ def arguments(name, out, settings=None):
     ]
 
 
-@pytest.mark.parametrize("name", SMALL)
-def test_each_study_writes_its_files(name, tmp_path, capsys):
-    assert main(arguments(name, tmp_path)) == 0
-    assert sorted(p.name for p in tmp_path.iterdir()) == [
+def check_files(name, folder):
+    assert sorted(p.name for p in folder.iterdir()) == [
         "checkpoint.jsonl",
         "plot.png",
         "rows.csv",
         "table.md",
         "table.tex",
     ]
-    assert "Published figures are in brackets" in capsys.readouterr().out
-    rows = pd.read_csv(tmp_path / "rows.csv")
+    assert "Published figures are in brackets" in (folder / "table.md").read_text("utf-8")
+    rows = pd.read_csv(folder / "rows.csv")
     if name == "dfs-tolerance":
         assert rows["converged"].tolist() == (~rows["variant"].str.startswith("loose")).tolist()
     else:
@@ -89,3 +92,55 @@ def test_every_released_checkpoint_resumes(tmp_path):
 def test_failed_replications_are_counted(tmp_path, capsys):
     assert main(arguments("dfs-size", tmp_path, ["sizes=[[10,20,30],[1,5,30]]", "starts=1"])) == 0
     assert "Of 6 runs, 3 failed" in capsys.readouterr().out
+
+
+def test_a_released_checkpoint_keeps_its_design(tmp_path, capsys):
+    """The release ran the first start. Today's run of the second must see the same data."""
+    shutil.copy(ROOT / "tests/fixtures/checkpoint-v1-size.jsonl", tmp_path / "checkpoint.jsonl")
+    settings = ["sizes=[[10,20,30]]", "starts=2"]
+    assert main(arguments("dfs-size", tmp_path, settings)) == 0
+    assert "keeps draw = 0" in capsys.readouterr().err
+    rows = pd.read_csv(tmp_path / "rows.csv")
+    assert len(rows) == 6
+    assert np.ptp(rows[["outside_share", "true_elasticity"]], axis=0).max() < 1e-9
+    assert main(arguments("dfs-size", tmp_path, [*settings, "draw=737"])) == 2
+    assert "draw was 0 and is now 737" in capsys.readouterr().err
+
+
+def test_a_checkpoint_of_version_2_resumes(tmp_path):
+    shutil.copy(ROOT / "tests/fixtures/checkpoint-v2.jsonl", tmp_path / "checkpoint.jsonl")
+    assert main(arguments("dfs-size", tmp_path, ["sizes=[[10,20,30]]", "starts=2"])) == 0
+    rows = pd.read_csv(tmp_path / "rows.csv")
+    assert len(rows) == 6
+    assert np.ptp(rows[["outside_share", "true_elasticity"]], axis=0).max() < 1e-9
+
+
+@pytest.mark.parametrize("intercept", [-2, 1, 4])
+def test_the_chosen_draw_has_the_published_outside_shares(intercept):
+    data = dube_fox_su(2000, 25, 300, intercept, price_equation=2, seed=3, draw=DRAW).products.data
+    outside = 1 - data["share"].sum() / 2000
+    assert outside == pytest.approx(OUTSIDE_SHARES[intercept], abs=0.025)
+
+
+def test_all_studies_go_on_one_page(tmp_path, capsys):
+    settings = [f"{name}.{item}" for name, items in SMALL.items() for item in items]
+    assert main(arguments("all", tmp_path, [*settings, "seed=0"])) == 0
+    page = (tmp_path / "index.html").read_text("utf-8")
+    assert page.count('src="data:image/png') == len(SMALL)
+    assert "http" not in re.sub('src="data:[^"]*"', "", page)
+    assert "except for markets = 12 for 50" in page
+    for name in SMALL:
+        check_files(name, tmp_path / name)
+    capsys.readouterr()
+    (tmp_path / "index.html").unlink()
+    assert main(arguments("all", tmp_path, settings)) == 0
+    assert (tmp_path / "index.html").read_text("utf-8") == page
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"), [("replicatons=2", "replications"), ("tables=4", "may hold 1, 2")]
+)
+def test_all_refuses_a_setting_before_it_writes(tmp_path, capsys, setting, message):
+    assert main(arguments("all", tmp_path, [setting])) == 2
+    assert message in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())

@@ -91,14 +91,18 @@ class ContinuousAt(LossAt):
 
     def purged(self, changes: Array) -> Array:
         """Kleibergen's Jacobian: the changes in m, less the part of them that m predicts."""
+        return self._purged(changes, self.score_changes(changes))
+
+    def _purged(self, changes: Array, moved: Array) -> Array:
         found = changes[len(self._v) :].copy()
-        across = self._spread.times(self.score_changes(changes), self.scores, self._own)
+        across = self._spread.times(moved, self.scores, self._own)
         found[self._scoring.rows] -= self._loss.factor * across
         return found
 
     def times(self, changes: Array) -> Array:
         spread, factor, e, own = self._spread, self._loss.factor, self.scores, self._own
-        moved, rows, gap = self.score_changes(changes), self._scoring.rows, self.purged(changes)
+        moved, rows = self.score_changes(changes), self._scoring.rows
+        gap = self._purged(changes, moved)
         gap[rows] -= factor * spread.times(e, moved, own)
         price = self.root.T @ (self.root @ gap)
         pull = spread.pull(price[rows], e, own) + spread.pull(own, e, price[rows])

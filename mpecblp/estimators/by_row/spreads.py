@@ -46,10 +46,10 @@ class Pooled(Spread):
     def _weights(self, e: Array, a: Array) -> Array:
         """By row, a′ times the moments of its cluster."""
         own = (self._fitted(a) * e).sum(axis=0)
-        if self._kind != "clustered":
-            return own - own.mean(axis=0) * self._center
-        codes, sizes = self._clusters, np.bincount(self._clusters)
         own = own - own.mean(axis=0) * self._center
+        if self._kind != "clustered":
+            return own
+        codes, sizes = self._clusters, np.bincount(self._clusters)
         sums = np.column_stack([np.bincount(codes, column) for column in own.T])
         return sums[codes] - sizes @ sums / len(codes) * self._center
 

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from mpecblp.arrays import Array
-from mpecblp.data.design import ONES
+from mpecblp.data.design import ONES, Design, Loading
 from mpecblp.estimators.space import build_space
 from mpecblp.estimators.starts import starting_values
 from mpecblp.estimators.system import Solution, System
@@ -44,6 +44,19 @@ class Priors(Checked):
         checks.positive,
     )
 
+    def df(self, design: Design) -> float:
+        return self.error_df or len(design.beta) + 1
+
+    def variance(self, design: Design, loading: Loading) -> float:
+        """Of one of θ, or of its logarithm if it is on the diagonal of Σ."""
+        if (label := design.labels[loading.parameter]).startswith("rho"):
+            return np.inf  # uniform on [0, 1)
+        if design.on_diagonal(loading):
+            return self.log_diagonal_variance
+        if label.startswith("sigma"):
+            return self.off_diagonal_variance
+        return self.beta_variance if loading.draw == ONES else self.pi_variance
+
 
 @dataclass(frozen=True)
 class Run:
@@ -61,12 +74,9 @@ class Nonlinear:
         self.system, self.priors, design = system, priors, system.problem.design
         self.in_logs = np.array([design.on_diagonal(x) for x in design.loadings], dtype=bool)
         self.is_rho = np.isin(system.theta, design.rho)
-        self.variances = np.array(
-            [prior_variance(priors, design.labels[x.parameter], x.draw) for x in design.loadings]
-        )
-        self.variances[self.in_logs] = priors.log_diagonal_variance
+        self.variances = np.array([priors.variance(design, x) for x in design.loadings])
         self.columns = [np.argmax(system.theta == c[:, None], 1) for c in design.sigma_columns]
-        self.df = priors.error_df or len(design.beta) + 1
+        self.df = priors.df(design)
         space = build_space(system, {}, {})
         self._scale, self._start = (
             space.scale[system.theta],
@@ -103,14 +113,6 @@ class Nonlinear:
         if solution is None and near is not None:  # a rejection must not depend on the warm start
             return self.system.solve(self.params(r), None, _INNER)
         return solution
-
-
-def prior_variance(priors: Priors, label: str, draw: int) -> float:
-    if label.startswith("rho"):
-        return np.inf  # uniform on [0, 1)
-    if label.startswith("sigma"):
-        return priors.off_diagonal_variance
-    return priors.beta_variance if draw == ONES else priors.pi_variance
 
 
 def normal_draw(root: Array, score: Array, rng: np.random.Generator) -> Array:
