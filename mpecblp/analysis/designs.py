@@ -1,4 +1,4 @@
-"""The simulated data of the published Monte Carlo studies."""
+"""The simulated data of the published Monte Carlo studies, and the "example:" names for them."""
 
 import dataclasses
 import functools

@@ -21,6 +21,7 @@ from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.system import System
 from mpecblp.inference.estimate import Estimate
 from mpecblp.runtime import Runtime
+from mpecblp.spec.methods import NFXP, FitOptions
 
 
 def _predictors(problem: Problem, terms: Sequence[str] | bool) -> Equation:
@@ -91,14 +92,15 @@ def with_optimal_instruments(
     problem: Problem,
     estimate: Estimate,
     zero: ZeroColumns,
-    terms: Sequence[str] | bool,
+    options: FitOptions,
     runtime: Runtime,
 ) -> Problem:
     """The problem with E[∂(ξ, ω)/∂θ] · Cov(ξ, ω)⁻¹ in place of its excluded instruments."""
     design = problem.design
-    state, expected = _expected_state(problem, estimate, terms)
+    state, expected = _expected_state(problem, estimate, options.optimal_instruments)
     world = Problem(state.markets, state.shares, problem.equations)
-    slopes = zero.error_slopes(System(world, runtime), estimate.params)
+    system = System(world, runtime, NFXP(kernels=options.method.kernels))
+    slopes = zero.error_slopes(system, estimate.params)
     slopes[0][:, design.beta] -= expected
     slopes = np.tensordot(
         np.linalg.inv(np.atleast_2d(np.cov(estimate.errors, bias=True))), slopes, 1

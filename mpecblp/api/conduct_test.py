@@ -191,7 +191,7 @@ class ConductTest:
         """The table of pairs, with the confidence set and any weak instruments below it."""
         pairs, notes = self._pairs, ["A negative statistic favours the first model."]
         each = (f"{name} {p:.3f}" for name, p in self.pvalues.items())
-        notes.append(f"Confidence set ({self._level:.0%}): {'; '.join(self.confidence_set)}")
+        notes.append(f"Confidence set ({100 * self._level:g}%): {'; '.join(self.confidence_set)}")
         notes.append(f"p-values: {'; '.join(each)}")
         for column, harm in (
             (f"size_{SIZES[1]:g}", "a 5% test may reject over 10% of the time"),

@@ -204,7 +204,8 @@ class Counterfactual(Measures):
         summary = tally.summary(tables)
         if not draws:
             return summary
-        told = f"Intervals cover {level:.0%}, by {draws:,} draws of {self._fit._drawn_from}."
+        used = len(found.draws)
+        told = f"Intervals cover {100 * level:g}%, by {used:,} draws of {self._fit._drawn_from}."
         return replace(summary, notes=(*summary.notes, told))
 
     def table(

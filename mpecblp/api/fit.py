@@ -84,7 +84,7 @@ class Fit(ConductTests, Robustness, Competition, Estimates):
             "agents": int(markets.population.counts.max()),
             "moments": len(self._estimate.moments),
         }
-        agents = self._fitted.prepared.declared.agents
+        agents = self._prepared.declared.agents
         sizes |= {"burn": agents.burn} if agents.rule in ("halton", "scrambled_halton") else {}
         return sizes | copy.deepcopy(self._estimate.diagnostics.as_dict())
 
@@ -149,7 +149,7 @@ class Fit(ConductTests, Robustness, Competition, Estimates):
         if not isinstance(survey, Survey):
             raise checks.wrong("survey", "Survey(...)", survey)
         options = checks.flag("second", second), checks.whole(0)("seed", seed)
-        agents = self._fitted.prepared.declared.agents
+        agents = self._prepared.declared.agents
         return surveyed.simulate_survey(self._problem, agents, self._estimate, survey, *options)
 
     def summary(self, level: float = 0.95) -> Sheet:

@@ -22,6 +22,7 @@ from mpecblp.estimators.estimator import Estimator
 from mpecblp.estimators.gmm import MAX_ROUNDS, Plan, Run, Step, has_settled, reweighted, run_gmm
 from mpecblp.estimators.layout import Setup
 from mpecblp.estimators.objective import GMMPoint, Objective
+from mpecblp.estimators.pyomo.model import FIXED_WEIGHT
 from mpecblp.estimators.space import build_space
 from mpecblp.estimators.starts import starting_values
 from mpecblp.inference import covariance
@@ -142,7 +143,7 @@ def _check_together(prepared: Prepared, options: FitOptions) -> None:
     if problem.design.phi and options.optimal_instruments is not False:
         raise InputError("`optimal_instruments` cannot be combined with moments in innovations.")
     if options.steps == "continuous" and getattr(options.method, "solver", None) == "pyomo":
-        raise InputError('Pyomo\'s program has a fixed weight, so it takes no steps="continuous".')
+        raise InputError(FIXED_WEIGHT)
     if options.covariance == "clustered" and not problem.clusters.any():
         raise InputError(
             "There is only one cluster, so clustered errors are all zero. Give another `cluster` "
@@ -170,8 +171,8 @@ def _with_strengths(run: Run, estimate: Estimate) -> Estimate:
 
 def _improved(problem: Problem, estimator: Estimator, estimate: Estimate) -> Problem:
     zero = ZeroColumns.of(problem.design, estimator.space, estimate.zero_sigmas)
-    terms, runtime = estimator.options.optimal_instruments, estimator.system.runtime
-    return with_optimal_instruments(problem, estimate, zero, terms, runtime)
+    options, runtime = estimator.options, estimator.system.runtime
+    return with_optimal_instruments(problem, estimate, zero, options, runtime)
 
 
 def _optimal_rounds(run: Run, estimate: Estimate, client: Any) -> tuple[Run, Estimate]:

@@ -152,7 +152,7 @@ class Inference:
     def first_stage(self) -> pd.DataFrame:
         """For each endogenous term, the F test of the declared excluded instruments."""
         with running(1):
-            problem, declared = self._problem, self._fitted.prepared.problem
+            problem, declared = self._problem, self._prepared.problem
             problem = problem if problem.is_least_squares else declared
             return first_stage(problem, self._options.covariance)
 
@@ -228,7 +228,7 @@ class Inference:
         """
         size, seed = checks.whole(1, 1_000_000)("size", size), checks.whole(0)("seed", seed)
         factor = checks.whole(2, 1000)("factor", factor)
-        markets, declared = other_agents.under(self._fitted.prepared, candidates, factor)
+        markets, declared = other_agents.under(self._prepared, candidates, factor)
         with running(self._options.threads) as runtime:
             arguments = declared, self._source.params, size, seed, runtime
             return other_agents.importance_sample(with_equations(markets), *arguments)
@@ -320,7 +320,7 @@ class Inference:
         --------
         >>> moves = small.fit().check_integration()["change_in_std_errors"]
         """
-        prepared, estimate = self._fitted.prepared, self._estimate
+        prepared, estimate = self._prepared, self._estimate
         markets = other_agents.under(prepared, agents, checks.whole(2, 1000)("factor", factor))[0]
         design, at_start = markets.design, weighs_at_start(prepared.problem, self._options)
         finer = dataclasses.replace(prepared, problem=assemble(markets, prepared.problem.frozen))

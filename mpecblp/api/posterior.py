@@ -26,9 +26,9 @@ from mpecblp.figures import axes
 from mpecblp.files import PathLike, write_atomically
 from mpecblp.inference import mixing
 from mpecblp.inference.bootstrap import Bootstrap, flattened
-from mpecblp.inference.tastes import in_logs, lognormal_means
+from mpecblp.inference.tastes import in_logs, logit_normal, lognormal_means
 from mpecblp.reporting.archive import write_archive
-from mpecblp.reporting.estimates import IN_LOGS, LOGNORMAL_NOTE, MEAN
+from mpecblp.reporting.estimates import IN_LOGS, LOGNORMAL_NOTE, MEAN, Remarks
 from mpecblp.reporting.report import posterior_page
 from mpecblp.reporting.sheet import Cell, Number, Sheet
 from mpecblp.runtime import running
@@ -267,6 +267,7 @@ class Posterior(WhatIf):
             rows = [[*row, IN_LOGS * (row[0] in logged)] for row in rows]
             footer = [[*row, "", "", MEAN] for row in _rows(self._lognormal_means())]
             notes.append(LOGNORMAL_NOTE)
+        notes += Remarks(logit_normal=logit_normal(design)).notes
         chains, draws = self.draws.index.levshape
         title = [
             f"Posterior from {chains} chain{'s' * (chains > 1)} of {draws:,} draws, after "

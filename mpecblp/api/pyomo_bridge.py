@@ -14,7 +14,7 @@ from mpecblp.estimators.gmm import Run, Step
 from mpecblp.estimators.objective import Objective
 from mpecblp.estimators.pyomo.added import is_settled
 from mpecblp.estimators.pyomo.imprint import Imprint
-from mpecblp.estimators.pyomo.model import build_pyomo, check_covered
+from mpecblp.estimators.pyomo.model import FIXED_WEIGHT, build_pyomo, check_covered
 from mpecblp.estimators.pyomo.search import read_solution, warmed_up
 from mpecblp.estimators.restrictions import lost_restriction
 from mpecblp.estimators.starts import starting_values
@@ -44,6 +44,8 @@ def to_pyomo(prepared: Prepared, options: FitOptions) -> Any:
     problem = prepared.problem
     require("pyomo.environ", "pyomo")
     check_covered(problem)
+    if options.steps == "continuous":
+        raise InputError(FIXED_WEIGHT)
     options = dataclasses.replace(options, method="nfxp")
     with running(options.threads) as runtime:
         estimator = Estimator(problem, options, runtime)

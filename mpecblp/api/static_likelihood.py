@@ -33,7 +33,7 @@ from mpecblp.estimators.starts import starting_values, well_spread
 from mpecblp.estimators.system import System
 from mpecblp.files import PathLike, write_atomically
 from mpecblp.inference.bootstrap import Bootstrap, flattened
-from mpecblp.inference.tastes import in_logs, taste_means
+from mpecblp.inference.tastes import in_logs, logit_normal, taste_means
 from mpecblp.reporting.archive import write_archive
 from mpecblp.reporting.estimates import DerivedEstimates, Remarks
 from mpecblp.reporting.report import fit_page, optima_table
@@ -85,7 +85,13 @@ class StaticLikelihoodFit(LikelihoodFit, Competition):
         design, cov = markets.design, self._found.cov[:count, :count]
         means = taste_means(markets, self.params.to_numpy()[:count], cov, ZeroColumns())
         endogenous = [term.label for term in design.terms if term in design.endogenous]
-        return Remarks(in_logs(design), DerivedEstimates(*means), endogenous, self.concerns)
+        return Remarks(
+            in_logs(design),
+            DerivedEstimates(*means),
+            endogenous,
+            self.concerns,
+            logit_normal(design),
+        )
 
     @property
     def delta(self) -> pd.Series:

@@ -95,7 +95,7 @@ def _likelihood_tables(file: ModelFile) -> list[str]:
 
 
 def _warn_of_gmm(file: ModelFile, command: str) -> None:
-    for name in _likelihood_tables(file):
+    for name in [*_likelihood_tables(file), *{"calibrate"} & set(file.tables)]:
         warn(f"`{command}` estimates static demand by GMM, and does not use [{name}].")
 
 
@@ -125,6 +125,8 @@ def _estimator(file: ModelFile, arguments: Namespace) -> Callable[[], Any]:
     if "dynamic" in asked:
         if file.surveys:
             raise InputError("Dynamic demand cannot use surveys, which are for GMM.")
+        if "likelihood" in asked:
+            warn("Dynamic demand takes its options from [fit], and does not use [likelihood].")
         keys = [key for key in _keys(DynamicModel) if key != "products"]
         settings = file.table("dynamic", keys, ["discount"])
         options = _options(file, "fit", DynamicModel.fit, arguments)

@@ -23,7 +23,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     def command(name: str, run: Callable[[Any], None], text: str, model: bool = True) -> Any:
         sub = group.add_parser(
-            name, help=text, description=text.capitalize() + ".", allow_abbrev=False
+            name, help=text, description=f"{text[0].upper()}{text[1:]}.", allow_abbrev=False
         )
         sub.set_defaults(run=run)
         if model:

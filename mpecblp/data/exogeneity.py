@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -234,7 +235,8 @@ def _warn_of_exogenous_price(design: Design, table: Table, outcomes: Outcomes) -
 def _review_equation(declared: Demand | Supply, outcomes: Outcomes, trusted: bool) -> None:
     name = "supply" if isinstance(declared, Supply) else "demand"
     design, table = outcomes.design, outcomes.table
-    instruments = expand_instruments(declared.instruments, table, design, True)
+    given = dict.fromkeys(itertools.chain(declared.instruments, *declared.more_moments.values()))
+    instruments = expand_instruments(list(given), table, design, True)
     _warn(f"The {name} instrument", _of_instruments(instruments, outcomes), trusted, "Take it out.")
     effects = [(e, outcomes.traced(effect_columns([e], table))) for e in declared.absorb]
     _warn(f"The absorbed {name} effect", effects, trusted, "Take it out of `absorb`.")

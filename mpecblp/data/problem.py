@@ -78,6 +78,10 @@ class Problem:
         cluster = self.design.products.cluster
         return (self.table.ids(cluster) if cluster else self.markets.ids).codes
 
+    @property
+    def cluster_count(self) -> int:
+        return int(self.clusters.max()) + 1
+
     @cached_property
     def outside(self) -> Array:
         """The outside good's share, by market."""

@@ -21,6 +21,7 @@ _WITH_TERMS = (
     "random",
     "demographics",
     "instruments",
+    "covariance_instruments",
     "endogenous",
     "correlated",
     "distributions",
@@ -55,7 +56,9 @@ def _rewritten(part: Any, mark: Callable[[str], str]) -> Any:
         return mark(value) if isinstance(value, str) else value
 
     present = [name for name in _WITH_TERMS if hasattr(part, name)]
-    return dataclasses.replace(part, **{name: rewritten(getattr(part, name)) for name in present})
+    changed = {name: rewritten(getattr(part, name)) for name in present}
+    more = {kind: rewritten(terms) for kind, terms in part.more_moments.items()}
+    return dataclasses.replace(part, **changed, more_moments=more)
 
 
 def _marked(expression: Expression, table: Table, text: str) -> str:

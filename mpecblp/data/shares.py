@@ -48,7 +48,7 @@ def checked_shares(markets: Markets) -> Array:
             "share: drop products without sales, or pool them, or use longer periods."
         )
     totals, mass = markets.totals(shares), markets.population.mass
-    if (full := totals >= np.minimum(mass, 1) * (1 - 1e-12)).any() or (shares >= 1).any():
+    if (full := totals >= np.minimum(mass, 1) * (1 - 1e-12)).any():
         first = int(np.flatnonzero(full)[0])
         if totals[first] < 1 - 1e-6:
             cause = f"The agents' weights sum to only {mass[first]:.6g}; check `weight`."

@@ -11,7 +11,6 @@ Kind = Literal[
     "normal", "lognormal", "-lognormal", "logit-normal", "paired", "slope", "rho", "conduct"
 ]
 LOGNORMAL_SIGN = {"lognormal": 1.0, "-lognormal": -1.0}
-CURVED = (*LOGNORMAL_SIGN, "logit-normal")  # the kinds that are a function of a normal index
 
 
 class Tastes:

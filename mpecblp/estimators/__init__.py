@@ -1,1 +1,1 @@
-"""MPEC, NFXP and the likelihood estimators."""
+"""The criteria: GMM with its steps and restrictions, and the likelihoods."""

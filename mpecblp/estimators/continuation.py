@@ -13,7 +13,8 @@ from mpecblp.arrays import Array, Mask
 from mpecblp.errors import ConvergenceError, InputError
 from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.diagnostics import RestrictionState
-from mpecblp.estimators.objective import GMMPoint, GMMProgram
+from mpecblp.estimators.mpec import GMMProgram
+from mpecblp.estimators.objective import GMMPoint
 from mpecblp.runtime import Progress
 from mpecblp.search.optimum import Optimum, Trace, Work
 from mpecblp.search.safeguard import search_mpec

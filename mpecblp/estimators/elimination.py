@@ -14,7 +14,7 @@ import numpy as np
 from mpecblp.arrays import Array, Indices
 from mpecblp.estimators.layout import Layout
 from mpecblp.estimators.markets_at import Bend, Linearised, MarketsAt
-from mpecblp.estimators.weighting import Weighted
+from mpecblp.estimators.weighted import Weighted
 from mpecblp.solvers.program import Curvature, LocalModel, Steer
 
 

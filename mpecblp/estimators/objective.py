@@ -7,50 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from mpecblp.arrays import Array
-from mpecblp.estimators.layout import Layout, Setup
-from mpecblp.estimators.mpec import GMMIterate
+from mpecblp.estimators.layout import Setup
+from mpecblp.estimators.mpec import GMMProgram
 from mpecblp.estimators.system import Solution
-from mpecblp.estimators.weighting import Weighted
+from mpecblp.estimators.weighted import Weighted
 from mpecblp.search.criterion import TIGHT, Criterion, Point
-from mpecblp.solvers.program import Pattern, Program
 from mpecblp.spec.methods import NFXP
-
-
-class GMMProgram(Program):
-    """With `limits`, a floor and a ceiling, the user's restrictions are in force."""
-
-    def __init__(
-        self, layout: Layout, weighted: Weighted, limits: tuple[Array, Array] | None = None
-    ) -> None:
-        self.layout, self.weighted = layout, weighted
-        self.lower, self.upper = layout.lower, layout.upper
-        self.eliminated = layout.markets.size
-        self.floor, self.ceiling = np.zeros((2, layout.restrictions.rows.stop))
-        rows = layout.restrictions.rows
-        self.floor[rows], self.ceiling[rows] = limits or (-np.inf, np.inf)
-
-    @cached_property
-    def jacobian_pattern(self) -> Pattern:
-        return self.layout.jacobian_pattern
-
-    @cached_property
-    def hessian_pattern(self) -> Pattern:
-        return self.layout.hessian_pattern
-
-    def at(self, x: Array) -> GMMIterate:
-        return GMMIterate(self.layout, self.weighted, x)
-
-    def parameters(self, x: Array) -> Array:
-        return self.layout.parameters(x)
-
-    def residual(self, constraints: Array) -> float:
-        return super().residual(constraints[self.layout.markets.share_rows])
-
-    def later_residual(self, constraints: Array) -> float:
-        return super().residual(constraints[self.layout.markets.later_rows])
-
-    def units(self, x: Array) -> tuple[Array, Array]:
-        return self.layout.units(x)
 
 
 class GMMPoint(Point):

@@ -58,7 +58,7 @@ class Quantities:
 
     @property
     def own_elasticity(self) -> ca.MX:
-        """By row, the % change in a product's share for 1% on its own price."""
+        """By row, the % change in a product's quantity for 1% on its own price."""
         return self._unknowns["elasticity"]
 
     @property

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecblp.errors import require
+from mpecblp.errors import InputError, require
 from mpecblp.reporting.sheet import Cell, Number, Sheet
 from mpecblp.spec import checks
 
@@ -33,7 +33,8 @@ class Study:
 
     def check(self, settings: Settings) -> None:
         """Refuse before anything is written what would fail in every run."""
-        self.tasks(settings)
+        if not self.tasks(settings):
+            raise InputError(f"These settings leave {self.name} nothing to run.")
         if self.extra:
             require(*self.extra)
 

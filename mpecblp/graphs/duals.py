@@ -135,6 +135,11 @@ RULES: dict[Operation, Rule] = {
     "transpose": Rule(lambda x: x.T, lambda g, *_: g.T),
     "stretch": Rule(_same, _same),
     "matmul": Rule(operator.matmul, lambda g, y, a, b: g @ b.T, lambda g, y, a, b: a.T @ g),
+    "gram": Rule(
+        lambda x, w: (x * w) @ x.T,
+        lambda g, y, x, w: ((g + g.T) @ x) * w,
+        lambda g, y, x, w: x * (g @ x),
+    ),
     "row_sums": Rule(Dual.row_sums, _same),
     "row_maxima": Rule(
         lambda x: x.where(_largest(x)).row_sums(), lambda g, y, x: g.where(_largest(x))

@@ -8,7 +8,7 @@ from mpecblp.data.formulas import expand_formula
 from mpecblp.data.problem import Problem
 from mpecblp.data.terms import matrix
 from mpecblp.economics.moments import Scores
-from mpecblp.errors import InputError, nearest, warn
+from mpecblp.errors import ConvergenceError, InputError, nearest, warn
 from mpecblp.estimators.system import System
 from mpecblp.estimators.weighting import moment_covariance
 from mpecblp.inference.covariance import influence, moment_inflation, variance_factors
@@ -66,9 +66,9 @@ def _effect_covariance(
     spreads: list[Scores | Array] = [
         Scores(e.z, r) for e, r in zip(problem.equations, estimate.errors, strict=True)
     ]
-    if problem.further and (
-        solved := (system := System(problem, Runtime())).solve(estimate.params)
-    ):
+    if problem.further:
+        if (solved := (system := System(problem, Runtime())).solve(estimate.params)) is None:
+            raise ConvergenceError("The shares cannot be inverted at the estimate.")
         spreads = system.spreads(solved, estimate.params)
     first = np.sqrt(variance_factors(problem, options, estimate.directions)[0])
     inflation = np.r_[[first] * levels, moment_inflation(problem, options, estimate.directions)]

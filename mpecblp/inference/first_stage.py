@@ -69,7 +69,7 @@ def _tests(
     count, spare = excluded.shape[1], n - z.shape[1] - charged_effects(problem, equation, kind)
     factor = n / max(spare, 1)
     if kind == "clustered":
-        clusters = int(problem.clusters.max()) + 1
+        clusters = problem.cluster_count
         factor *= (n - 1) / n * clusters / max(clusters - 1, 1)
         spare = min(spare, clusters - 1)
     rows = []

@@ -41,7 +41,7 @@ def testing_loss(trial: Trial) -> Continuous:
     problem, estimate, kind = trial.problem, trial.estimate, trial.options.covariance
     v, rows = np.append(estimate.errors, estimate.params), len(problem.shares)
     fitted = Continuous.matching(problem, estimate.moment_cov, v, kind, trial.options.center)
-    scoring, clusters = fitted.scoring, int(problem.clusters.max()) + 1
+    scoring, clusters = fitted.scoring, problem.cluster_count
     spare = rows - max(charged_effects(problem, each, kind) for each in problem.equations)
     if kind == "unadjusted":
         spare -= max(z.shape[1] for z in scoring.z)

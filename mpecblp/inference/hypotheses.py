@@ -148,8 +148,9 @@ def unit_along(values: Array, slopes: Array, estimate: Estimate, moment_cov: Arr
     naive = sandwich(estimate.jacobian, estimate.weight, as_if, estimate.directions)
     values = values if values.any() else np.ones(len(values))
     unit = _squared_length(values, slopes, naive) / _squared_length(values, slopes, estimate.cov)
-    few_clusters = np.isfinite(variance_of(slopes, estimate.cov)).all()
-    return unit if np.isfinite(unit) or few_clusters else objective_unit(estimate, moment_cov)
+    # With errors but no unit, the clusters are too few for the test, which then stays undefined.
+    has_errors = np.isfinite(variance_of(slopes, estimate.cov)).all()
+    return unit if np.isfinite(unit) or has_errors else objective_unit(estimate, moment_cov)
 
 
 def score(held: Estimate, slopes: Array, directions: Array, moment_cov: Array) -> ChiSquaredTest:

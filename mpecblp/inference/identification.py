@@ -46,7 +46,7 @@ def _moment_root(problem: Problem, estimate: Estimate, scores: Array) -> Array:
 def _residuals(problem: Problem, scoring: Scoring, scores: Array, kind: str) -> Array:
     """What the instruments leave of the scores, with the usual degrees of freedom."""
     rows, blocks = len(problem.shares), [each for each in problem.moments.blocks if each.scored]
-    clusters = int(problem.clusters.max()) + 1
+    clusters = problem.cluster_count
     for block, z, own in zip(blocks, scoring.z, scores, strict=True):
         spare = rows - z.shape[1] - charged_effects(problem, problem.equations[block.side], kind)
         factor = rows / max(spare, 1) * (clusters / max(clusters - 1, 1)) ** (kind == "clustered")

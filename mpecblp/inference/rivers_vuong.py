@@ -21,7 +21,6 @@ class Candidate:
 class Compared:
     """Each matrix is model by model, with NaN on its diagonal."""
 
-    lack_of_fit: Array
     statistics: Array
     effective_f: Array
     rho: Array
@@ -97,4 +96,4 @@ def compared(
             statistics[a, b] = (lack[a] - lack[b]) / spread
             strength[a, b], rho[a, b] = _effective_f(fits[a], fits[b])
     pvalues = _confidence(statistics, np.column_stack([each.on_fit for each in fits]), seed)
-    return Compared(lack / len(z), statistics, strength, rho, pvalues)
+    return Compared(statistics, strength, rho, pvalues)

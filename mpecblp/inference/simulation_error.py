@@ -15,7 +15,7 @@ from mpecblp.inference import covariance
 from mpecblp.inference.estimate import Estimate
 from mpecblp.runtime import Runtime
 from mpecblp.spec.declarations import QUADRATURES, Agents
-from mpecblp.spec.methods import FitOptions
+from mpecblp.spec.methods import NFXP, FitOptions
 
 
 def simulated_parts(markets: Markets, agents: Agents) -> tuple[bool, bool]:
@@ -68,10 +68,11 @@ def with_simulation_error(
 ) -> Estimate:
     """The moments' covariance gains their variance over draws of the agents, at the estimate."""
     found: list[Array] = []
+    method = NFXP(kernels=options.method.kernels)
     runtime.progress.begin("simulation error")
     for k in range(count := options.resample_agents or 0):
         markets = _redrawn(problem.markets, agents, np.random.default_rng([options.seed, k, 1995]))
-        system = System(problem.with_surveys(problem.frozen, markets), runtime)
+        system = System(problem.with_surveys(problem.frozen, markets), runtime, method)
         if (solution := system.solve(estimate.params)) is None:
             raise ConvergenceError("The shares cannot be inverted with the agents drawn anew.")
         found.append(system.moment_values(solution, estimate.params))

@@ -1,1 +1,1 @@
-"""Native code for lowered graphs: its generation, its cache, and when it is used."""
+"""A lowered graph run by NumPy, or as generated C; the cache of compiled code."""

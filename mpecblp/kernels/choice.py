@@ -22,7 +22,7 @@ from mpecblp.errors import InputError
 from mpecblp.kernels import library
 from mpecblp.kernels.by_numpy import ByNumPy
 from mpecblp.kernels.library import CompilerError
-from mpecblp.kernels.native import Kernel, Runtime
+from mpecblp.kernels.native import Kernel, Routines
 from mpecblp.kernels.source import Source
 from mpecblp.kernels.tape import Tape
 from mpecblp.spec import checks
@@ -138,14 +138,14 @@ def _is_close(found: Array, expected: Array) -> bool:
     return bool(error <= 1e-6 * np.abs(expected[known]).max(initial=0) + 1e-9)
 
 
-class _RuntimeLibrary(_Library[Runtime]):
+class _RuntimeLibrary(_Library[Routines]):
     def _source(self) -> str:
         return library.own_text("runtime.c")
 
-    def _wrapped(self, handle: ctypes.CDLL) -> Runtime:
-        return Runtime(handle)
+    def _wrapped(self, handle: ctypes.CDLL) -> Routines:
+        return Routines(handle)
 
-    def _agrees(self, code: Runtime) -> bool:
+    def _agrees(self, code: Routines) -> bool:
         blocks = np.random.default_rng(0).normal(size=(2, 45, 45))
         return _is_close(code.inverses(blocks), np.linalg.inv(blocks))
 
@@ -155,7 +155,7 @@ def _runtime() -> _RuntimeLibrary:
     return _RuntimeLibrary(b"runtime")
 
 
-def runtime(kernels: str) -> Runtime | None:
+def runtime(kernels: str) -> Routines | None:
     """The native routines for small matrices, if they are to be used."""
     return None if kernels == "numpy" else _runtime().chosen(kernels)
 

@@ -31,7 +31,7 @@ def _aligned(shape: tuple[int, ...]) -> Array:
     return spare[-address(spare) // 8 % 8 :][:size].reshape(shape)
 
 
-class Runtime:
+class Routines:
     """The functions of `runtime.c`."""
 
     def __init__(self, library: ctypes.CDLL) -> None:
@@ -59,7 +59,7 @@ class Bound:
     """A kernel with its table, and the arrays that the table points to."""
 
     run: Any
-    runtime: Runtime
+    runtime: Routines
     table: bytes
     markets: int
     outputs: list[Array]
@@ -83,7 +83,7 @@ class Bound:
 class Kernel:
     """One tape's library. See `source` for its table."""
 
-    def __init__(self, tape: Tape, library: ctypes.CDLL, runtime: Runtime) -> None:
+    def __init__(self, tape: Tape, library: ctypes.CDLL, runtime: Routines) -> None:
         self._tape, self._runtime = tape, runtime
         self._run = ctypes.CFUNCTYPE(None, ctypes.c_char_p, _SIZE, _SIZE)(("run", library))
         self._room = ctypes.CFUNCTYPE(_SIZE, ctypes.c_char_p)(("room", library))

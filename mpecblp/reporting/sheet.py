@@ -156,8 +156,9 @@ class Sheet:
         return "\n".join([*self.title, *body, *footer, *self.notes])
 
     def _repr_html_(self) -> str:
+        sides = ["right" if right else "left" for right in self._right()]
+
         def row(cells: Sequence[Cell], tag: str) -> str:
-            sides = ("right" if right else "left" for right in self._right())
             parts = (
                 f'<{tag} style="text-align:{s}">{html.escape(str(c))}</{tag}>'
                 for c, s in zip(cells, sides, strict=True)

@@ -53,7 +53,7 @@ class Optimum(Generic[P]):
     work: Work = field(default_factory=Work)
     trace: Trace = field(default_factory=list)
     scaled_by: float | None = 1.0  # the factor by which the start was drawn in
-    exhausted: bool = False  # whether the solver ran into a limit that the user gave
+    exhausted: bool = False  # whether the solver ran into a limit on iterations or time
     solver_value: float | None = None  # under a loose inner tolerance, it is not the point's
     linear_solver: str | None = None  # IPOPT's
 
@@ -77,8 +77,8 @@ class Minimum:
     approach: Array | None = None  # the parameters shortly before a descent reached it
     twins: list[Minimum] = field(default_factory=list)
 
-    def count(self, starts: int = 1) -> None:
-        self.starts += starts
+    def count(self) -> None:
+        self.starts += 1
 
     def move_to(self, other: Minimum) -> None:
         self.value, self.params, self.approach = other.value, other.params, other.approach

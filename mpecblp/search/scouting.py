@@ -46,7 +46,7 @@ class Outing:
 
 
 @dataclass(frozen=True)
-class Survey:
+class Findings:
     minima: list[Minimum]  # best first
     work: Work
     unit: float  # the work by which the budget was set
@@ -64,7 +64,7 @@ def affordable(cells: int) -> float:
     return float(np.clip(SEARCHES * np.sqrt(_LARGE / cells), 1, SEARCHES))
 
 
-def scout(first: P, outing: Outing) -> Survey:
+def scout(first: P, outing: Outing) -> Findings:
     """Descend from `first`, from each known start, and from the best of the scattered ones."""
     return _Party(first).survey(outing)
 
@@ -82,7 +82,7 @@ class _Party(Generic[P]):
     def spent(self) -> float:
         return self.criterion.spent()[1]
 
-    def survey(self, outing: Outing) -> Survey:
+    def survey(self, outing: Outing) -> Findings:
         began, unit = self.spent, 0.0
         self._follow(self.first)
         if not self.minima or self.minima[0].value >= outing.enough:
@@ -92,7 +92,7 @@ class _Party(Generic[P]):
         minima = sorted(self.minima, key=lambda m: sum(_is_lower(o, m) for o in self.minima))
         work = Work(scout_starts=self.starts, scout_descents=self.descents)
         work += Work(scout_failures=self.failed, scout_iterations=self.iterations)
-        return Survey(minima, work, unit)
+        return Findings(minima, work, unit)
 
     def _explore(self, outing: Outing, unit: float) -> None:
         for params in outing.known:

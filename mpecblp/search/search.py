@@ -12,7 +12,7 @@ from mpecblp.search.criterion import P
 from mpecblp.search.nfxp import search_nfxp
 from mpecblp.search.optimum import Minimum, Optimum, Work
 from mpecblp.search.safeguard import search_mpec
-from mpecblp.search.scouting import Outing, Survey, scout
+from mpecblp.search.scouting import Findings, Outing, scout
 from mpecblp.solvers.block_solver import BlockSolver
 from mpecblp.solvers.casadi_solver import CasadiSolver
 from mpecblp.solvers.cyipopt_solver import CyipoptSolver
@@ -46,7 +46,7 @@ class Search(Generic[P]):
             return search_nfxp(start, self.method)
         return search_mpec(start, self.solver)
 
-    def best(self, start: P, outing: Outing) -> tuple[Optimum[P], Survey]:
+    def best(self, start: P, outing: Outing) -> tuple[Optimum[P], Findings]:
         """NFXP scouts find the best minimum, and the method ends it."""
         criterion, began = start.criterion, time.perf_counter()
         before = criterion.spent()[0]
@@ -69,7 +69,7 @@ class Search(Generic[P]):
         gap = criterion.x(optimum.point.params - best.params)
         if optimum.verdict.converged:
             strayed = not gap @ criterion.metric @ gap < 1e-6
-        else:  # unless it stopped at the limits that the user gave
+        else:  # unless it stopped at a limit on iterations or time
             strayed = isinstance(self.method, MPEC) and not optimum.exhausted
         if strayed and (there := criterion.at(best.params)) is not None:
             again = self.local(there)

@@ -150,3 +150,5 @@ def test_with_supply_it_does_not_depend_on_the_currency():
 def test_pyomo_refuses_it():
     with pytest.raises(blp.InputError, match="fixed weight"):
         World(ONE, **FEW).model().fit(steps="continuous", method=blp.MPEC(solver="pyomo"))
+    with pytest.raises(blp.InputError, match="fixed weight"):
+        World(ONE, **FEW).model().to_pyomo(steps="continuous")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import METHODS, check_derivatives, products, quietly
+from support import METHODS, World, check_derivatives, products, quietly
 
 import mpecblp as blp
 from mpecblp.estimators import weighting
@@ -219,3 +219,23 @@ def test_optimal_instruments_say_what_they_leave_to_the_covariance():
         )
     with pytest.warns(blp.ModelWarning, match=r"optimal instrument for beta\[p\] adds nothing"):
         model.fit(optimal_instruments=True)
+
+
+def test_more_moments_are_checked_as_instruments_are():
+    data = World(markets=6).data
+    data = data.assign(cents=100 * data["p"], logged=np.log(data["p"]))
+    declared = products(data, price="cents / 100", period="t")
+
+    def model(more):
+        demand = blp.Demand(
+            "x + I(cents / 100)",
+            instruments="w",
+            moments="innovations",
+            more_moments={"levels": more},
+        )
+        return blp.Model(declared, demand)
+
+    with pytest.raises(blp.InputError, match="cents"):
+        model("I((cents / 100)^2)")
+    with pytest.warns(blp.ModelWarning, match="instrument logged is treated as exogenous"):
+        model("logged")

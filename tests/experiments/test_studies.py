@@ -89,6 +89,11 @@ def test_every_released_checkpoint_resumes(tmp_path):
     )
 
 
+def test_settings_that_leave_no_run_are_refused(tmp_path, capsys):
+    assert main(arguments("vincent", tmp_path, ["tables=3", "draws=50"])) == 2
+    assert "nothing to run" in capsys.readouterr().err
+
+
 def test_failed_replications_are_counted(tmp_path, capsys):
     assert main(arguments("dfs-size", tmp_path, ["sizes=[[10,20,30],[1,5,30]]", "starts=1"])) == 0
     assert "Of 6 runs, 3 failed" in capsys.readouterr().out

@@ -15,6 +15,7 @@ from support import World
 
 import mpecblp as blp
 from mpecblp.economics.economy import Market
+from mpecblp.estimators.system import System
 from mpecblp.kernels import choice, library
 from mpecblp.kernels.tape import Step, Tape, Value
 
@@ -163,3 +164,19 @@ def test_a_compiler_that_gets_no_time_is_started_anew(tmp_path, monkeypatch):
     binary = library.compiled("int seven(void) { return 7; }", lambda: not tried.exists())
     assert tried.exists()
     assert library.loaded(binary).seven() == 7
+
+
+def test_numpy_is_kept_to_in_every_part_of_the_search(monkeypatch):
+    monkeypatch.setenv("MPECBLP_KERNELS", "auto")
+    asked, build = [], System.__init__
+
+    def recorded(self, problem, runtime, method=None, *more, **named):
+        asked.append(method and method.kernels)
+        build(self, problem, runtime, method or blp.NFXP(), *more, **named)
+
+    model = World().model()
+    monkeypatch.setattr(System, "__init__", recorded)
+    model.fit(
+        method=blp.NFXP(kernels="numpy"), starts=1, optimal_instruments=True, resample_agents=2
+    )
+    assert set(asked) == {"numpy"}

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from estimators.test_samplers import noisy
-from support import quietly
+from support import World, quietly
 
 import mpecblp as blp
 from mpecblp.cli import main
@@ -71,3 +71,15 @@ def test_the_commands(results, tmp_path, monkeypatch, capsys):
         capsys.readouterr()
         assert main(["counterfactual", "m.toml", "--merge", "0", "1", "--draws", "5", *flags]) == 0
         assert f"5 draws of the {source}" in capsys.readouterr().out
+
+
+def test_a_logit_normal_taste_is_explained_in_every_table():
+    truth = {"beta[1]": -1.0, "beta[x]": 0.3, "beta[p]": -1.5, "sigma[x]": 1.0}
+    model = World(truth, markets=8, random=["x"], distributions={"x": "logit-normal"}).model()
+    with quietly():
+        found = (
+            model.fit_likelihood(starts=1),
+            model.sample(draws=10, chains=1, sampler="random_walk"),
+        )
+    for each in found:
+        assert "its rows are the index's" in str(each.summary())

@@ -27,6 +27,13 @@ class AloneByRule(MarginRule):
 
 
 @dataclass(frozen=True)
+class AloneByGram(AloneByRule):
+    def margins(self, market):
+        own = market.responses * market.identity
+        return -own.gram(own.column_sums().reciprocal()).inverse() @ market.quantities()
+
+
+@dataclass(frozen=True)
 class AloneBySums(Game):
     def marginal_profit(self, market):
         return market.bought + market.markup * market.slope * market.substitution.own()
@@ -37,7 +44,7 @@ def world_of(conduct="bertrand"):
     return World(TRUTH, supply, markets=8, instruments=INSTRUMENTS, random=["x"])
 
 
-@pytest.mark.parametrize("game", [AloneByRule(), AloneBySums()])
+@pytest.mark.parametrize("game", [AloneByRule(), AloneByGram(), AloneBySums()])
 def test_it_is_bertrand_among_firms_of_one_product(monkeypatch, game):
     def results(model):
         fits = [model.fit(method=method, steps=1, starts=1) for method in METHODS]

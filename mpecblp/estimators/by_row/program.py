@@ -20,9 +20,8 @@ from mpecblp.estimators.by_row.loss import Errors, Loss, LossAt
 from mpecblp.estimators.elimination import Eliminated
 from mpecblp.estimators.layout import Layout
 from mpecblp.estimators.markets_at import Bend
-from mpecblp.estimators.mpec import GMMIterate
-from mpecblp.estimators.objective import GMMProgram
-from mpecblp.estimators.weighting import Weighted
+from mpecblp.estimators.mpec import GMMIterate, GMMProgram
+from mpecblp.estimators.weighted import Weighted
 from mpecblp.markets.determinant import Determinant
 from mpecblp.solvers.program import (
     Curvature,

@@ -16,6 +16,7 @@ from mpecblp.errors import InputError, require
 from mpecblp.estimators.objective import GMMPoint
 
 MAX_CELLS = 200_000  # products × agents over all markets: each is a term of two constraints
+FIXED_WEIGHT = 'Pyomo\'s program has a fixed weight, so it takes no steps="continuous".'
 OWN_VARIABLES = ("theta", "delta", "taste", "inclusive_value", "g")
 OWN_CONSTRAINTS = ("tastes", "choices", "shares", "moments")
 
@@ -35,7 +36,7 @@ def check_covered(problem: Problem) -> None:
             f"The Pyomo model covers logit demand with normal random coefficients, not "
             f'{" or ".join(found)}. Use solver="ipopt" or "cyipopt".'
         )
-    cells = int(problem.markets.population.counts[problem.markets.ids.codes].sum())
+    cells = problem.markets.cells
     if cells > MAX_CELLS:
         raise InputError(
             f"The Pyomo model would have {cells:,} product-agent terms, and the limit is "

@@ -99,7 +99,7 @@ def read_solution(model: Any, objective: Objective, outcome: Outcome | None) -> 
     """The point that the model's variables hold, under the constraints that the user added."""
     pyo, system = require("pyomo.environ", "pyomo"), objective.system
     params = np.array([v.value for v in model.theta.values()], dtype=float)
-    objective = Objective(objective.setup, objective.weight, concentrate=False)
+    objective = objective.whole()
     if not np.isfinite(params).all() or (point := objective.at(params)) is None:
         raise ConvergenceError("The shares cannot be inverted at the Pyomo model's parameters.")
     delta = np.array([variable.value for variable in model.delta.values()], dtype=float)
