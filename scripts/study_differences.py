@@ -40,7 +40,7 @@ def bias(sets: int = 40) -> pd.DataFrame:
     return pd.DataFrame(lines).T.rename_axis("Estimator")
 
 
-def dynamic(markets: int = 50) -> pd.DataFrame:
+def dynamic(markets: int = 100) -> pd.DataFrame:
     """The information of a large panel, scaled to five markets, bounds any unbiased estimator."""
     one_type = {k: v for k, v in PUBLISHED.items() if k not in ("alpha[2]", "mass[1]")}
     columns = {}

@@ -14,6 +14,27 @@ from mpecblp.solvers.linalg import Implicit, SparseFactor
 from mpecblp.solvers.program import Iterate, LocalModel, Pattern, Program, Steer
 
 
+def _lower_hessian(function: Any, x: Any) -> tuple[Any, Indices]:
+    """Its entries as a column, and their rows and columns.
+
+    CasADi's own colouring takes cubic time when a few variables meet all others. Here each of
+    those has a direction to itself, and the rest share a few.
+    """
+    gradient = ca.densify(ca.gradient(function, x))
+    pattern = ca.jacobian_sparsity(gradient, x)
+    i, j = np.array(pattern.get_triplet(), dtype=np.intp).reshape(2, -1)
+    is_dense = np.bincount(j, minlength=x.numel()) > 2 * len(j) / x.numel()
+    rest = np.flatnonzero(~is_dense)
+    members, colours = pattern.sub(rest.tolist(), rest.tolist())[0].uni_coloring().get_triplet()
+    direction = np.cumsum(is_dense) - 1
+    direction[rest[members]] = is_dense.sum() + np.array(colours)
+    seeds = ca.DM(np.eye(direction.max() + 1)[direction])
+    products = ca.vec(ca.densify(ca.jtimes(gradient, x, seeds)))
+    i, j = i[i >= j], j[i >= j]
+    place = np.where(is_dense[i], j + direction[i] * x.numel(), i + direction[j] * x.numel())
+    return products[place.tolist(), :], np.array([i, j])
+
+
 class Piece:
     """An objective term and equations in the symbol `local`, for B instances.
 
@@ -61,8 +82,7 @@ class Piece:
     def _second(self) -> tuple[Any, Indices]:
         weight, multipliers = ca.MX.sym("weight"), ca.MX.sym("multipliers", self._residual.numel())
         lagrangian = weight * self._objective + ca.dot(multipliers, self._residual)
-        hessian = ca.tril(ca.hessian(lagrangian, self._local)[0])
-        entries = np.array(hessian.sparsity().get_triplet(), dtype=np.intp).reshape(2, -1)
+        hessian, entries = _lower_hessian(lagrangian, self._local)
         return self._mapped([hessian], weight, multipliers), entries
 
     def values(self, x: Array) -> tuple[float, Array]:

@@ -2,6 +2,7 @@
 
 import itertools
 
+import casadi as ca
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +12,7 @@ from support import METHODS, quietly
 
 import mpecblp as blp
 from mpecblp.analysis.durables import PUBLISHED
+from mpecblp.solvers.pieces import Piece
 
 
 def model(data, **settings):
@@ -145,3 +147,14 @@ def test_bad_panels(change, settings, message):
     data = blp.simulate_dynamic(PUBLISHED, discount=0, markets=2, periods=10, order=1, grid=2)
     with pytest.raises(blp.InputError, match=message):
         model(change(data), **{"discount": 0.9} | settings)
+
+
+def test_the_hessian_of_a_chain_with_common_variables_is_casadis():
+    x = ca.MX.sym("x", 63)
+    chain, common = x[3:], x[:3]
+    function = ca.sumsqr(ca.sin(chain[1:] * chain[:-1] + common[0]) * common[1]) + common[2] ** 4
+    piece = Piece(x, function, x[0] * x[9], np.arange(63)[None], np.zeros((1, 1), dtype=int))
+    at, found = np.random.default_rng(0).normal(size=63), np.zeros((63, 63))
+    found[piece.hessian_entries()] = piece.hessian(at, 0.5, np.array([2.0]))
+    whole = ca.Function("h", [x], [ca.hessian(0.5 * function + 2 * x[0] * x[9], x)[0]])
+    np.testing.assert_allclose(found, np.tril(whole(at).full()), atol=1e-12)
