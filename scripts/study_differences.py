@@ -19,11 +19,10 @@ from mpecblp.reporting.sheet import Sheet
 
 
 def bias(sets: int = 40) -> pd.DataFrame:
-    """Many instruments pull an estimate towards least squares, and these three ways should not."""
+    """Many instruments pull towards least squares. More data or fewer instruments pull less."""
     ways = {
         "As in the study": (50, {"steps": 1}),
         "Four times the markets": (200, {"steps": 1}),
-        "Continuous updating": (50, {"steps": "continuous", "weighting": "unadjusted"}),
         "Optimal instruments": (50, {"steps": 1, "optimal_instruments": True}),
     }
     lines = {}

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mpecblp.errors import ConvergenceError, InputError, ModelWarning
@@ -22,7 +23,7 @@ _RESULTS = ("rows.csv", "table.md", "table.tex", "plot.png")
 
 def _replicate(shared: tuple[Study, Settings], task: Row) -> Row:
     study, settings = shared
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), np.errstate(all="ignore"):  # some searches go far astray
         warnings.simplefilter("ignore", ModelWarning)
         try:
             return {"error": ""} | study.run(settings, task)

@@ -70,6 +70,7 @@ def _held(x: Array, gradient: Array, lower: Array, upper: Array) -> Mask:
     return ((x - lower < 1e-6) & (gradient > 0)) | ((upper - x < 1e-6) & (gradient < 0))
 
 
+@np.errstate(all="ignore")  # derivatives that overflow are one of the faults
 def verify(point: Point, residual: float, binding: Binding | None = None) -> Verdict:
     """`point` is solved tightly; `residual` is that of the search's own last iterate."""
     residual, count = max(residual, point.error), len(point.x)
