@@ -1,7 +1,10 @@
 """Time mpecblp beside PyBLP, from data frames to standard errors.
 
     python scripts/benchmark.py [peers] [kernels] [large] [scaling] [extras] [likelihood] [sampler]
-                                [--case NAME]
+                                [after] [effects] [reading] [--case NAME] [--peer SETTINGS]
+
+Each table goes to a file in --out, from which fill_tables.py puts it into the docs. The tables of
+"peers" hold every case that has been run into that folder.
 
 Every measurement runs in a fresh process that is pinned to its cores. Each library first solves a
 tiny problem of another shape, so that imports and library loading are charged to neither. Short
@@ -33,6 +36,15 @@ PEERS = {  # the targets for MPEC and NFXP, in times faster than PyBLP
     "european": (25, 50),
     "petrin": (15, 30),
 }
+HEADLINES = {  # the README's rows
+    "nevo": "Nevo's cereals",
+    "50x25x1000": "Dubé, Fox and Su's design",
+    "500x25x200": "500 markets of 25 products",
+    "100x25x200~0.95": "Nested logit with random coefficients, simulated",
+    "automobiles": "BLP's automobiles, with supply",
+    "european": "European cars, with nests and one random coefficient",
+    "petrin": "Petrin's minivans, with surveys",
+}
 LARGE = [
     ("5x2000x200", "mpec", 1.5),
     ("5x10000x200", "mpec", 1.5),
@@ -48,6 +60,7 @@ SCALING = {
     "markets": {n: f"{n}x25x100" for n in (40, 400, 4000)},
     "products": {n: f"5x{n}x200" for n in (300, 1000, 3000, 10000)},
 }
+SCRIPTS = ("after", "effects", "reading")
 METHODS = ("mpec", "nfxp")
 Setup = tuple[str, int, str]  # who runs, on how many cores, and with which kernels
 BY_BFGS = ("nevo", "automobiles", "petrin")  # where PyBLP is tried with it first, to save time
@@ -194,11 +207,20 @@ def best_peer(name: str, objective: float, cap: float) -> dict[str, Any]:
     return best
 
 
-def peers(names: list[str], cap: float) -> str:
-    ratios, details = [], []
+def race(name: str, cap: float, settings: str | None, out: Path) -> None:
+    ours = list(in_turn(name, [(method, 1, "warm") for method in METHODS]).values())
+    peer = run(name, settings, cap) if settings else best_peer(name, ours[0]["objective"], cap)
+    (out / f"race-{name}.json").write_text(json.dumps([ours, peer]))
+
+
+def peers(names: list[str], cap: float, settings: str | None, out: Path) -> dict[str, str]:
     for name in names:
-        ours = list(in_turn(name, [(method, 1, "warm") for method in METHODS]).values())
-        peer = best_peer(name, ours[0]["objective"], cap)
+        race(name, cap, settings, out)
+    ratios, details, headlines = [], [], []
+    for name in dict.fromkeys([*PEERS, *names]):
+        if not (record := out / f"race-{name}.json").exists():
+            continue
+        ours, peer = json.loads(record.read_text())
         bound = "> " * bool(peer.get("capped"))
         ratios.append([name, f"{bound}{peer['seconds']:.3g} ({peer['who']})"])
         for own, target in zip(ours, PEERS.get(name, ("", "")), strict=True):
@@ -211,14 +233,21 @@ def peers(names: list[str], cap: float) -> str:
                 [name, method.upper(), str(own["iterations"]), reached, theirs, split(own), memory]
             )
         ratios[-1].append(f"{ours[0]['seconds'] / ours[1]['seconds']:.2f}")
+        if name in HEADLINES:
+            gains = (f"{bound}{peer['seconds'] / own['seconds']:.0f}" for own in ours)
+            headlines.append([HEADLINES[name], *gains])
     headers = (
         "Case | PyBLP, s | MPEC, s | Times faster (target) | NFXP, s | Times faster (target) | "
         "MPEC / NFXP (2)",
         "Case | Method | Iterations | Objective | PyBLP's | Graphs / IPOPT / rest, % | "
         "Peak GB, ours / PyBLP",
+        "Times faster than PyBLP | MPEC | NFXP",
     )
-    tables = zip(headers, (ratios, details), strict=True)
-    return "\n".join(markdown(header.split(" | "), rows) for header, rows in tables)
+    tables = {"peers": ratios, "peers-details": details, "headlines": headlines}
+    return {
+        name: markdown(header.split(" | "), rows)
+        for header, (name, rows) in zip(headers, tables.items(), strict=True)
+    }
 
 
 def kernels(names: list[str]) -> str:
@@ -309,13 +338,21 @@ def sampler() -> str:
     return markdown(header, list(benchmark_likelihood.samplers()))
 
 
+def by_script(part: str) -> str:
+    """The table that a benchmark of its own prints."""
+    script = Path(__file__).with_name(f"benchmark_{part}.py")
+    settings = os.environ | {"MPECBLP_KERNELS": "native", "OMP_NUM_THREADS": "1"}
+    return subprocess.check_output([sys.executable, script], env=settings, text=True)
+
+
 def main() -> None:
-    parts = ["peers", "kernels", "large", "scaling", "extras", "likelihood", "sampler"]
+    parts = ["peers", "kernels", "large", "scaling", "extras", "likelihood", "sampler", *SCRIPTS]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--case", action="append", help="for peers and kernels, this case alone")
+    parser.add_argument("--peer", help='time PyBLP with these settings alone, as "tuned bfgs"')
     parser.add_argument("--cap", type=float, default=900, help="seconds allowed to PyBLP")
     parser.add_argument("--out", type=Path, default=Path("results"))
     parser.add_argument("--measure", nargs=3, help=argparse.SUPPRESS)
@@ -339,11 +376,16 @@ def main() -> None:
         "sampler": sampler,
         "scaling": lambda: scaling(arguments.out),
     }
-    runners["peers"] = lambda: peers(arguments.case or known, arguments.cap)
+    runners |= {part: functools.partial(by_script, part) for part in SCRIPTS}
     for part in arguments.parts or (["peers"] if arguments.case else parts):
-        table = runners[part]()
-        (arguments.out / f"{part}.md").write_text(table)
-        print(table, flush=True)
+        tables = (
+            peers(arguments.case or known, arguments.cap, arguments.peer, arguments.out)
+            if part == "peers"
+            else {part: runners[part]()}
+        )
+        for name, table in tables.items():
+            (arguments.out / f"{name}.md").write_text(table, "utf-8")
+            print(table, flush=True)
 
 
 if __name__ == "__main__":

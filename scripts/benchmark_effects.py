@@ -34,12 +34,18 @@ def main() -> None:
     products = blp.Products(panel(parser.parse_args().rows), market="t", share="s", price="p")
     warnings.simplefilter("ignore", blp.ModelWarning)
     seconds = {}
-    for absorb in ([], ["t", "mixed"], ["t", "passing"], ["t", "mixed", "store"]):
+    effects = {
+        "None": [],
+        "Markets and products": ["t", "mixed"],
+        "Markets, and products that last for at most 100 of them": ["t", "passing"],
+        "Markets, products and stores": ["t", "mixed", "store"],
+    }
+    for name, absorb in effects.items():
         began = time.perf_counter()
         blp.Model(products, blp.Demand("x + p", instruments="w", absorb=absorb)).fit(threads=1)
-        seconds[", ".join(absorb) or "none"] = time.perf_counter() - began
+        seconds[name] = time.perf_counter() - began
     table = pd.DataFrame({"Seconds": seconds}).rename_axis("Effects")
-    print(blp.table(table.assign(Ratio=table.Seconds / seconds["none"]), digits=1).to_markdown())
+    print(blp.table(table.assign(Ratio=table.Seconds / seconds["None"]), digits=1).to_markdown())
 
 
 if __name__ == "__main__":

@@ -62,10 +62,26 @@ def run(name: str, folder: Path) -> dict[str, Any]:
     }
 
 
+def summary(table: pd.DataFrame) -> pd.DataFrame:
+    lower = table["step 1, auto"] < table["step 1, one NFXP"] * (1 - 1e-4) - 1e-6
+    found = {
+        "Converged by both methods": f"{table['converged'].sum()} of {len(table)}",
+        "Largest gap between the methods, in standard errors": f"{table['gap'].max():.0e}",
+        "Models in which it finds a lower first-step minimum than one search": str(lower.sum()),
+    }
+    for method in ("NFXP", "MPEC"):
+        ratios = table[f"auto {method} over that"]
+        found[f"CPU time by {method} over that of one NFXP search (target 10)"] = (
+            f"{ratios.min():.1f} to {ratios.max():.1f}; {(ratios > 10).sum()} over the target"
+        )
+    return pd.DataFrame({"Result": found}).rename_axis("The default search")
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", default="", help="the cases whose names hold this text")
+    parser.add_argument("--out", type=Path, help="a folder for the summary, real-models.md")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", blp.ModelWarning)
     rows = {}
@@ -74,6 +90,8 @@ def main() -> int:
         rows[name] = run(name, arguments.folder)
     table = pd.DataFrame.from_dict(rows, orient="index")
     print(table.to_string(float_format="{:.4g}".format))
+    if arguments.out:
+        blp.table(summary(table)).to_markdown(arguments.out / "real-models.md")
     return int(not (table["converged"] & (table["gap"] < AGREE)).all())
 
 

@@ -20,10 +20,11 @@ from mpecblp.reporting.sheet import Sheet
 
 def bias(sets: int = 40) -> pd.DataFrame:
     """Many instruments pull towards least squares. More data or fewer instruments pull less."""
+    six = [f"z{k}" for k in range(6)]
     ways = {
         "As in the study": (50, {"steps": 1}),
         "Four times the markets": (200, {"steps": 1}),
-        "Optimal instruments": (50, {"steps": 1, "optimal_instruments": True}),
+        "Optimal instruments from six z": (50, {"steps": 1, "optimal_instruments": six}),
     }
     lines = {}
     for name, (markets, options) in ways.items():

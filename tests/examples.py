@@ -5,7 +5,7 @@ import io
 import re
 import warnings
 
-# A block of code, and the output under it. An output whose title mentions times is not compared.
+# A block of code, and the output under it. One whose title has "vary" is not compared.
 STEP = re.compile(
     r'```python\n(?P<code>(?:(?!```).)*)```\n(?:\n```text title="(?P<title>Output[^"]*)"\n'
     r"(?P<shown>(?:(?!```).)*)```\n)?",
