@@ -46,6 +46,7 @@ def counts():
     return [each["num_threads"] for each in found if each["user_api"] == "blas"]
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_every_blas_is_held_from_the_first_fit_and_restored():
     paths = os.pathsep.join([str(ROOT), str(ROOT / "tests")])

@@ -59,6 +59,7 @@ def test_one_estimation_over_workers(client, model, monkeypatch):
     np.testing.assert_allclose(spread.std_errors, serial.std_errors, rtol=1e-10)
 
 
+@pytest.mark.thorough
 def test_multistart_bootstrap_and_chains(client, model):
     serial, spread = (model.fit(steps=1, starts=4, start=TRUTH, executor=e) for e in (None, client))
     pd.testing.assert_frame_equal(spread.optima, serial.optima)

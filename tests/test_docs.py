@@ -30,6 +30,7 @@ def text(page, tmp_path, monkeypatch):
     return found
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
 def test_a_tutorial_prints_what_it_shows(page, text, tmp_path):
     steps, names = list(examples.STEP.finditer(text)), {}
@@ -53,6 +54,7 @@ def test_the_citation_has_this_version():
     assert f"\nversion: {blp.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_and_links(page, text, tmp_path):
     names = {}

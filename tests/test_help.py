@@ -63,6 +63,7 @@ def names():
     return run(doctest.DocTestParser().get_doctest(blp.__doc__, {}, "mpecblp", blp.__file__, 0))
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:.*(are negative|is not positive)")  # as four of Nevo's are
 @pytest.mark.parametrize("module", WITH_EXAMPLES)
 def test_the_examples_run(module, names, tmp_path, monkeypatch):

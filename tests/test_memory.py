@@ -64,6 +64,7 @@ def test_a_slurm_job(monkeypatch, cores):
     assert memory.available_memory() == pytest.approx(200 * 2**20, rel=0.1)
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
 def test_ulimit():
     program = """

@@ -4,6 +4,7 @@ import io
 import itertools
 import sys
 
+import pytest
 from support import World, quietly
 
 from mpecblp.runtime import Progress
@@ -24,6 +25,7 @@ def test_the_time_left_follows_the_pace_since_a_resumed_count_began(monkeypatch)
     assert (blank, end) == (" " * len(line), "")
 
 
+@pytest.mark.thorough
 def test_starts_draws_and_chains_show_in_a_notebook_and_not_in_a_file(monkeypatch):
     model = World(markets=4).model()
     monkeypatch.setattr("time.monotonic", itertools.count().__next__)

@@ -18,6 +18,7 @@ def world():
     return World(markets=20)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("seed", range(3))
 def test_estimates_ignore_row_order_id_spelling_and_units(world, method, seed):
@@ -109,6 +110,7 @@ bounds = { "sigma[x]" = [0, inf] }
 """
 
 
+@pytest.mark.thorough
 def test_mangled_model_files(world, tmp_path, capsys):
     world.data[world.data.t < 6].to_csv(tmp_path / "data.csv", index=False)
     path, rng, codes = tmp_path / "model.toml", random.Random(0), []

@@ -4,6 +4,7 @@ import ast
 import re
 import zipfile
 
+import pytest
 from support import ROOT, TRUTH, World
 
 import mpecblp as blp
@@ -13,6 +14,7 @@ FOREIGN = {"warnings.showwarning", "program.mpecblp_origin"}  # hooks on other l
 OWN = re.compile(r"self|m|m\.theta\[label\]")  # m is the Pyomo model that is being built
 
 
+@pytest.mark.thorough
 def test_no_attribute_is_set_from_outside():
     found = set()
     for path in (ROOT / "mpecblp").rglob("*.py"):

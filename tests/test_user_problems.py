@@ -20,6 +20,7 @@ def near_truth(fit, truth):
     return (np.abs(fit.params - pd.Series(truth)[fit.params.index]) < 4 * fit.std_errors).all()
 
 
+@pytest.mark.thorough
 def test_a_second_endogenous_variable(world):
     rng = np.random.default_rng(1)
     data = world.data.assign(shifter=rng.normal(size=len(world.data)))
@@ -39,6 +40,7 @@ def test_a_second_endogenous_variable(world):
     )
 
 
+@pytest.mark.thorough
 def test_no_price():
     truth = {"beta[1]": -3.0, "beta[x]": 1.0, "sigma[x]": 1.0}
     world = World(truth, linear="x", random=["x"])
@@ -89,6 +91,7 @@ def test_too_few_instruments_by_count_and_by_rank(world):
         fit(world.data.assign(u=useless), "u")
 
 
+@pytest.mark.thorough
 def test_a_parameter_without_information_is_named(world):
     agents = blp.Agents(
         world.agent_data.assign(twin=world.agent_data.d), weight="mass", nodes="nu*"
@@ -99,6 +102,7 @@ def test_a_parameter_without_information_is_named(world):
     assert fit.std_errors.isna().tolist() == [False] * 5 + [True] * 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("size", [50.0, 1e4, 1e100])
 def test_a_start_where_utilities_overflow(world, method, size):
@@ -107,6 +111,7 @@ def test_a_start_where_utilities_overflow(world, method, size):
     assert fit.objective == pytest.approx(world.model().fit(steps=1).objective)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 def test_rho_near_one(method):
     truth = {"beta[1]": -1.0, "beta[x]": 0.2, "beta[p]": -0.3, "sigma[x]": 0.1, "rho": 0.95}
@@ -126,6 +131,7 @@ def test_a_tiny_outside_share(method):
     assert fit.diagnostics["inner_steps"] < 30 * fit.diagnostics["inversions"]
 
 
+@pytest.mark.thorough
 def test_a_large_nested_logit_is_one_regression():
     rng, n = np.random.default_rng(0), 500_000
     data = pd.DataFrame(
@@ -162,6 +168,7 @@ def test_an_estimate_of_rho_above_one(world):
         assert model.fit(bounds={"rho": (0, 0.9)}).params["rho"] == pytest.approx(0.9)
 
 
+@pytest.mark.thorough
 def test_supply_and_instruments_on_large_markets_stay_quadratic():
     rng, J = np.random.default_rng(0), 700
     data = pd.DataFrame(
@@ -287,6 +294,7 @@ def test_weights_that_do_not_sum_to_one(world):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("supply", [None, blp.Supply("w + v", instruments="x")])
 def test_optimal_instruments_predict_every_endogenous_variable(world, supply):
     rng = np.random.default_rng(1)

@@ -79,9 +79,9 @@ def _run_all(settings: dict[str, Settings], out: Path, executor: Any) -> None:
     with connected(executor) as client:
         for number, (name, study) in enumerate(STUDIES.items(), 1):
             runs.append(run_study(study, settings[name], out / name, client))
-            write_atomically(index, overview(runs))
             minutes = (time.monotonic() - began) / 60
             streams.remark(f"{name} is done: {number} of {len(STUDIES)}, after {minutes:.1f} min.")
+    write_atomically(index, overview(runs))
     streams.show(f"The tables and plots are on one page, {index}, and in a folder for each study.")
 
 

@@ -21,7 +21,8 @@ def _described(run: Finished) -> str:
         if value != run.study.paper[key]
     ]
     design = "The published design" + (f", except for {'; '.join(changed)}" if changed else "")
-    return f"{design}. Its searches took {run.seconds / 60:.1f} minutes of one core."
+    minutes = run.rows["seconds"].sum() / 60
+    return f"{design}. Its searches took {minutes:.1f} minutes of one core."
 
 
 def overview(runs: Sequence[Finished]) -> str:

@@ -35,9 +35,9 @@ def _replicate(shared: tuple[Study, Settings], task: Row) -> Row:
 class Finished:
     study: Study
     settings: Settings
+    rows: pd.DataFrame  # those with a result
     sheets: list[Sheet]
     figure: Any
-    seconds: float  # that its searches took, on one core
 
 
 def made_folder(out: Path) -> Path:
@@ -81,7 +81,7 @@ def run_study(
             f"{' '.join(failures)} The checkpoint has every run, so the same command writes the "
             "rest without running them again."
         )
-    return Finished(study, settings, sheets, figure, usable["seconds"].sum())
+    return Finished(study, settings, usable, sheets, figure)
 
 
 def _failures(*writes: Callable[[], None]) -> list[str]:

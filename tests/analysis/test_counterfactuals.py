@@ -156,6 +156,7 @@ def test_an_entrant_takes_the_absorbed_effect_of_its_product():
     close(after.prices, expected.p)
 
 
+@pytest.mark.thorough
 def test_agents_who_like_higher_prices():
     world = World(TRUTH | {"sigma[p]": 0.75}, markets=10)
     fit = world.model().evaluate(world.truth)
@@ -182,6 +183,7 @@ def test_mistakes_are_named(plain):
         )
 
 
+@pytest.mark.thorough
 def test_summary_with_intervals():
     world = World(markets=30)
     with quietly():
@@ -200,6 +202,7 @@ def test_summary_with_intervals():
     assert "By firm" in str(summary)
 
 
+@pytest.mark.thorough
 def test_a_merger_changes_owners_and_nothing_else(plain):
     data = plain.data.assign(brand=plain.data.f)
     fits = [

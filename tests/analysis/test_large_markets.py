@@ -132,6 +132,7 @@ def test_pricing_pressure_is_that_of_the_diversion_ratios():
     assert_allclose(demand.pricing_pressure(joined), ratios * gained @ demand.margins, rtol=1e-11)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("options", [{"firms": 1, "rho": 0.95}, {"firms": 5, "rho": 0.5}])
 def test_memory_stays_below_half_of_one_square_array(options):
     tracemalloc.start()

@@ -51,6 +51,7 @@ def check_best_responses(rows, prices, power, saving=1.0):
         assert_allclose(best.x, prices[own], rtol=2e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("power", [0.8, -0.1])
 def test_simulation_mergers_and_profits(power):
     data, fit = at_truth(power)
@@ -67,6 +68,7 @@ def test_simulation_mergers_and_profits(power):
     assert_allclose(held.costs(), fit.costs(), rtol=1e-12)
 
 
+@pytest.mark.thorough
 def test_pass_through_an_entrant_and_a_larger_market():
     data, fit = at_truth(0.3)
     rows = data[data.t == 2]
@@ -80,6 +82,7 @@ def test_pass_through_an_entrant_and_a_larger_market():
     )
 
 
+@pytest.mark.thorough
 def test_a_cost_term_can_be_declared_exogenous_or_not():
     data = at_truth(0.3)[0]
     for endogenous, expected in ((None, ["log(q)"]), ([], []), (["w"], ["w"])):

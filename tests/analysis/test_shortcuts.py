@@ -42,6 +42,7 @@ def test_a_market_that_acceleration_loses_starts_again(monkeypatch):
     assert_allclose(world.after(merge=[0, 1]).prices, expected, rtol=1e-11)
 
 
+@pytest.mark.thorough
 def test_threads_change_no_digit(monkeypatch):
     monkeypatch.setattr(setting, "_THREADED_CELLS", 0)
     world = Simulated([*SIZES, 250], rho=0.5)

@@ -35,6 +35,7 @@ def small(tmp_path):
     return path
 
 
+@pytest.mark.thorough
 def test_fit_in_a_pipe(tmp_path):
     outputs = ["--save", "fit.blp", "--report", "fit.html", "--table", "fit.tex"]
     done = subprocess.run(
@@ -52,6 +53,7 @@ def test_fit_in_a_pipe(tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {"fit.blp", "fit.html", "fit.tex"}
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 def test_progress_on_a_terminal_and_interruption(small):
     small.write_text(SMALL + "[fit]\nstarts = 5000")
@@ -94,6 +96,7 @@ def test_an_unwritable_output_is_refused_before_fitting(small, capsys):
     assert capsys.readouterr().out == ""
 
 
+@pytest.mark.thorough
 def test_compare_counterfactual_and_sample(small, capsys):
     assert main(["compare", str(small), "--json", "--plot", str(small.with_suffix(".png"))]) == 0
     assert {row["converged"] for row in json.loads(capsys.readouterr().out).values()} == {True}
@@ -109,6 +112,7 @@ def test_compare_counterfactual_and_sample(small, capsys):
     assert "NOT MIXED" in capsys.readouterr().out
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "label", "truth"), [("dube_fox_su", "beta[price]", -3), ("dynamic", "alpha[1]", -1)]
 )

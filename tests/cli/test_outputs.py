@@ -58,6 +58,7 @@ def command(line, **streams):
     )
 
 
+@pytest.mark.thorough
 def test_a_pipe_without_a_reader_and_a_full_standard_error(objective, capsys):
     Path("m.toml").write_text(MODEL.replace('"z*"', '["z*", "I(2 * z0)"]'))
     assert main(["fit", "m.toml"]) == 0
@@ -69,11 +70,13 @@ def test_a_pipe_without_a_reader_and_a_full_standard_error(objective, capsys):
     assert blp.load("a.blp").objective == objective
 
 
+@pytest.mark.thorough
 def test_closed_standard_streams(objective):
     assert command("fit m.toml --save a.blp >&- 2>&-").returncode == 0
     assert blp.load("a.blp").objective == objective
 
 
+@pytest.mark.thorough
 def test_a_full_standard_output(objective):
     done = command("fit m.toml --json --save a.blp >/dev/full", stderr=subprocess.PIPE, text=True)
     assert done.returncode == 2

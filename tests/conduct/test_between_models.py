@@ -24,6 +24,7 @@ MODELS = {
 }
 
 
+@pytest.mark.thorough
 def test_the_mean_margins_of_nevo(nevo_fit):
     conducts = [*MODELS.values(), {"rivals": 0.5}, "competitive"]
     with quietly():
@@ -49,6 +50,7 @@ def test_the_statistics_of_nevo(nevo_fit):
     )  # which depends on units
 
 
+@pytest.mark.thorough
 def test_nevo_allowing_for_demand_and_clusters(nevo_fit):
     test = nevo_fit.conduct_test(MODELS, cluster=True, **SETTINGS)
     published = [0.274, 0.342, -0.004, -0.484]  # rounded, and in the form that depends on units
@@ -83,6 +85,7 @@ def test_critical_values_are_near_the_simulated_ones_of_the_paper(count, rho, ex
     assert_allclose(found[known], np.array(expected)[known], rtol=0.04)
 
 
+@pytest.mark.thorough
 def test_a_critical_value_gives_its_size_in_the_limit_experiment():
     count, rho, rng = 20, 0.9, np.random.default_rng(0)
     scaled = critical_values(count, rho)[1] * 2 * count / (1 - rho**2)
@@ -95,6 +98,7 @@ def test_a_critical_value_gives_its_size_in_the_limit_experiment():
     assert (np.abs(statistic) > 1.96).mean() == pytest.approx(0.10, abs=0.002)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("adjust", "cluster"), [(False, True), (True, False), (True, True)])
 def test_against_pyrvtest(nevo_fit, adjust, cluster):
     """With one instrument its statistic is free of units, and with exact demand any weight does."""
@@ -127,6 +131,7 @@ def test_against_pyrvtest(nevo_fit, adjust, cluster):
     assert_allclose(test.pairs["effective_f"], found.F[0][pairs], rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_the_true_conduct_is_picked():
     models = ["bertrand", "cournot", "monopoly", "competitive"]
     settings = {"costs": "w + v", "instruments": ["sum_rivals(x, w, 1)", "sum_own_firm(x, 1)", "x"]}

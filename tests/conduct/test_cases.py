@@ -19,6 +19,7 @@ BRANDS = BRANDS.assign(s=[0.2, 0.1, 0.25, 0.15, 0.05], p=[10.0, 8, 11, 7, 6])
 PRODUCTS = blp.Products(BRANDS, market="t", share="s", price="p", product="j", firm="f")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["tree", "budget"])
 def test_surplus_is_the_area_behind_demand_by_any_path(kind):
     industry = Industry(blp.Conduct(), **DEMANDS[kind])
@@ -36,6 +37,7 @@ def test_surplus_is_the_area_behind_demand_by_any_path(kind):
     assert_allclose(fit.consumer_surplus(by="rich == 1") @ mass, fit.consumer_surplus())
 
 
+@pytest.mark.thorough
 def test_with_a_log_price_it_is_the_mean_of_each_buyers_variation():
     """A buyer pays a to avoid the change if that leaves her best choice as good as after it."""
     industry = Industry(blp.Conduct(), price="log(p)", random=False)
@@ -62,6 +64,7 @@ def test_with_a_log_price_it_is_the_mean_of_each_buyers_variation():
             other.compensating_variation()
 
 
+@pytest.mark.thorough
 def test_a_logit_from_one_margin(tmp_path):
     fit = blp.calibrate(PRODUCTS, blp.Demand("p"), targets=["mean(markup where f == 2) == 0.3"])
     assert fit.params["beta[p]"] == pytest.approx(-1 / (0.3 * 11 * (1 - 0.25)))
@@ -76,6 +79,7 @@ def test_a_logit_from_one_margin(tmp_path):
         fit.counterfactual(merge=[1, 2]).summary(draws=10)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("kind", "conduct"), [("log price", "bertrand"), ("budget", "bertrand"), ("tree", "cournot")]
 )
@@ -110,6 +114,7 @@ def test_a_logit_from_any_margin(margin):
     assert fit.params["beta[p]"] == pytest.approx(-(1 / BRANDS["p"] / (1 - own)).mean() / margin)
 
 
+@pytest.mark.thorough
 def test_targets_that_do_not_settle_the_parameters():
     nested, margin = blp.Demand("p", nest="h"), "mean(markup) == 0.3"
     for targets, error, said in [
@@ -184,6 +189,7 @@ def model_file(tmp_path):
     return written
 
 
+@pytest.mark.thorough
 def test_the_report_keeps_names_as_text(model_file, tmp_path, capsys):
     more = '[supply]\nlinear = "w + v"\nconduct = { rivals = 0.1 }\n[fit]\nstarts = 1\n'
     page, table = tmp_path / "merger.html", tmp_path / "merger.tex"
@@ -199,6 +205,7 @@ def test_the_report_keeps_names_as_text(model_file, tmp_path, capsys):
     assert "HHI" in capsys.readouterr().out
 
 
+@pytest.mark.thorough
 def test_a_model_file_calibrates_and_tests_conduct(model_file, capsys):
     more = '[calibrate]\ntargets = ["mean(own_elasticity) == -4"]\n'
     assert main(["fit", model_file(more), "--json"]) == 0

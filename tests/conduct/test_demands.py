@@ -16,6 +16,7 @@ from mpecblp.spec.model_file import read_model_file
 KINDS = DEMANDS | {"three levels": {"nest": ["h", "k", "g"]}}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "rises"),
     [("european_cars", [7.64, 3.56]), ("european_cars_expenditure", [10.13, 4.40])],
@@ -33,6 +34,7 @@ def test_the_merger_of_gm_and_vw(name, rises, tmp_path):
     pd.testing.assert_frame_equal(by_codes.summary().by_firm, by_firm)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["tree", "budget", "three levels"])
 def test_measures_are_those_of_plain_numpy(kind):
     industry = Industry(blp.Conduct(), **KINDS[kind])
@@ -72,6 +74,7 @@ def test_tight_nests_do_not_overflow():
     assert_allclose(fit.counterfactual(fixed_prices=True).shares, industry.data["s"], rtol=1e-9)
 
 
+@pytest.mark.thorough
 def test_without_random_tastes_it_is_one_regression(tmp_path):
     industry = Industry(blp.Conduct(), nest=["h", "g"], markets=40, random=False)
     data = industry.data.assign(one=1.0)
@@ -108,6 +111,7 @@ def test_without_random_tastes_it_is_one_regression(tmp_path):
         blp.Model(finer, dataclasses.replace(demand, nest=["h", "j"]))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["budget", pytest.param("three levels", marks=pytest.mark.slow)])
 def test_both_methods_recover_the_truth_without_noise(kind):
     industry = Industry(blp.Conduct(), markets=12, **KINDS[kind])

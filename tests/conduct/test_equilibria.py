@@ -28,6 +28,7 @@ def check(industry, outcome, prices, conduct, **changed):
     assert_allclose(replies, 1, atol=1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("demand", "name"), CASES)
 def test_simulation_costs_and_a_taxed_merger(demand, name):
     industry = Industry(conduct := CONDUCTS[name], **DEMANDS[demand])
@@ -42,6 +43,7 @@ def test_simulation_costs_and_a_taxed_merger(demand, name):
     assert_allclose(after.quantities[market.index], market.sales(prices), rtol=1e-10)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("bargaining", [None, 0.5])
 def test_a_vertical_merger(bargaining):
     before = blp.Conduct(retailer="r", bargaining=bargaining)
@@ -108,6 +110,7 @@ def test_pass_through_and_required_efficiencies(name):
     assert_allclose(same.prices, industry.data["p"], rtol=1e-9)
 
 
+@pytest.mark.thorough
 def test_limits_in_which_two_conducts_are_one():
     fit = Industry(blp.Conduct(), nest=["h", "g"]).at_truth(supply=False)
 
@@ -121,6 +124,7 @@ def test_limits_in_which_two_conducts_are_one():
     assert_allclose(margins(retailer="f", bargaining=0.5), 2 * margins(), rtol=1e-11)
 
 
+@pytest.mark.thorough
 def test_cournot_with_rising_marginal_costs():
     industry = Industry(blp.Conduct())
     supply = blp.Supply("w + s", instruments=["x", "sum_rivals(x)"], conduct="cournot")

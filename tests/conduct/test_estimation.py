@@ -34,6 +34,7 @@ def industry_of(name, demand, **more):
     return Industry(conduct, **DEMANDS[demand], **weights, **more)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "demand"),
     cases(
@@ -62,6 +63,7 @@ def test_exact_derivatives(name, demand):
     assert_allclose(point.hessian @ scaled, (above.gradient - below.gradient) / 2, 1e-5, 1e-10)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "demand"),
     cases(("estimated rivals", "plain"), ("cournot", "plain"), ("one retailer", "plain")),
@@ -96,6 +98,7 @@ def test_a_fit_under_a_conduct_is_saved_and_drawn_from(tmp_path):
     assert 0 < row["price_change_pct_lower"] < row["price_change_pct_upper"]
 
 
+@pytest.mark.thorough
 def test_a_restriction_on_cournot_markups():
     industry = industry_of("cournot", "plain", markets=20, random=False)
     with quietly():

@@ -30,6 +30,7 @@ def test_second_choices_under_two_levels():
         blp.Model(*parts, surveys=[dataclasses.replace(survey, removes="h")]).evaluate(fit.params)
 
 
+@pytest.mark.thorough
 def test_a_survey_and_optimal_instruments_under_cournot():
     industry = Industry(blp.Conduct("cournot", rivals="estimate"), markets=25, rivals=0.4)
     demand = dataclasses.replace(industry.demand, random=(), demographics={"x": ["a"]})
@@ -50,6 +51,7 @@ def test_a_survey_and_optimal_instruments_under_cournot():
     assert np.isfinite(test.statistics.iloc[0, 1])
 
 
+@pytest.mark.thorough
 def test_the_factors_of_large_markets_give_the_dense_prices(monkeypatch):
     industry = Industry(blp.Conduct(rivals=0.3), **DEMANDS["budget"])
     expected = industry.at_truth().counterfactual(merge=[0, 1], ad_valorem_tax=0.1).prices

@@ -55,6 +55,7 @@ def by_dummies(D, x):
     return x, rank
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("kind", KINDS)
 def test_random_panels_agree_with_dummies(kind, seed):
@@ -104,6 +105,7 @@ def test_a_chain_of_levels_is_absorbed_exactly(levels):
     assert absorber.parameters == 2 * levels
 
 
+@pytest.mark.thorough
 def test_a_well_linked_core_with_a_long_tail_agrees_with_dummies():
     rng = np.random.default_rng(0)
     core = pd.DataFrame(rng.integers(-400, 1, (8000, 2)), columns=["a", "b"])

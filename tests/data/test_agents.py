@@ -100,6 +100,7 @@ def fitted(data, agents):
     return blp.Model(products(data), DEMAND, agents).fit(start=TRUE)
 
 
+@pytest.mark.thorough
 def test_a_crossed_fit_its_counterfactual_and_its_file(data, cells, tmp_path):
     fit = fitted(data, blp.Agents(cells, weight="mass", rule="gauss_hermite"))
     hand = fitted(data, blp.Agents(by_hand(cells, hermite(7)), weight="mass", nodes="nu"))

@@ -195,6 +195,7 @@ def test_quantities_give_shares_and_inputs_stay_unchanged(world):
     )
 
 
+@pytest.mark.thorough
 def test_demographics_need_no_sigma():
     world = World(
         {"beta[1]": -1.0, "beta[x]": 1.0, "beta[p]": -1.5, "sigma[x]": 1.0, "pi[p,d]": 0.2},

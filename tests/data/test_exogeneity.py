@@ -236,6 +236,7 @@ def test_the_columns_that_carry_an_expression(data, kind, text, carriers):
     ] == carriers
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("optimal", [False, True])
 def test_returns_to_scale_are_instrumented(data, optimal, tmp_path):
     d = data[["t", "j", "x", "w", "v", "xi"]].assign(omega=0.3 * data.u, p=3.0)

@@ -72,6 +72,7 @@ def test_numbers_are_read_exactly(data, tmp_path):
     np.testing.assert_array_equal(blp.Model(products(path), DEMAND).fit().data["s"], data["s"])
 
 
+@pytest.mark.thorough
 def test_other_containers(data, tmp_path):
     data.to_parquet(tmp_path / "data.parquet")
     with pd.ExcelWriter(tmp_path / "data.xlsx") as writer:

@@ -61,6 +61,7 @@ def test_a_counterfactual_moves_a_store_and_lets_one_enter(fit):
         fit.counterfactual(pd.concat([DATA, entrant.assign(j=15)]), fixed_prices=True)
 
 
+@pytest.mark.thorough
 def test_a_survey_of_distances_travelled_and_its_scores(fit):
     records = fit.simulate_survey(blp.Survey("s", size=3000, where="inside"))
     travelled = records.astype({"j": int}).merge(PAIRS)

@@ -202,6 +202,7 @@ def test_simulate():
     np.testing.assert_allclose(fitted(found, demand, **names).params, two_stage(right))
 
 
+@pytest.mark.thorough
 def test_the_dynamic_model():
     truth = {"beta[tv]": 2, "alpha[1]": -1, "price_intercept[tv]": 0.4, "price_lag[tv,tv]": 0.7}
     truth |= {"var[psi]": 0.2, "cov[xi,psi]": 0.1, "var[xi]": 0.3}
@@ -248,6 +249,7 @@ def from_model_file(tmp_path, data, text):
         return blp.Model(*read_model_file(path).parts()).fit(steps=1)
 
 
+@pytest.mark.thorough
 def test_european_cars_from_the_raw_file(tmp_path):
     fit = from_model_file(
         tmp_path,

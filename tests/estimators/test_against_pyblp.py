@@ -127,6 +127,7 @@ def in_our_order(results, kind, labels):
     return [*beta, *tastes, *field("pi")[pi], *field("rho").ravel(), *field("gamma").ravel()]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", CASES)
 def test_estimates_and_errors(name):
     declared, formulas, theirs, ours = CASES[name]
@@ -145,6 +146,7 @@ def test_estimates_and_errors(name):
         assert fit.xi.index.equals(world.data.index)
 
 
+@pytest.mark.thorough
 def test_covariance_of_correlated_tastes():
     declared, formulas, theirs, ours = CASES["correlated, uncentred"]
     world = World(**declared)
@@ -157,6 +159,7 @@ def test_covariance_of_correlated_tastes():
     )
 
 
+@pytest.mark.thorough
 def test_optimal_instruments_with_supply():
     declared, formulas, theirs, _ = CASES["log costs"]
     world = World(**declared)
@@ -171,6 +174,7 @@ def test_optimal_instruments_with_supply():
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["plain", "a rho for each nest", "lognormal"])
 def test_derived_quantities(name):
     declared, formulas, theirs, _ = CASES[name]

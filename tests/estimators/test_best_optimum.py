@@ -34,6 +34,7 @@ def fits(cars):
         return {method: cars.fit(method=method) for method in METHODS}
 
 
+@pytest.mark.thorough
 def test_both_methods_reach_what_a_single_search_misses(cars, fits):
     with quietly():
         single = cars.fit(method="nfxp", starts=1, steps=1)
@@ -46,6 +47,7 @@ def test_both_methods_reach_what_a_single_search_misses(cars, fits):
     assert single.objective == pytest.approx(fits["mpec"].optima["objective"][1])
 
 
+@pytest.mark.thorough
 def test_a_later_step_is_searched_too(cars, monkeypatch):
     """After a first step that is held at the inferior minimum, and under the same weight."""
     search = gmm._search
@@ -76,12 +78,14 @@ def test_the_diagnostics_show_the_help_that_mpec_had(fits):
     assert "NFXP scouts tried" in str(fits["mpec"])
 
 
+@pytest.mark.thorough
 def test_the_scouts_keep_to_their_budget(cars, fits):
     with quietly():
         single = cars.fit(method="nfxp", starts=1).diagnostics
     assert fits["nfxp"].diagnostics["inversions"] < 10 * single["inversions"]
 
 
+@pytest.mark.thorough
 def test_large_problems_get_fewer_scouts(monkeypatch):
     model = World().model()
     usual = model.fit(steps=1).diagnostics["scout_inversions"]
@@ -89,6 +93,7 @@ def test_large_problems_get_fewer_scouts(monkeypatch):
     assert model.fit(steps=1).diagnostics["scout_inversions"] < usual / 2
 
 
+@pytest.mark.thorough
 def test_a_start_or_a_comparison_means_one_search():
     model = World(markets=12).model()
     assert "scout_starts" not in model.fit(start={"sigma[x]": 1}).diagnostics
@@ -96,6 +101,7 @@ def test_a_start_or_a_comparison_means_one_search():
     assert ["scout_starts" in fit.diagnostics for fit in compared] == [False] * 4
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(4))
 def test_twins_are_one_optimum_with_the_signs_of_a_single_search(seed):
     world = World(seed=seed)
@@ -144,6 +150,7 @@ def test_a_limit_on_sigma_is_not_escaped_by_its_sign(method):
     assert fit.params["sigma[x]"] == pytest.approx(0.6)
 
 
+@pytest.mark.thorough
 def test_restrictions_are_imposed_at_the_best_optimum(cars, fits):
     with quietly():
         fit = cars.fit(steps=1, restrictions="beta[air] >= -100")
@@ -156,6 +163,7 @@ def likelihood():
     return blp.Model(products(world.data), world.demand, blp.Agents(rule="gauss_hermite"))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 def test_the_likelihood_recovers_from_far_starts(likelihood, method):
     with quietly():

@@ -56,6 +56,7 @@ CASES = (
 )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", CASES)
 def test_derivatives_against_differences(name):
     model, truth, form, kind = case(name)
@@ -105,6 +106,7 @@ def by_hand(world, params):
     return len(xi) * scores.mean(0) @ np.linalg.solve(np.cov(scores.T, ddof=0), scores.mean(0))
 
 
+@pytest.mark.thorough
 def test_every_route_reaches_the_minimum_of_the_formula():
     world = World(ONE, **FEW)
     routes = [*METHODS, blp.MPEC(form="agents"), blp.MPEC(options={"linear_solver": "mumps"})]
@@ -119,6 +121,7 @@ def test_every_route_reaches_the_minimum_of_the_formula():
     assert fit.robust_test([f"{k} == {v}" for k, v in fit.params.items()]).statistic < 1e-6
 
 
+@pytest.mark.thorough
 def test_restrictions_and_tests_use_the_same_criterion(tmp_path):
     model = World(ONE, **FEW).model()
     options = {"steps": "continuous", "starts": 1}
@@ -133,6 +136,7 @@ def test_restrictions_and_tests_use_the_same_criterion(tmp_path):
     assert target.objective > free.objective
 
 
+@pytest.mark.thorough
 def test_with_supply_it_does_not_depend_on_the_currency():
     world = with_supply()
     with quietly():

@@ -51,6 +51,7 @@ def choices(prices, xi, params, waiting):
     return np.stack(shares, axis=1), np.stack(logs, axis=1)
 
 
+@pytest.mark.thorough
 def test_without_patience_choice_is_myopic():
     truth = dict(PUBLISHED) | {"beta[1]": -1.0, "beta[2]": -2.0}
     data = blp.simulate_dynamic(truth, discount=0, markets=12, periods=12, order=1, grid=2)
@@ -77,6 +78,7 @@ def test_without_patience_choice_is_myopic():
     assert fit.diagnostics["bellman_error"] < 1e-12
 
 
+@pytest.mark.thorough
 def test_the_value_of_waiting_agrees_with_value_iteration():
     data = blp.simulate_dynamic(PUBLISHED, discount=0.9, markets=3, periods=30, order=12, grid=16)
     axis = np.linspace(-9, 11, 41)
@@ -118,6 +120,7 @@ def test_both_methods_agree_whatever_the_units_and_row_order():
     np.testing.assert_allclose(cents.xi.sort_index(), mpec.xi, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_one_type_and_one_product():
     truth = {
         "beta[a]": 2.0,

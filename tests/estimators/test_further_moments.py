@@ -98,6 +98,7 @@ def test_the_programs_derivatives(more):
     )
 
 
+@pytest.mark.thorough
 def test_evaluate_estimates_what_is_left_out():
     model = blp.Model(products(DATA, **ROLES), LAGGED)
     fit = model.fit(steps=1)
@@ -185,6 +186,7 @@ def test_nests_with_innovations_need_no_inversion_and_take_restrictions():
     assert_allclose(held.params, model.fit(steps=1, fixed={"phi[xi]": 0.5}).params, atol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 def test_a_search_does_not_jump_to_the_root_with_rising_demand(method):
     data = blp.simulate(

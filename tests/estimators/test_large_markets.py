@@ -33,6 +33,7 @@ def model(count, nest, supply, firms=7, **more):
     return blp.Model(products(d, **more), demand, agents, supply), truth
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("nest", "supply", "more"),
     [

@@ -17,6 +17,7 @@ def log_jacobian_by_ad(delta, mu, weights):
     return np.linalg.slogdet(ca.Function("f", [d], [ca.jacobian(shares, d)])(delta).full())[1]
 
 
+@pytest.mark.thorough
 def test_the_log_likelihood_and_both_methods():
     world = World(markets=12, instruments=["w", "v"])
     data, fits = world.data, [world.model().fit_likelihood(method=method) for method in METHODS]
@@ -54,6 +55,7 @@ def test_exactly_identified_logit_is_two_stage_least_squares():
     np.testing.assert_allclose(likelihood.std_errors[:3], gmm.std_errors, atol=1e-8)
 
 
+@pytest.mark.thorough
 def test_nests_and_fixed_parameters():
     world = World(TRUTH | {"rho": 0.5}, markets=10, nest="h", instruments=["w", "v"])
     fits = [world.model().fit_likelihood(method=m, fixed={"sigma[p]": 0.3}) for m in METHODS]
@@ -78,6 +80,7 @@ def test_what_a_likelihood_cannot_take():
         blp.Model(products(data), blp.Demand("x + p")).fit_likelihood()
 
 
+@pytest.mark.thorough
 def test_absorbed_effects_equal_dummies():
     world, fits = World(markets=30, instruments=["w", "v"]), []
     for linear, absorb, method in (

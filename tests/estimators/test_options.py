@@ -74,6 +74,7 @@ def test_every_route_gives_one_answer(method):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("inner", ["contraction", "squarem"])
 def test_damped_contraction_under_nests(inner):
     world = World(TRUTH | {"rho": 0.6}, nest="h", markets=12)
@@ -84,6 +85,7 @@ def test_damped_contraction_under_nests(inner):
     close(fits[0].params, fits[1].params)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 def test_fixed_and_bounds(world, method):
     model = world.model()
@@ -100,6 +102,7 @@ def test_fixed_and_bounds(world, method):
     close(bounded.params, fixed.params)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 def test_a_zero_start_leaves_the_saddle_of_symmetric_nodes(world, method):
     model = blp.Model(products(world.data), world.demand, blp.Agents(rule="gauss_hermite", size=5))
@@ -110,6 +113,7 @@ def test_a_zero_start_leaves_the_saddle_of_symmetric_nodes(world, method):
         )
 
 
+@pytest.mark.thorough
 def test_own_weighting_matrix_and_iteration(world):
     model = world.model()
     two = model.fit(start=TRUTH)
@@ -126,6 +130,7 @@ def test_own_weighting_matrix_and_iteration(world):
         model.fit(weighting=-weight)
 
 
+@pytest.mark.thorough
 def test_iterated_optimal_instruments_reach_a_fixed_point(world):
     model = world.model()
     fit = model.fit(start=TRUTH, steps=1, optimal_instruments=True, optimal_rounds="iterate")
@@ -143,6 +148,7 @@ def test_iterated_optimal_instruments_reach_a_fixed_point(world):
     close(more.std_errors, fit.std_errors, 1e-5)
 
 
+@pytest.mark.thorough
 def test_multistart_lists_the_mirror_images_of_symmetric_nodes(world):
     demand = blp.Demand("x + p", instruments="z*", random="x")
     fit = blp.Model(products(world.data), demand, blp.Agents(rule="gauss_hermite")).fit(
@@ -154,6 +160,7 @@ def test_multistart_lists_the_mirror_images_of_symmetric_nodes(world):
     close(optima["objective"], fit.objective)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "method",
     [
@@ -169,6 +176,7 @@ def test_a_search_that_stops_early_raises(world, method):
     assert "NOT CONVERGED" in str(caught.value.fit)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 def test_results_do_not_depend_on_threads(world, method):
     one, two = (world.model().fit(method=method, threads=n) for n in (1, 2))
@@ -192,6 +200,7 @@ def test_large_markets_are_solved_for_agents_without_square_arrays(method):
     assert (np.abs(fit.params - pd.Series(made.truth)) <= 4 * fit.std_errors + 1e-12).all()
 
 
+@pytest.mark.thorough
 def test_sparse_grids_with_negative_weights_agree_with_the_product_rule(world):
     rules = blp.Agents(rule="sparse_grid", size=8), blp.Agents(rule="gauss_hermite", size=15)
     fits = [
@@ -231,6 +240,7 @@ def test_bad_options(world, options, message):
         world.model().fit(**options)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("solver", ["ipopt", "cyipopt"])
 def test_an_interrupt_inside_the_solver_reaches_the_caller(world, solver, monkeypatch):
     if threading.current_thread() is not threading.main_thread():
@@ -253,6 +263,7 @@ def test_an_interrupt_inside_the_solver_reaches_the_caller(world, solver, monkey
     assert len(calls) == 1
 
 
+@pytest.mark.thorough
 def test_compare(world):
     found = world.model().compare(steps=1)
     table = found.table

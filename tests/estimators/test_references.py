@@ -76,6 +76,7 @@ def from_normal_starts(method, seeds):
         digits(model.fit(method=method, steps=1, start=start).objective, 4.561514, 6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["mpec", pytest.param("nfxp", marks=pytest.mark.slow)])
 def test_nevo_from_fifty_standard_normal_starts(method):
     from_normal_starts(method, range(50))

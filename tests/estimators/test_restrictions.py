@@ -22,6 +22,7 @@ def close(a, b, tolerance=1e-6):
     np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("solver", ["ipopt", "cyipopt"])
 def test_mean_elasticity_on_nevo(nevo, nevo_fit, solver):
     import pyblp
@@ -53,6 +54,7 @@ def test_mean_elasticity_on_nevo(nevo, nevo_fit, solver):
     assert fit.hansen_test().df == nevo_fit.hansen_test().df + 1
 
 
+@pytest.mark.thorough
 def test_slack_restrictions_change_nothing(nevo, nevo_fit):
     fit = nevo.fit(steps=1, restrictions=["mean(own_elasticity) <= -2", "sigma[prices] >= 0"])
     close(fit.params, nevo_fit.params)
@@ -60,6 +62,7 @@ def test_slack_restrictions_change_nothing(nevo, nevo_fit):
     assert fit.restrictions["binding"].tolist() == [False, False]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "restriction",
     ["sigma[prices] == 2", "sigma[prices] <= 2", lambda q: q["sigma[prices]"] ** 3 == 8],
@@ -71,6 +74,7 @@ def test_one_parameter_gives_what_fixed_gives(nevo, restriction):
     close(restricted.std_errors, fixed.std_errors)
 
 
+@pytest.mark.thorough
 def test_the_multiplier_is_the_objectives_slope(model):
     fits = [
         model.fit(steps=1, restrictions=f"sigma[x] - sigma[p] == {c}") for c in (0.5, 0.499, 0.501)
@@ -83,6 +87,7 @@ def test_the_multiplier_is_the_objectives_slope(model):
     close(fits[0].std_errors["sigma[x]"], fits[0].std_errors["sigma[p]"])
 
 
+@pytest.mark.thorough
 def test_restrictions_by_product_and_over_subsets(world, model):
     with quietly():
         free = model.fit(steps=1)
@@ -120,6 +125,7 @@ def test_a_restriction_on_plain_logit(world):
     close(model.fit(restrictions="beta[x] == -beta[p]").params[1:].sum(), 0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "conflicting",
     [
@@ -142,6 +148,7 @@ def test_a_method_that_cannot_impose_them_says_so(model, method):
         model.fit(method=method, restrictions="own_elasticity <= -1")
 
 
+@pytest.mark.thorough
 def test_a_pyomo_model_can_be_extended(model, world, tmp_path):
     program = model.to_pyomo(start=TRUTH)
     row = world.data.iloc[0]
@@ -164,6 +171,7 @@ def test_a_pyomo_model_can_be_extended(model, world, tmp_path):
     assert fit.restrictions["binding"].to_dict() == {"defined": True, "small": True}
 
 
+@pytest.mark.thorough
 def test_a_pyomo_constraint_on_mean_utility(model, world):
     program, row = model.to_pyomo(steps=2, start=TRUTH), world.data.iloc[0]
     target = program.delta[row["t"], row["j"]].value + 0.01

@@ -78,6 +78,7 @@ def matches(table, mean, sd):
     np.testing.assert_allclose(table["sd"], sd, rtol=0.12)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("sampler", "rates"), [("hmc", (0.7, 0.97)), ("random_walk", (0.25, 0.5))])
 def test_the_posterior_matches_quadrature(sampler, rates):
     data, model = tiny(1.0)
@@ -94,6 +95,7 @@ def test_the_posterior_matches_quadrature(sampler, rates):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("sampler", LENGTHS)
 def test_without_random_coefficients_it_is_bayesian_regression(sampler):
     data, model = tiny(0.0)
@@ -129,6 +131,7 @@ def test_with_instruments_the_posterior_is_near_the_likelihood():
     np.testing.assert_allclose(table["sd"], fit.std_errors, rtol=0.2)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_mixing_measures_agree_with_arviz():
     import arviz
@@ -214,6 +217,7 @@ def test_both_samplers_have_one_posterior(more):
     np.testing.assert_allclose(ours["sd"], walk["sd"], rtol=0.25)
 
 
+@pytest.mark.thorough
 def test_absorbed_effects_are_dummies_with_a_flat_prior():
     data = tiny(0.0, 40)[0].assign(j=np.arange(80) % 5)
     names, priors = {"market": "t", "share": "s"}, {"beta_variance": 1e8, "error_df": 3}
@@ -226,6 +230,7 @@ def test_absorbed_effects_are_dummies_with_a_flat_prior():
     assert (np.abs(absorbed["mean"] - dummies["mean"]) < 0.15 * dummies["sd"]).all()
 
 
+@pytest.mark.thorough
 def test_divergences_are_reported(monkeypatch):
     """Here the density ends at a wall, as it does where the shares cannot be inverted."""
     inside = Density.at

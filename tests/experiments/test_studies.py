@@ -58,6 +58,7 @@ def check_files(name, folder):
         assert hard.inner_steps > 3 * easy.inner_steps
 
 
+@pytest.mark.thorough
 def test_a_killed_run_resumes_and_gives_the_same_table(tmp_path, capsys):
     settings, record = ["replications=12", "tables=1"], tmp_path / "killed" / "checkpoint.jsonl"
     with subprocess.Popen(
@@ -77,6 +78,7 @@ def test_a_killed_run_resumes_and_gives_the_same_table(tmp_path, capsys):
     assert "replications was 12 and is now 13" in capsys.readouterr().err
 
 
+@pytest.mark.thorough
 def test_every_released_checkpoint_resumes(tmp_path):
     shutil.copy(
         ROOT / "tests/fixtures/checkpoint-v1.jsonl", record := tmp_path / "checkpoint.jsonl"
@@ -94,11 +96,13 @@ def test_settings_that_leave_no_run_are_refused(tmp_path, capsys):
     assert "nothing to run" in capsys.readouterr().err
 
 
+@pytest.mark.thorough
 def test_failed_replications_are_counted(tmp_path, capsys):
     assert main(arguments("dfs-size", tmp_path, ["sizes=[[10,20,30],[1,5,30]]", "starts=1"])) == 0
     assert "Of 6 runs, 3 failed" in capsys.readouterr().out
 
 
+@pytest.mark.thorough
 def test_a_released_checkpoint_keeps_its_design(tmp_path, capsys):
     """The release ran the first start. Today's run of the second must see the same data."""
     shutil.copy(ROOT / "tests/fixtures/checkpoint-v1-size.jsonl", tmp_path / "checkpoint.jsonl")
@@ -112,6 +116,7 @@ def test_a_released_checkpoint_keeps_its_design(tmp_path, capsys):
     assert "draw was 0 and is now 737" in capsys.readouterr().err
 
 
+@pytest.mark.thorough
 def test_a_checkpoint_of_version_2_resumes(tmp_path):
     shutil.copy(ROOT / "tests/fixtures/checkpoint-v2.jsonl", tmp_path / "checkpoint.jsonl")
     assert main(arguments("dfs-size", tmp_path, ["sizes=[[10,20,30]]", "starts=2"])) == 0
@@ -127,6 +132,7 @@ def test_the_chosen_draw_has_the_published_outside_shares(intercept):
     assert outside == pytest.approx(OUTSIDE_SHARES[intercept], abs=0.025)
 
 
+@pytest.mark.thorough
 def test_all_studies_go_on_one_page(tmp_path, capsys):
     settings = [f"{name}.{item}" for name, items in SMALL.items() for item in items]
     assert main(arguments("all", tmp_path, [*settings, "seed=0"])) == 0

@@ -188,6 +188,7 @@ def test_derivatives_agree_with_automatic_differentiation(kind, structure):
         check(form.outcome_tangent(e), rows @ tangent)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("kind", "structure"), CASES)
 def test_lowered_graphs_agree_with_the_interpreter(kind, structure, monkeypatch):
     form = kind(structure)

@@ -53,6 +53,7 @@ def by_hand(data):
     return bread @ scores.T @ scores @ bread
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("bounds", [None, {"sigma[x]": (0, None)}])
 @pytest.mark.parametrize(("rule", "tolerance"), [("hermite", 1e-4), ("sobol", 2e-2)])
@@ -66,6 +67,7 @@ def test_the_other_errors_allow_for_the_variance(data, method, bounds, rule, tol
     assert len(fit.concerns) == 1
 
 
+@pytest.mark.thorough
 def test_no_test_is_vacuous_at_an_estimate_of_zero(data):
     with quietly():
         fit = model(data).fit()
@@ -81,6 +83,7 @@ def test_no_test_is_vacuous_at_an_estimate_of_zero(data):
     assert profile.lower == pytest.approx(-profile.upper, rel=1e-4)
 
 
+@pytest.mark.thorough
 def test_the_bootstrap_draws_the_variance(data, tmp_path):
     with quietly():
         model(data).fit(steps=1).save(tmp_path / "fit")
@@ -90,6 +93,7 @@ def test_the_bootstrap_draws_the_variance(data, tmp_path):
     assert draws.quantile(0.9) == pytest.approx(upper, rel=0.15)
 
 
+@pytest.mark.thorough
 def test_optimal_instruments_keep_the_one_for_the_variance(data):
     with quietly():
         fits = [model(data).fit(method=m, steps=1, optimal_instruments=True) for m in METHODS]
@@ -97,6 +101,7 @@ def test_optimal_instruments_keep_the_one_for_the_variance(data):
     np.testing.assert_allclose(*(fit.std_errors[:3] for fit in fits), rtol=1e-4, equal_nan=False)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("rule", RULES)
 def test_the_score_test_of_zero_has_power(rule):
     fit = model(panel(0, sigma=0.6), rule).fit()
@@ -105,6 +110,7 @@ def test_the_score_test_of_zero_has_power(rule):
     assert score.statistic == pytest.approx(distance.statistic, rel=0.25)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("rule", "bounds"), [("hermite", None), ("sobol", {"sigma[x]": (0, 9)})])
 def test_a_restricted_search_leaves_zero(data, rule, bounds):
     """Holding β[x] high calls for a positive σ, which a search with it `fixed` finds."""
@@ -120,6 +126,7 @@ def test_a_restricted_search_leaves_zero(data, rule, bounds):
     assert test.statistic == pytest.approx((right.objective - fit.objective) / fit.xi.var(ddof=0))
 
 
+@pytest.mark.thorough
 def test_a_restricted_elasticity_moves_with_the_variance():
     demand = blp.Demand("x + p", instruments=["w", "I(x^2)", "gh_quadratic(x, w)"], random="p")
     with quietly():

@@ -26,6 +26,7 @@ def model(data, absorb="j", supply=None, **more):
     return blp.Model(products(data, **more), demand, None, supply)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("covariance", ["unadjusted", "robust", "clustered"])
 @pytest.mark.parametrize("steps", [1, 2])
 @pytest.mark.parametrize("corrected", [False, True])
@@ -71,6 +72,7 @@ def test_effects_within_the_clusters_are_not_charged():
         np.testing.assert_allclose(corrected.cov, plain.cov * 1200 / (1200 - 2 - charged))
 
 
+@pytest.mark.thorough
 def test_a_hypothesis_that_the_fit_imposes_is_no_degree_of_freedom():
     imposed = "beta[x] + 1.3 * beta[p] == -0.3"
     for seed in (0, 4, 9, 13, 16, 17):

@@ -35,6 +35,7 @@ def test_the_three_tests_coincide_in_the_linear_model(linear):
         close(test.pvalue, stats.chi2.sf(expected, 2), 1e-5)
 
 
+@pytest.mark.thorough
 def test_the_three_tests_are_close_near_the_estimate(world, fit):
     value = fit.own_elasticities().mean() + 0.02
     hypothesis = f"mean(own_elasticity) == {value}"
@@ -77,6 +78,7 @@ def test_the_profile_interval_is_walds_in_the_linear_model(linear, steps):
     assert len(profile.plot().axes[0].lines) == 3
 
 
+@pytest.mark.thorough
 def test_profile_ends_are_where_the_distance_test_rejects(world):
     fit = world.model().fit(start=TRUTH, steps="iterate")
     for quantity in ("sigma[p]", "mean(markup)"):
@@ -85,6 +87,7 @@ def test_profile_ends_are_where_the_distance_test_rejects(world):
             close(fit.distance_test(f"{quantity} == {end}").pvalue, 0.05, 1e-5)
 
 
+@pytest.mark.thorough
 def test_the_profile_is_finite_where_sigma_is_near_zero():
     world = World(TRUTH | {"sigma[p]": 0.0}, seed=3)
     with quietly():

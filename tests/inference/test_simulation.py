@@ -22,6 +22,7 @@ def normals(seed, rows):
     return blp.Agents(pd.DataFrame({"t": np.repeat(range(30), rows), "nu": nodes}), nodes="nu")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "agents",
     [lambda k: blp.Agents(rule="monte_carlo", size=400, seed=k), lambda k: normals(k, 400)],

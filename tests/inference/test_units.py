@@ -39,6 +39,7 @@ def figures(fit, units, money):
     return np.r_[fit.params / units, fit.std_errors / units, statistics, ends]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("money", "size"), [UNITS[0], *(pytest.param(*x, marks=pytest.mark.slow) for x in UNITS[1:])]
 )
@@ -51,6 +52,7 @@ def test_a_joint_fit_with_initial_update_and_its_tests(world, money, size):
     np.testing.assert_allclose(found[1], found[0], rtol=2e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     "options", [{"starts": 1}, {"optimal_instruments": True, "steps": 1, "starts": 1}]
@@ -64,6 +66,7 @@ def test_single_searches_and_optimal_instruments(world, method, options):
     np.testing.assert_allclose(found, [found[0]] * len(found), rtol=2e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("money", [1e-5, 1e4, 1e8])
 def test_the_2sls_weight_draws_its_own_concern_and_no_other(world, method, money):
@@ -74,6 +77,7 @@ def test_the_2sls_weight_draws_its_own_concern_and_no_other(world, method, money
     assert "initial_update=True" in said[0]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("factor", [1e-14, 1e12])
 def test_the_size_of_a_given_weight(method, factor):

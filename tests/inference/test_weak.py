@@ -27,6 +27,7 @@ def at_zero():
         return next(fit for fit in fits if fit.diagnostics["at_zero"])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("quantity", ["beta[p]", "sigma[x]", "mean(own_elasticity)"])
 def test_under_strong_instruments_the_set_is_near_walds(strong, quantity):
     found = strong.robust_interval(quantity)
@@ -37,11 +38,13 @@ def test_under_strong_instruments_the_set_is_near_walds(strong, quantity):
     assert strong.concerns == found.concerns == []
 
 
+@pytest.mark.thorough
 def test_an_expression_gives_the_set_of_its_parameter(strong):
     own, twice = (strong.robust_interval(text).pieces for text in ("beta[p]", "1 + 2 * beta[p]"))
     assert_allclose(twice, 1 + 2 * np.array(own), rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_restricted_fit_gives_the_set_of_a_fixed_one():
     built = model(panel(1, sigma=1.0).head(400))
     fits = built.fit(fixed={"sigma[x]": 1}), built.fit(restrictions="sigma[x] == 1")
@@ -50,6 +53,7 @@ def test_a_restricted_fit_gives_the_set_of_a_fixed_one():
         fits[0].robust_interval("sigma[x]")
 
 
+@pytest.mark.thorough
 def test_irrelevant_instruments_are_a_concern_and_give_an_unbounded_set(tmp_path):
     data = panel(1, sigma=1.0).head(400)
     data[["a", "b"]] = np.random.default_rng(3).normal(size=(400, 2))
@@ -66,6 +70,7 @@ def test_irrelevant_instruments_are_a_concern_and_give_an_unbounded_set(tmp_path
     assert (pieces[0][0], pieces[-1][1]) == (-np.inf, np.inf)
 
 
+@pytest.mark.thorough
 def test_at_zero_everything_is_a_linear_model_in_the_variance(at_zero):
     data = at_zero.data
     data = data.assign(slope=-variance_slope(data))
@@ -135,6 +140,7 @@ def test_the_iia_test_does_not_depend_on_the_distribution_of_tastes():
     assert_allclose(found, found[0], rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_diagonal_entry_of_zero_above_one_that_is_not():
     world = World(TRUTH | {"sigma[p,x]": 0.3}, markets=10, correlated=True)
     with quietly():

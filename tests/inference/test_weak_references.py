@@ -67,6 +67,7 @@ def test_the_three_tests_equal_ivmodels(cars, test, oracle, statistic):
     assert found.statistic / per == pytest.approx(statistic, abs=1e-6)
 
 
+@pytest.mark.thorough
 def test_sets_may_be_empty_or_in_pieces(cars):
     fit = logit(cars).fit(steps=1, covariance="unadjusted")
     assert fit.identification()["F"].item() * 8 == pytest.approx(383.1241, abs=1e-4)

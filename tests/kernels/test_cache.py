@@ -41,6 +41,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "kernels"
 
 
+@pytest.mark.thorough
 def test_a_cached_kernel_is_private_and_needs_no_compiler(folder, monkeypatch):
     (file,) = folder.iterdir()
     assert [stat.S_IMODE(path.stat().st_mode) for path in (folder, file)] == [0o700, 0o600]
@@ -120,6 +121,7 @@ print(first, runner.run([data], 1, [300, 300])[0].sum())
 """
 
 
+@pytest.mark.thorough
 def test_auto_fills_the_cache_from_two_processes_at_once(tmp_path):
     command = [sys.executable, "-c", SCRIPT.format(tape=TAPE)]
     options = {
@@ -133,6 +135,7 @@ def test_auto_fills_the_cache_from_two_processes_at_once(tmp_path):
     assert subprocess.run(command, check=True, **options).stdout == "True 90000.0\n"
 
 
+@pytest.mark.thorough
 def test_the_compiler_ends_with_the_process(tmp_path):
     stalled, mark = tmp_path / "cc", tmp_path / "pid"
     stalled.write_text(f"#!/bin/sh\nsleep 60 &\necho $! > {mark}.new\nmv {mark}.new {mark}\nwait\n")

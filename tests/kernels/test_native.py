@@ -62,6 +62,7 @@ def test_products_of_any_shape_and_order():
     check_products(multiplier(runtime("native").product), 400)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("tuning", ["", pytest.param("-mavx2 -mfma", marks=pytest.mark.slow)])
 def test_products_on_narrower_processors(tuning, monkeypatch):
     monkeypatch.setattr(library, "_TUNINGS", (tuning, ""))
@@ -108,6 +109,7 @@ def test_exp_and_log_to_the_last_digits_and_at_their_limits():
         assert_allclose(ours.ravel(), theirs, rtol=5e-16, atol=1e-323)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("kind", "economy", "sizes"),
     [
@@ -143,6 +145,7 @@ def test_an_input_of_the_wrong_shape_is_refused_and_not_read():
         graph.run({"x": np.ones((2, 3, 4)), "y": np.ones((2, 3, 2))}, total)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("more", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_fit_is_the_same_by_either_code_and_on_any_threads(method, more):

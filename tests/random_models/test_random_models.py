@@ -15,6 +15,7 @@ SEEDS = [24, 104, 197, 271, 276]
 SEARCHED = [24, 271]  # the others start at the truth, which is quicker than the default search
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_random_model(seed):
     report = run_seed(seed, from_truth=seed not in SEARCHED)
@@ -52,6 +53,7 @@ def test_a_wrong_covariance_is_caught(features):
     assert [text.partition(" is off")[0] for text in report.failures] == ["NumPy: standard errors"]
 
 
+@pytest.mark.thorough
 def test_where_pyblp_differs_and_why(features):
     trial = trial_of(features)
     # Its unadjusted errors are those that the efficient weight would give, whichever was used.
@@ -71,6 +73,7 @@ EXTENDED = {"survey": 10, "second": 4, "second-firm": 0, "second-family": 0, "di
 EXTENDED |= {"availability": 5, "logit-normal": 6, "covariance": 7, "innovations": 8, "returns": 9}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=pytest.mark.slow) if "second-" in x else x for x in EXTENSIONS]
 )

@@ -36,6 +36,7 @@ def linear(data, **more):
     return blp.Model(products(data, **more), blp.Demand("p", instruments=["w", "I(w^2)"]))
 
 
+@pytest.mark.thorough
 def test_sound_fits_have_none(nevo_fit):
     assert nevo_fit.concerns == []
     assert concerns_of(lambda: linear(logit(-2)).fit(covariance="clustered")) == ""
@@ -46,6 +47,7 @@ def test_sound_fits_have_none(nevo_fit):
     assert concerns_of(world.model().fit) == ""
 
 
+@pytest.mark.thorough
 def test_demand_that_slopes_up():
     text = concerns_of(linear(logit(0.5)).fit)
     assert "slopes up for 100.0% of the agents" in text
@@ -59,6 +61,7 @@ def test_demand_that_slopes_up():
     assert '"-lognormal"' in text
 
 
+@pytest.mark.thorough
 def test_negative_costs_in_every_output(tmp_path, capsys):
     data = logit(-0.2)
     assert "1,200 of 1,200 implied marginal costs are negative" in concerns_of(linear(data).fit)
@@ -82,6 +85,7 @@ def test_few_or_uneven_clusters():
     assert "51 clusters so uneven that they count as 4" in uneven
 
 
+@pytest.mark.thorough
 def test_a_rival_optimum_with_its_objective_and_elasticity():
     z = ["sum_own_firm(1, hpwt, space)", "sum_rivals(hpwt, space)"]
     names = {"market": "market_ids", "share": "shares", "price": "prices", "firm": "firm_ids"}
@@ -121,6 +125,7 @@ def test_the_implied_mean_of_a_lognormal_and_its_error(lognormal):
     assert "lognormal" in str(fit.taste_covariance())
 
 
+@pytest.mark.thorough
 def test_every_table_marks_lognormal_rows_and_lists_what_is_instrumented(lognormal):
     model = lognormal.model()
     with quietly():

@@ -21,6 +21,7 @@ def results(model):
         return {"maximum": model.fit_likelihood(), "posterior": model.sample(draws=60, chains=2)}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["maximum", "posterior"])
 def test_a_result_is_saved_whole_and_reports(model, results, kind, tmp_path):
     found = results[kind]
@@ -49,6 +50,7 @@ def test_a_merger_has_the_interval_of_the_draws(model, results):
     assert "draws of the posterior" in summary.notes[-1]
 
 
+@pytest.mark.thorough
 def test_the_bootstrap_of_a_maximum_has_its_errors(results):
     fit = results["maximum"]
     with quietly():
@@ -56,6 +58,7 @@ def test_the_bootstrap_of_a_maximum_has_its_errors(results):
     np.testing.assert_allclose(found.std_errors, fit.std_errors[found.estimate.index], rtol=0.15)
 
 
+@pytest.mark.thorough
 def test_the_commands(results, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     results["maximum"].data.to_csv("data.csv", index=False)

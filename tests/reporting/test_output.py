@@ -41,6 +41,7 @@ class Page(HTMLParser):
         self.texts.append(text)
 
 
+@pytest.mark.thorough
 def test_the_summary_shows_what_the_fit_holds(fit):
     row = next(line for line in str(fit).splitlines() if line.startswith("beta[p]")).split()[1:]
     z = fit.params["beta[p]"] / fit.std_errors["beta[p]"]
@@ -87,6 +88,7 @@ def test_the_latex_compiles(fit, tmp_path):
     )
 
 
+@pytest.mark.thorough
 def test_the_report_is_self_contained(fit, tmp_path):
     fit.report(tmp_path / "report.html")
     page = Page((tmp_path / "report.html").read_text())
@@ -149,6 +151,7 @@ def figures(fit):
         )
 
 
+@pytest.mark.thorough
 def test_a_saved_fit_comes_back_whole(tmp_path):
     fit = rich_fit()
     fit.save(tmp_path / "first.blp")
@@ -161,6 +164,7 @@ def test_a_saved_fit_comes_back_whole(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["first.blp", "second.blp"]
 
 
+@pytest.mark.thorough
 def test_every_released_format_opens():
     fixtures = ROOT / "tests" / "fixtures"
     expected = json.loads((fixtures / "fit-v1.json").read_text())

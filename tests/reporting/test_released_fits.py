@@ -79,6 +79,7 @@ def test_it_answers_as_it_did(name, fit):
     check(fit, expected(name), QUESTIONS)
 
 
+@pytest.mark.thorough
 def test_it_answers_alike_when_saved_again(name, fit, tmp_path):
     fit.save(tmp_path / "again.blp")
     again = blp.load(tmp_path / "again.blp")
@@ -87,6 +88,7 @@ def test_it_answers_alike_when_saved_again(name, fit, tmp_path):
     assert str(again.summary()) == str(fit.summary())
 
 
+@pytest.mark.thorough
 def test_its_summary_and_report_show_its_estimates(name, fit, tmp_path, monkeypatch):
     # The plots are built but not turned into pixels, which would take most of this file's time.
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)

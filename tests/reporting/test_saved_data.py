@@ -90,6 +90,7 @@ def test_version_2_finds_each_agents_row_again():
     assert records.groupby("t")["d"].nunique().eq(10).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("version", [3, 4, 5, "5-likelihood", "5-posterior"])
 def test_a_later_version_opens(version):
     expected = json.loads((FIXTURES / f"fit-v{version}.json").read_text())

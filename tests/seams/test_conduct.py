@@ -44,6 +44,7 @@ def world_of(conduct="bertrand"):
     return World(TRUTH, supply, markets=8, instruments=INSTRUMENTS, random=["x"])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("game", [AloneByRule(), AloneByGram(), AloneBySums()])
 def test_it_is_bertrand_among_firms_of_one_product(monkeypatch, game):
     def results(model):

@@ -106,6 +106,7 @@ def test_the_closed_form_is_two_stage_least_squares():
     assert_allclose(fit.std_errors, np.linalg.norm(response * errors, axis=1), rtol=1e-9)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("supply", [None, pytest.param(SUPPLY, marks=pytest.mark.slow)])
 def test_both_methods_minimise_the_plain_objective(supply):
     world = world_of(not supply, supply)

@@ -87,6 +87,7 @@ def dynamic_likelihood():
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("case", [gmm, static_likelihood, dynamic_likelihood])
 def test_damping_keeps_a_step_within_the_trust_region(case, iterates, monkeypatch):
     """The radius is made so small that any undamped step would leave it."""
@@ -247,6 +248,7 @@ def test_a_restriction_moves_a_sigma_from_zero():
     assert fit.params["sigma[x]"] ** 4 + fit.params["beta[x]"] == pytest.approx(1.5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [pytest.param({}, marks=pytest.mark.slow), {"method": "nfxp", "starts": 1}],

@@ -66,6 +66,7 @@ def dense(program, x, multipliers):
     return half + np.tril(half, -1).T, jacobian.toarray()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("large", [False, True], ids=["inverses", "factors"])
 @pytest.mark.parametrize("case", CASES)
 def test_a_step_is_the_one_that_mumps_takes(case, large, monkeypatch):
@@ -170,6 +171,7 @@ def test_the_restoration_phase_ends_the_solve(monkeypatch):
     assert_allclose(found.x, x)
 
 
+@pytest.mark.thorough
 def test_threads_change_no_digit():
     model = World(**SUPPLIED, markets=12).model()
     assert len(model._prepared.problem.markets.batches) > 2
@@ -178,6 +180,7 @@ def test_threads_change_no_digit():
     assert one.params.equals(three.params)
 
 
+@pytest.mark.thorough
 def test_what_falls_back_to_mumps(monkeypatch):
     model = World(markets=6).model()
     best = model.fit(steps=1, starts=1, restrictions="own_elasticity <= -1.6")

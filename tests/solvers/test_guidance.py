@@ -23,6 +23,7 @@ def compared(model, method, more, **options):
     return fit
 
 
+@pytest.mark.thorough
 def test_no_step_crosses_the_poles_of_the_markups():
     """IPOPT's filter would accept the first step, which leaves the pricing conditions off by 5."""
     names = {"market": "market_ids", "share": "shares", "price": "prices", "firm": "firm_ids"}
@@ -36,6 +37,7 @@ def test_no_step_crosses_the_poles_of_the_markups():
     compared(model, ROUTES[0], 4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ROUTES, ids=NAMES)
 def test_a_sigma_of_zero_is_not_approached_by_halves(method):
     """The barrier alone never reaches the bound."""
@@ -57,6 +59,7 @@ def test_a_tolerance_of_the_users_is_left_to_ipopt():
     assert theirs["iterations"] > ours["iterations"] + 1
 
 
+@pytest.mark.thorough
 def test_rho_does_not_run_ahead_of_a_large_sigma():
     made = dube_fox_su(30, 15, 60, 0.0, rho=0.9)
     start = dict(

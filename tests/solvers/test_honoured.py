@@ -103,6 +103,7 @@ def test_jumps_are_refused(model, m, rough):
         model.from_pyomo(m, solve=True)
 
 
+@pytest.mark.thorough
 def test_a_binary_variable(model, m):
     m.y = pyo.Var(domain=pyo.Binary)
     m.mine = pyo.Constraint(expr=m.theta["beta[p]"] == -1 - m.y)
@@ -153,6 +154,7 @@ def test_fixing_mean_utility_is_a_restriction(model, m):
     assert first(m.delta).value == target
 
 
+@pytest.mark.thorough
 def test_a_fixed_parameter_can_be_moved_or_freed(model):
     m = model.to_pyomo(fixed={"beta[p]": -1})
     m.theta["beta[p]"].fix(-2)

@@ -52,6 +52,7 @@ def fitted(meanings, rho=None, removes="j", **frame):
     return model(survey, rho=rho).evaluate(world(rho).truth).survey_moments()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("rho", "removes"), [(None, "j"), (None, "f"), (0.5, "j"), (0.5, "h"), (0.93, "j")]
 )
@@ -61,6 +62,7 @@ def test_each_means_what_it_says(rho, removes):
     assert found.index.names == ["survey", "moment"]
 
 
+@pytest.mark.thorough
 def test_the_standard_error_of_a_conditional_mean():
     c = cells()
     among = c.mass * (c.x > 0)
@@ -90,6 +92,7 @@ def both_surveys(rho=None):
     ]
 
 
+@pytest.mark.thorough
 def test_the_programs_derivatives():
     problem = model(*both_surveys(0.5), rho=0.5)._prepared.problem
     estimator = Estimator(problem, FitOptions(), Runtime())
@@ -105,6 +108,7 @@ def fit():
     return model(*both_surveys()).fit(starts=1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [
@@ -121,6 +125,7 @@ def test_every_route_gives_one_estimate(fit, options):
     )
 
 
+@pytest.mark.thorough
 def test_restrictions_and_tests(fit):
     held = model(*both_surveys()).fit(starts=1, restrictions="sigma[x] == 2 * pi[x,d]")
     assert_allclose(held.params["sigma[x]"], 2 * held.params["pi[x,d]"], atol=1e-9)
@@ -143,6 +148,7 @@ def test_sensitivity_is_the_response_to_an_observed_statistic(fit):
     assert_allclose(fit.sensitivity().loc["pi[x,d]", "all: cov(d, x)"], slope, rtol=0.1)
 
 
+@pytest.mark.thorough
 def test_the_summary_and_report_set_observed_beside_fitted(fit, tmp_path):
     observed, fitted_value, _ = fit.survey_moments().loc["all", "cov(d, x)"]
     assert f"all: cov(d, x) is {observed:.4g}" in str(fit)
@@ -164,6 +170,7 @@ def test_a_statistic_far_from_the_models_is_a_concern():
     assert any("The model misses" in concern for concern in concerns)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 def test_second_choices_alone_identify_rho(method):
     data = world().data
@@ -188,6 +195,7 @@ def test_long_run_diversion_is_the_gain_when_a_product_goes():
     assert_allclose(ratios.sum(axis=1), 1, rtol=1e-10)
 
 
+@pytest.mark.thorough
 def test_part_of_an_id_serves_as_a_column_does(tmp_path):
     data = world().data.assign(code=lambda d: d.h + d.j.astype(str))
 

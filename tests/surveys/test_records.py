@@ -19,6 +19,7 @@ def drawn(size=4000, rho=None, second=True, **frame):
     return at_truth(rho).simulate_survey(blp.Survey("s", size=size, **frame), second=second)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("rho", "frame"),
     [
@@ -88,6 +89,7 @@ def test_markets_without_records_are_left_out_only_if_that_is_no_chance():
         assert_allclose(found, np.average(c.d * c.x, weights=c.mass * sampled), rtol=1e-9)
 
 
+@pytest.mark.thorough
 def test_scores_are_pyblps():
     import pyblp
 
@@ -133,6 +135,7 @@ def optimal():
     return model(blp.Survey("s", data=records, where="inside", moments=MOMENTS[:1], optimal=True))
 
 
+@pytest.mark.thorough
 def test_scores_beat_a_chosen_moment_and_survive_saving(optimal, tmp_path):
     fit, other = optimal.fit(starts=1), optimal.fit(starts=1, method="nfxp")
     assert list(fit.survey_moments().loc["s"].index) == ["score of sigma[x]", "score of pi[x,d]"]
@@ -147,6 +150,7 @@ def test_scores_beat_a_chosen_moment_and_survive_saving(optimal, tmp_path):
     assert_allclose(*tests, rtol=1e-7)
 
 
+@pytest.mark.thorough
 def test_a_model_file_names_its_records(tmp_path, capsys):
     own, records = world(), drawn(500)
     tables = {"p": own.data, "a": own.agent_data, "r": records.replace("outside", np.nan)}
