@@ -37,6 +37,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_options: {warn_missing_types: false}
+            extensions: [griffe_inherited_docstrings]
             filters: ["!^_"]
             inherited_members: true
             merge_init_into_class: true

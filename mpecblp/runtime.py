@@ -1,6 +1,7 @@
 """What one computation runs on: its threads, its progress line and its clock."""
 
 import contextlib
+import contextvars
 import functools
 import os
 import shutil
@@ -16,6 +17,7 @@ from mpecblp.blas import hold_this_thread, one_blas_thread
 
 _R = TypeVar("_R")
 _BAR = 20  # characters
+_QUIET = contextvars.ContextVar("quiet", default=False)
 
 
 def default_threads() -> int:
@@ -44,14 +46,25 @@ def _is_notebook(stream: Any) -> bool:
     return any(kind.__module__.startswith("ipykernel") for kind in type(stream).__mro__)
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     return f"{seconds:.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min"
+
+
+@contextlib.contextmanager
+def without_progress() -> Iterator[None]:
+    """For a part of some larger work, whose own line it would overwrite."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
 
 
 class Progress:
     """One line on standard error that rewrites itself, if that is a terminal or a notebook."""
 
     def __init__(self, wanted: bool = True) -> None:
+        wanted = wanted and not _QUIET.get()
         self.visible = wanted and (_is_terminal(sys.stderr) or _is_notebook(sys.stderr))
         self._stage = ""
         self._began = self._shown = self._counted = time.monotonic()
@@ -73,7 +86,7 @@ class Progress:
         text = f"{'#' * (_BAR * done // total):.<{_BAR}} {done:,} of {total:,} {what}"
         if done > self._first:
             pace = (time.monotonic() - self._counted) / (done - self._first)
-            text += f", about {_duration(pace * (total - done))} left"
+            text += f", about {duration(pace * (total - done))} left"
         self.show(text)
 
     def clear(self) -> None:

@@ -18,11 +18,11 @@ def task_key(task: Row) -> str:
 
 
 def is_version_1(folder: Path) -> bool:
-    """Whether a run of that version is there. `Checkpoint` reports a file that cannot be read."""
+    """Whether runs of that version are there. `Checkpoint` reports a file that is unreadable."""
     with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
         if (folder / NAME).is_file():
             with (folder / NAME).open("rb") as file:
-                return bool(json.loads(file.readline())["version"] == 1)
+                return json.loads(file.readline())["version"] == 1 and b"\n" in file.readline()
     return False
 
 
@@ -34,11 +34,9 @@ class Checkpoint:
         check_writable(path)
         if is_stream(path):
             raise InputError(f"{path} is not an ordinary file, so no run could resume from it.")
-        if path.exists():
-            self.resumed = self._resume(header)
-        else:
+        self.resumed = self._resume(header) if path.exists() else {}
+        if not self.resumed:
             write_atomically(path, json.dumps(header) + "\n")
-            self.resumed = {}
 
     def _resume(self, wanted: Row) -> dict[str, Row]:
         """The results that the file holds, by the key of their task."""
@@ -61,7 +59,7 @@ class Checkpoint:
         except (ValueError, LookupError, TypeError):
             raise InputError(f"{self.path} is damaged. Remove it, or give another --out.") from None
         asked = {"study": wanted["study"]} | wanted["settings"]
-        if changed := [key for key in asked if stored.get(key) != asked[key]]:
+        if done and (changed := [key for key in asked if stored.get(key) != asked[key]]):
             shown = "; ".join(f"{k} was {stored.get(k)} and is now {asked[k]}" for k in changed[:4])
             raise InputError(
                 f"{self.path.parent} holds a run under other settings: {shown}. "

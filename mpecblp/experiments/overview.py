@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from mpecblp.experiments.runner import Finished
 from mpecblp.reporting.page import page
+from mpecblp.runtime import duration
 
 _INTRODUCTION = (
     "The Monte Carlo studies of Dubé, Fox and Su (2012, Econometrica 80) and of Vincent (2015, "
@@ -16,13 +17,12 @@ _INTRODUCTION = (
 
 def _described(run: Finished) -> str:
     changed = [
-        f"{key} = {json.dumps(value)} for {json.dumps(run.study.paper[key])}"
+        f"{key} = {json.dumps(value)} (in full: {json.dumps(run.study.paper[key])})"
         for key, value in run.settings.items()
         if value != run.study.paper[key]
     ]
     design = "The published design" + (f", except for {'; '.join(changed)}" if changed else "")
-    minutes = run.rows["seconds"].sum() / 60
-    return f"{design}. Its searches took {minutes:.1f} minutes of one core."
+    return f"{design}. Its searches took {duration(run.rows['seconds'].sum())} of one core."
 
 
 def overview(runs: Sequence[Finished]) -> str:

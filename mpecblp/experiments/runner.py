@@ -16,14 +16,15 @@ from mpecblp.figures import save_figure
 from mpecblp.files import WriteError, check_writable, write_atomically
 from mpecblp.parallel import connected, run_tasks
 from mpecblp.reporting.sheet import Sheet
-from mpecblp.runtime import Progress
+from mpecblp.runtime import Progress, without_progress
 
 _RESULTS = ("rows.csv", "table.md", "table.tex", "plot.png")
 
 
 def _replicate(shared: tuple[Study, Settings], task: Row) -> Row:
     study, settings = shared
-    with warnings.catch_warnings(), np.errstate(all="ignore"):  # some searches go far astray
+    # Some searches go far astray, on purpose.
+    with warnings.catch_warnings(), np.errstate(all="ignore"), without_progress():
         warnings.simplefilter("ignore", ModelWarning)
         try:
             return {"error": ""} | study.run(settings, task)
@@ -65,8 +66,8 @@ def run_study(
     usable = rows[rows["error"] == ""].infer_objects()
     if usable.empty:
         raise InputError(f"Every replication failed. The first: {rows['error'].iloc[0]}")
-    note = _note(rows)
-    sheets = [dataclasses.replace(s, notes=[*s.notes, note]) for s in study.tables(usable)]
+    note, tabled = _note(rows), rows if study.counts_every_run else usable
+    sheets = [dataclasses.replace(s, notes=[*s.notes, note]) for s in study.tables(tabled)]
     markdown = "\n".join(f"**{' '.join(s.title)}**\n\n{s.to_markdown()}" for s in sheets)
     latex = "\n".join(f"% {' '.join(s.title)}\n{s.to_latex()}" for s in sheets)
     figure = study.plot(usable)

@@ -101,15 +101,19 @@ def _mean(runs: pd.DataFrame, method: str, column: str) -> float:
     return float(runs.loc[runs["method"] == method, column].mean())
 
 
+def _ran(runs: pd.DataFrame) -> list[str]:
+    return [method for method in _METHODS if (runs["method"] == method).any()]
+
+
 def _timing(runs: pd.DataFrame, published_ratio: float | None) -> Line:
     seconds = {method: _mean(runs, method, "seconds") for method in _METHODS}
     ratio = None if published_ratio is None else round(published_ratio, 1)
-    outcomes = [runs.loc[runs["method"] == method, "converged"] for method in _METHODS]
+    outcomes = [runs.loc[runs["method"] == method, "converged"] for method in _ran(runs)]
     gap = np.fmax(_gap(runs, "Newton NFXP"), _gap(runs, _PLAIN))
     return {
         **{f"{method}, s": Number(mean, "{:.2f}") for method, mean in seconds.items()},
         "Plain NFP over MPEC": beside(seconds[_PLAIN] / seconds["MPEC"], ratio, "{:.1f}"),
-        "Converged": " / ".join(f"{own.sum()} of {len(own)}" for own in outcomes if len(own)),
+        "Converged": " / ".join(f"{own.sum()} of {len(own)}" for own in outcomes),
         "Largest parameter gap": Number(gap, "{:.0e}"),
     }
 
@@ -136,7 +140,7 @@ def _by_intercept(rows: pd.DataFrame) -> list[Sheet]:
             "Intercept": f"{intercept:g}",
             **_timing(runs, theirs[5] and theirs[5] / theirs[6]),
             "Contraction steps in five starts, thousands": beside(steps, theirs[7], "{:.1f}"),
-            "Iterations": " / ".join(f"{_mean(runs, m, 'iterations'):.1f}" for m in _METHODS),
+            "Iterations": " / ".join(f"{_mean(runs, m, 'iterations'):.1f}" for m in _ran(runs)),
         }
         speed.append(line)
     return [
@@ -165,22 +169,25 @@ def _by_size(title: str, rows: pd.DataFrame) -> list[Sheet]:
     return [sheet(title, lines, _NOTE)]
 
 
-def _plot(across: str, label: str, scale: str, rows: pd.DataFrame) -> Any:
+def _plot(across: str, label: str, rows: pd.DataFrame) -> Any:
     times, ratios = axes(2)
     seconds = rows.groupby([*_CASE, "method"])["seconds"].mean().unstack()
     cases = seconds.index.to_frame()
-    x = cases.assign(cells=cases["markets"] * cases["products"] * cases["agents"])[across]
-    style = "o" if across == "cells" else "o-"  # sizes that differ in kind lie on no one curve
-    for method in filter(seconds.columns.__contains__, _METHODS):
+    sizes = [f"{markets}\n{products}\n{draws}" for markets, products, draws, _ in seconds.index]
+    x = cases.assign(size=sizes)[across].tolist()
+    style = "o" if across == "size" else "o-"  # sizes that differ in kind lie on no one curve
+    for method in _ran(rows):
         times.plot(x, seconds[method], style, label=method)
     if {_PLAIN, "MPEC"} <= set(seconds):
         ratios.plot(x, seconds[_PLAIN] / seconds["MPEC"], style, color="C2", label="here")
     published = [_published_ratio(*case) or np.nan for case in seconds.index]
-    ratios.plot(x, published, "kx", label="published")
+    if np.isfinite(published).any():
+        ratios.plot(x, published, "kx", label="published")
     ratios.axhline(1, color="gray", linewidth=1)
     for panel, name in ((times, "Seconds a start"), (ratios, "Plain NFP's time over MPEC's")):
-        panel.set(xlabel=label, ylabel=name, xscale=scale, yscale="log")
-        panel.legend()
+        panel.set(xlabel=label, ylabel=name, yscale="log")
+        if panel.get_legend_handles_labels()[0]:
+            panel.legend()
     return times.figure
 
 
@@ -200,7 +207,7 @@ LIPSCHITZ = Study(
     _tasks,
     _run,
     _by_intercept,
-    functools.partial(_plot, "intercept", "Intercept", "linear"),
+    functools.partial(_plot, "intercept", "Intercept"),
     _RELEASED,
 )
 SIZE = Study(
@@ -211,7 +218,7 @@ SIZE = Study(
     _tasks,
     _run,
     functools.partial(_by_size, "Tables V-VI: time by the size of the problem"),
-    functools.partial(_plot, "cells", "Markets × products × draws", "log"),
+    functools.partial(_plot, "size", "Markets, products and draws"),
     _RELEASED,
 )
 PRODUCTS = Study(
@@ -222,6 +229,6 @@ PRODUCTS = Study(
     _tasks,
     _run,
     functools.partial(_by_size, "Table VII: two markets of many products"),
-    functools.partial(_plot, "products", "Products a market", "linear"),
+    functools.partial(_plot, "products", "Products a market"),
     _RELEASED,
 )

@@ -30,6 +30,7 @@ class Study:
     plot: Callable[[pd.DataFrame], Any]
     released: Settings = field(default_factory=dict)  # what a checkpoint of version 1 implies
     extra: tuple[str, str] | None = None  # the module that it needs, and the extra that has it
+    counts_every_run: bool = False  # whether `tables` also gets the rows that have no result
 
     def check(self, settings: Settings) -> None:
         """Refuse before anything is written what would fail in every run."""

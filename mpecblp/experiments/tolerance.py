@@ -91,7 +91,7 @@ def _tables(title: str, published: dict[str, Any], rows: pd.DataFrame) -> list[S
         line: Line = {
             "Variant": variant,
             "Starts": Number(len(runs), "{:d}"),
-            "Claims convergence": beside(runs["claimed"].mean(), theirs[0], "{:.2f}"),
+            "Claims convergence": beside(runs["claimed"].eq(True).mean(), theirs[0], "{:.2f}"),
             "Verified": Number(runs["converged"].mean(), "{:.2f}"),
             "Within 1% of best": beside((objective < 1.01 * best).mean(), theirs[1], "{:.2f}"),
             "Lowest objective / N": beside((objective / runs["rows"]).min(), theirs[2], "{:.5f}"),
@@ -102,7 +102,7 @@ def _tables(title: str, published: dict[str, Any], rows: pd.DataFrame) -> list[S
         lines.append(line)
     if "true_elasticity" not in rows:
         return [sheet(title, lines)]
-    true = rows["true_elasticity"].iloc[0]
+    true = rows["true_elasticity"].median()
     return [sheet(title, lines, f"The true mean own elasticity is {true:.2f} (-5.68).")]
 
 
@@ -133,7 +133,8 @@ TOLERANCE = Study(
     _run_simulated,
     partial(_tables, "Table I: one simulated data set, starts drawn from U(0, 7)", _TABLE_I),
     partial(_plot, _TABLE_I),
-    {"draw": 0, "cap": 0},
+    released={"draw": 0, "cap": 0},
+    counts_every_run=True,
 )
 NEVO = Study(
     "dfs-nevo",
@@ -144,6 +145,7 @@ NEVO = Study(
     _run_nevo,
     partial(_tables, "Table II: Nevo's cereal data, standard normal starts", _TABLE_II),
     partial(_plot, _TABLE_II),
-    {"cap": 0},
-    ("pyblp", "examples"),
+    released={"cap": 0},
+    extra=("pyblp", "examples"),
+    counts_every_run=True,
 )

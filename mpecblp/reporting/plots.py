@@ -14,6 +14,8 @@ _LABELLED = 40  # products beyond which a heat map has no room for names
 
 def convergence(traces: Mapping[str, Trace], by_time: bool) -> Any:
     """Each search's distance from where it, or its GMM step, ends, and its error in the shares."""
+    from matplotlib.ticker import LogLocator
+
     gap, error = axes(2)
     for name, trace in traces.items():
         steps, seconds, values, residuals = np.array(trace, dtype=float).reshape(-1, 4).T
@@ -29,6 +31,9 @@ def convergence(traces: Mapping[str, Trace], by_time: bool) -> Any:
         panel.set(title=title, xlabel="Seconds" if by_time else "Iteration", yscale="log")
         if by_time:
             panel.set_xscale("log")
+            panel.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            panel.xaxis.set_major_formatter("{x:g}")
+            panel.tick_params(axis="x", which="minor", labelbottom=False)
         else:
             panel.xaxis.get_major_locator().set_params(integer=True)
     if len(traces) > 1:

@@ -10,7 +10,7 @@ import numpy as np
 from mpecblp.arrays import Array
 from mpecblp.search.criterion import TIGHT, P, Point
 from mpecblp.search.optimum import Optimum, Trace, Work
-from mpecblp.search.verification import verify
+from mpecblp.search.verification import SHARE_TOLERANCE, verify
 from mpecblp.solvers import trust_region
 from mpecblp.solvers.trust_region import Descent
 from mpecblp.spec.methods import NFXP
@@ -42,6 +42,8 @@ def search_nfxp(start: P, method: NFXP) -> Optimum[P]:
     if method.inner != "newton" or method.inner_tol > TIGHT.inner_tol:
         point = criterion.at(point.params, point) or point
     verdict, work = verify(point, reached), Work(iterations=end.iterations)
+    if method.inner_cap and reached > max(SHARE_TOLERANCE, 10 * method.inner_tol):
+        verdict = verdict.with_faults(f"the contraction stopped at inner_cap={method.inner_cap}")
     return Optimum(point, verdict, end.success, end.status, work, trace, factor, False, value)
 
 

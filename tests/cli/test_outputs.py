@@ -201,6 +201,7 @@ def squares(ran):
     tasks = [{"k": k} for k in range(40)]
     return Study(
         "squares",
+        "Squares",
         {},
         {},
         lambda _: tasks,

@@ -1,17 +1,21 @@
+import itertools
 import json
 import re
 import shutil
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 from support import ROOT
 
+from mpecblp import runtime
 from mpecblp.analysis.designs import dube_fox_su
 from mpecblp.cli import main
+from mpecblp.experiments import STUDIES
 from mpecblp.experiments.searches import DRAW
 from mpecblp.experiments.speed import OUTSIDE_SHARES
 
@@ -139,7 +143,7 @@ def test_all_studies_go_on_one_page(tmp_path, capsys):
     page = (tmp_path / "index.html").read_text("utf-8")
     assert page.count('src="data:image/png') == len(SMALL)
     assert "http" not in re.sub('src="data:[^"]*"', "", page)
-    assert "except for markets = 12 for 50" in page
+    assert "except for markets = 12 (in full: 50)" in page
     for name in SMALL:
         check_files(name, tmp_path / name)
     capsys.readouterr()
@@ -155,3 +159,30 @@ def test_all_refuses_a_setting_before_it_writes(tmp_path, capsys, setting, messa
     assert main(arguments("all", tmp_path, [setting])) == 2
     assert message in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_a_run_without_a_result_counts_against_its_variant():
+    found = {"variant": "tight", "claimed": True, "converged": True, "objective": 3.0, "rows": 10}
+    found |= {"elasticity": -4.0, "seconds": 1.0}
+    rows = pd.DataFrame([found, {"variant": "tight", "converged": False}])
+    assert STUDIES["dfs-nevo"].counts_every_run
+    (line,) = STUDIES["dfs-nevo"].tables(rows)[0].rows
+    assert [cell.value for cell in line[1:5]] == [2, 0.5, 0.5, 0.5]
+
+
+def test_a_checkpoint_without_runs_gives_way(tmp_path):
+    header = (ROOT / "tests/fixtures/checkpoint-v1-size.jsonl").read_text().partition("\n")[0]
+    (record := tmp_path / "checkpoint.jsonl").write_text(header + "\n")
+    assert main(arguments("dfs-size", tmp_path, ["sizes=[[10,20,30]]", "starts=1"])) == 0
+    stored = json.loads(record.read_text().partition("\n")[0])
+    assert (stored["version"], stored["settings"]["draw"]) == (2, DRAW)
+
+
+def test_no_fit_overwrites_the_bar_of_its_study(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(runtime, "_is_terminal", lambda _: True)
+    clock = SimpleNamespace(monotonic=itertools.count().__next__, perf_counter=time.perf_counter)
+    monkeypatch.setattr(runtime, "time", clock)
+    assert main(arguments("vincent", tmp_path, ["replications=1", "tables=1"])) == 0
+    shown = capsys.readouterr().err
+    assert "2 of 3 runs, about" in shown
+    assert "iteration" not in shown

@@ -75,7 +75,9 @@ def test_the_contraction_keeps_the_iterate_at_its_cap_or_tolerance(
 
 def test_a_fit_that_ends_on_a_capped_iterate_is_not_verified(model, tmp_path):
     method = blp.NFXP(inner="contraction", inner_cap=1)
-    with pytest.raises(blp.ConvergenceError, match="share equations are off") as caught:
+    with pytest.raises(
+        blp.ConvergenceError, match="share equations are off.*inner_cap=1"
+    ) as caught:
         model.fit(method=method, steps=1, starts=1)
     caught.value.fit.save(tmp_path / "fit")
     assert blp.load(tmp_path / "fit")._options.method.inner_cap == 1
