@@ -208,7 +208,8 @@ LIPSCHITZ = Study(
     _run,
     _by_intercept,
     functools.partial(_plot, "intercept", "Intercept"),
-    _RELEASED,
+    released=_RELEASED,
+    counts_every_run=True,
 )
 SIZE = Study(
     "dfs-size",
@@ -219,7 +220,8 @@ SIZE = Study(
     _run,
     functools.partial(_by_size, "Tables V-VI: time by the size of the problem"),
     functools.partial(_plot, "size", "Markets, products and draws"),
-    _RELEASED,
+    released=_RELEASED,
+    counts_every_run=True,
 )
 PRODUCTS = Study(
     "dfs-products",
@@ -230,5 +232,6 @@ PRODUCTS = Study(
     _run,
     functools.partial(_by_size, "Table VII: two markets of many products"),
     functools.partial(_plot, "products", "Products a market"),
-    _RELEASED,
+    released=_RELEASED,
+    counts_every_run=True,
 )

@@ -103,7 +103,9 @@ def test_settings_that_leave_no_run_are_refused(tmp_path, capsys):
 @pytest.mark.thorough
 def test_failed_replications_are_counted(tmp_path, capsys):
     assert main(arguments("dfs-size", tmp_path, ["sizes=[[10,20,30],[1,5,30]]", "starts=1"])) == 0
-    assert "Of 6 runs, 3 failed" in capsys.readouterr().out
+    shown = capsys.readouterr().out
+    assert "Of 6 runs, 3 failed" in shown
+    assert "0 of 1 / 0 of 1 / 0 of 1" in shown
 
 
 @pytest.mark.thorough
