@@ -11,6 +11,8 @@ STEP = re.compile(
     r"(?P<shown>(?:(?!```).)*)```\n)?",
     re.DOTALL,
 )
+# Durations, rounding errors, and a count that turns on rounding
+INCIDENTAL = re.compile(r"[\d.]+ s\b|\S+e-(0[6-9]|[1-9]\d)\b|tried \d+ starts")
 NUMBER = re.compile(r"-?\d[\d,]*(?:\.(\d+))?(?:e([-+]\d+))?")
 
 
@@ -29,9 +31,9 @@ def printed(code, names):
 
 
 def numbers(text):
-    """Each number with the unit of its last digit. Durations and rounding errors are left out."""
+    """Each number with the unit of its last digit."""
     found = []
-    for match in NUMBER.finditer(re.sub(r"[\d.]+ s\b|\S+e-(0[6-9]|[1-9]\d)\b", "", text)):
+    for match in NUMBER.finditer(INCIDENTAL.sub("", text)):
         unit = 10.0 ** (int(match[2] or 0) - len(match[1])) if match[1] else 0.0
         found.append((float(match[0].replace(",", "")), unit))
     return found
