@@ -14,6 +14,7 @@ cars need CARS to name the folder of cars1.dta.
 
 import argparse
 import functools
+import gc
 import itertools
 import json
 import os
@@ -86,6 +87,7 @@ def measure(name: str, who: str) -> dict[str, Any]:
         tiny.ours().fit(method=who, steps=1, start=tiny.options["start"], fixed={"sigma[1]": 0.5})
         Market.built.cache_clear()
         choice._library_of.cache_clear()
+        gc.collect()  # or chance decides whether a sweep of the imports falls in a short fit
         before, began, own = _peak(), time.perf_counter(), time.thread_time()
         try:
             fit = case.ours().fit(method=who, **case.options)
@@ -117,6 +119,7 @@ def measure(name: str, who: str) -> dict[str, Any]:
             "iteration": pyblp.Iteration("lm", compute_jacobian=True),
             "delta_behavior": "last",
         }
+    gc.collect()
     print("ready", flush=True)
     began = time.perf_counter()
     results = case.theirs(pyblp).solve(**case.solve, **options)

@@ -1,5 +1,6 @@
 """The benchmark's smaller measures: import time and graph evaluation."""
 
+import compileall
 import math
 import subprocess
 import sys
@@ -26,6 +27,7 @@ def import_ratio() -> float:
         subprocess.run([sys.executable, "-c", f"import {modules}"], check=True)
         return time.perf_counter() - began
 
+    compileall.compile_dir(blp.__path__[0], quiet=1)  # as pip does when it installs
     ours, theirs = np.min(
         [(seconds("mpecblp"), seconds("pandas, casadi")) for _ in range(7)], axis=0
     )
