@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.analysis.scale import sales_column
-from mpecblp.api.concerns import FEW_CLUSTERS
+from mpecblp.api.inference_concerns import FEW_CLUSTERS
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.absorb import Absorber
 from mpecblp.data.equation import build_equation

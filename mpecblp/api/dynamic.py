@@ -16,6 +16,7 @@ from mpecblp.analysis.durables import with_values
 from mpecblp.api.likelihood import LikelihoodFit, Maximised, as_reported, verified
 from mpecblp.api.rivals import is_close
 from mpecblp.arrays import Array
+from mpecblp.concern import Concern, gravest_first
 from mpecblp.data.panel import Panel, build_panel
 from mpecblp.data.readers import read_products
 from mpecblp.errors import InputError, listed
@@ -68,21 +69,26 @@ def _scattered(layout: Layout, start: Array, seed: int, number: int) -> Array:
     return start
 
 
-def _concerns(found: Maximised, values: list[float], parameters: int) -> Iterator[str]:
+def _concerns(found: Maximised, values: list[float], parameters: int) -> Iterator[Concern]:
     best, *others = sorted(values, reverse=True)
     others = [value for value in others if best - value > _SAME]  # not the types renumbered
     if others and is_close(-others[0], -best, parameters, None):
-        yield (
+        yield Concern(
+            "rival_optimum",
             f"A rival optimum fits nearly as well: log likelihood {others[0]:.6g} against "
-            f"{best:.6g}. The types are weakly identified; try fewer."
+            f"{best:.6g}. The types are weakly identified; try fewer.",
         )
     if (error := found.diagnostics.bellman_error or 0.0) > _BELLMAN_ERROR:
-        yield (
+        yield Concern(
+            "integration",
             f"The Bellman equation is off by up to {error:.2g} in utility at the observed prices, "
-            "so the estimate may owe something to the approximation. Raise `order` and `grid`."
+            "so the estimate may owe something to the approximation. Raise `order` and `grid`.",
         )
     if rising := [k for k, value in found.params.items() if k.startswith("alpha") and value > 0]:
-        yield f"Demand slopes up: {listed(rising)} is positive."
+        yield Concern(
+            "rising_demand",
+            f"Demand slopes up: {listed(rising)} is positive. Try fewer types, or another `start`.",
+        )
 
 
 def _one_start(
@@ -228,7 +234,9 @@ class DynamicModel:
         )
         values = [-optimum["objective"] for optimum in notes.optima or ()] or values
         found = (
-            None if notes.faults else list(_concerns(best, values, 2 * self._dynamics.types - 1))
+            None
+            if notes.faults
+            else gravest_first(_concerns(best, values, 2 * self._dynamics.types - 1))
         )
         best = replace(
             best, diagnostics=replace(notes, start_log_likelihoods=values, concerns=found)

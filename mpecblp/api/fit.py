@@ -14,6 +14,7 @@ from mpecblp.api.competition import Competition
 from mpecblp.api.conduct import ConductTests
 from mpecblp.api.robustness import Robustness
 from mpecblp.blas import one_blas_thread
+from mpecblp.concern import Concern
 from mpecblp.errors import InputError
 from mpecblp.estimators.weighting import declared_weight
 from mpecblp.files import PathLike, write_atomically
@@ -67,7 +68,7 @@ class Fit(ConductTests, Robustness, Competition, Estimates):
         return self._estimate.converged
 
     @property
-    def concerns(self) -> list[str]:
+    def concerns(self) -> list[Concern]:
         """What to know before trusting this fit. Each was also a warning; a sound fit has none."""
         found = self._estimate.diagnostics.concerns
         if found is None and self.converged:  # saved in format version 1

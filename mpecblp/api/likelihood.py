@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.arrays import Array
+from mpecblp.concern import Concern, gravest_first
 from mpecblp.errors import ConvergenceError, warn
 from mpecblp.estimators.diagnostics import Diagnostics
 from mpecblp.estimators.likelihood.criterion import LikelihoodPoint
@@ -65,15 +66,16 @@ class LikelihoodFit(DerivedEstimates):
         return copy.deepcopy(self._found.diagnostics.as_dict())
 
     @property
-    def concerns(self) -> list[str]:
+    def concerns(self) -> list[Concern]:
         """What to know before trusting this fit. A sound one has none."""
         found = list(self._found.diagnostics.concerns or ())
         if self.converged and np.isnan(np.diag(self._found.cov)).any():
-            found.append(
+            text = (
                 "The information matrix is singular, so some parameter is not identified and "
-                "there are no standard errors."
+                "there are no standard errors. Fix a parameter, or take a term out."
             )
-        return found
+            found.append(Concern("unidentified", text))
+        return gravest_first(found)
 
     def _remarks(self) -> Remarks:
         return Remarks(concerns=self.concerns)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, NotRequired, TypedDict
 
+from mpecblp.concern import Concern
 from mpecblp.search.criterion import P
 from mpecblp.search.optimum import Listed, Optimum, Work
 from mpecblp.spec.methods import MPEC, NFXP
@@ -77,7 +78,7 @@ class Diagnostics:
     at_bound: list[str] | None = None
     bellman_error: float | None = None
     start_log_likelihoods: list[float] | None = None
-    concerns: list[str] | None = None
+    concerns: list[Concern] | None = None
     seconds: float | None = None
     graph_seconds: float | None = None
     trace: list[tuple[int, float, float, float]] | None = None
