@@ -21,7 +21,14 @@ import pandas as pd
 
 import mpecblp as blp
 
-NAMES = {"market": "t", "share": "s", "price": "p", "product": "j", "firm": "firm", "period": "t"}
+NAMES = {
+    "market": "t",
+    "share": "s",
+    "price": "p",
+    "product": "j",
+    "firm": "firm",
+}
+NAMES |= {"period": "year", "series": "city"}
 AGENTS = blp.Agents(rule="gauss_hermite", size=7)
 INSTRUMENTS = ["w", "v", "I(w^2)", "I(x^2)", "gh_quadratic(x)"]
 COSTLY_EVERY, DRAWS = 5, 100
@@ -41,6 +48,10 @@ class Design:
     survey: dict[str, Any] = field(default_factory=dict)
     shared: float = 0.1  # how much of ξ's shock is in ω
     strength: float = 1.0  # of the cost shifters in the price
+    cities: int = 1  # the markets of one period
+    idle: int = 0  # further instruments, which explain nothing
+    skedastic: float = 0.6  # how much more ξ varies where v is positive
+    agents: blp.Agents = field(default_factory=lambda: AGENTS)
 
 
 def _tastes(sigma: float) -> dict[str, Any]:
@@ -94,7 +105,51 @@ WEAK = {
     "σ at 0": Design(100, 8, **_tastes(0.0)),
     "σ at 0.15": Design(100, 8, **_tastes(0.15)),
 }
-ALL = DESIGNS | FURTHER | WEAK
+LAGGED = {"moments": "innovations", "instruments": ["w", "v", "lag(s, p, x, w)"]}
+DIFFERENCED = {"moments": "differenced"}
+DIFFERENCED |= {"instruments": ["1", "w", "v", "lag(w)", "lag(p, w, v, 2)"]}
+PERSISTENT = {"phi[xi]": 0.6}
+PANELS = {
+    "Unadjusted": Design(
+        160,
+        8,
+        {"covariance": "unadjusted", "weighting": "unadjusted"},
+        LAGGED,
+        PERSISTENT,
+        cities=40,
+        skedastic=0.0,
+    ),
+    "Differenced": Design(400, 8, {}, DIFFERENCED, {"phi[xi]": 0.3}, cities=50),
+    "Differenced, long": Design(400, 8, {}, DIFFERENCED, {"phi[xi]": 0.3}),
+    "With levels": Design(
+        160, 8, {}, LAGGED | {"more_moments": {"levels": ["1", "x"]}}, PERSISTENT, cities=20
+    ),
+}
+NESTED = {"nest": "nest", "instruments": ["w", "v", "sum_nest(x, w)"]}
+OTHERS = {
+    "Optimal": Design(120, 8, {"optimal_instruments": True}, **_tastes(1.0)),
+    "Continuous": Design(120, 8, {"steps": "continuous"}, **_tastes(1.0)),
+    "Restricted": Design(
+        120, 8, {"method": "mpec", "restrictions": "beta[1] == 2 * sigma[x]"}, **_tastes(1.0)
+    ),
+    "ρ = 0": Design(120, 8, demand=NESTED, truth={"rho": 0.0}),
+    "Small shares": Design(
+        120,
+        8,
+        demand={"random": "x"},
+        truth={"sigma[x]": 2.0, "beta[1]": -8.0},
+        agents=blp.Agents(),
+    ),
+}
+MANY_WEAK = {
+    "Optimal, many weak": Design(
+        100, 8, {"optimal_instruments": True}, strength=0.04, idle=20, **_tastes(1.0)
+    ),
+}
+ALL = DESIGNS | FURTHER | WEAK | PANELS | OTHERS | MANY_WEAK  # a design's place seeds its samples
+WEAK |= MANY_WEAK
+GROUPS = {"further": FURTHER, "panels": PANELS, "others": OTHERS, "weak": WEAK}
+FINE = blp.Agents(rule="gauss_hermite", size=80)  # draws the data where the default rule is tried
 PEOPLE = blp.Agents(pd.DataFrame({"d": [-1.5, -0.5, 0.5, 1.5]}), rule="gauss_hermite", size=7)
 
 
@@ -103,23 +158,27 @@ class Sample:
 
     def __init__(self, design: Design, seed: list[int]) -> None:
         self.design, rng = design, np.random.default_rng(seed)
-        self.truth = {"beta[x]": 1.0, "beta[p]": -1.5} | design.truth
-        self.truth |= {} if "absorb" in design.demand else {"beta[1]": 2.0}
+        is_differenced = design.demand.get("moments") == "differenced"
+        self.truth = {} if "absorb" in design.demand or is_differenced else {"beta[1]": 2.0}
+        self.truth |= {"beta[x]": 1.0, "beta[p]": -1.5} | design.truth
         self.truth |= {"gamma[1]": 1.5, "gamma[w]": 0.5} if design.supply else {}
         supply = blp.Supply("w", instruments=["x", "v"], **design.costs) if design.supply else None
-        demand = blp.Demand("x + p", **{"instruments": INSTRUMENTS} | design.demand)
-        parts = demand, PEOPLE if design.survey else AGENTS, supply
+        instruments = INSTRUMENTS + [f"idle{k}" for k in range(design.idle)]
+        formula = "0 + x + p" if is_differenced else "x + p"
+        demand = blp.Demand(formula, **{"instruments": instruments} | design.demand)
+        parts = demand, PEOPLE if design.survey else design.agents, supply
+        exact = parts if design.agents is AGENTS else (demand, FINE, supply)
         products = blp.Products(self._draw(rng), **NAMES)
-        self.data = blp.simulate(products, *parts, params=self.truth, xi="xi", omega="omega")
+        self.data = blp.simulate(products, *exact, params=self.truth, xi="xi", omega="omega")
         self.model = blp.Model(blp.Products(self.data, **NAMES), *parts)
-        self.true = self.model.evaluate(self.truth)
+        self.true = blp.Model(blp.Products(self.data, **NAMES), *exact).evaluate(self.truth)
         if design.survey:
             asked = blp.Survey("s", size=1000, where="inside")
             records = self.true.simulate_survey(asked, second=True, seed=seed[1])
             survey = blp.Survey("s", data=records, where="inside", **design.survey)
             self.model = blp.Model(blp.Products(self.data, **NAMES), *parts, surveys=[survey])
         try:
-            self.fit = self.model.fit(method="nfxp", starts=1, **design.options)
+            self.fit = self.model.fit(**{"method": "nfxp", "starts": 1} | design.options)
         except blp.ConvergenceError as error:
             if error.fit is None or design not in WEAK.values():
                 raise
@@ -135,11 +194,16 @@ class Sample:
 
         x = rng.normal(size=n) * rng.uniform(0.5, 1.5, design.markets)[t]
         w, v, error = shock(), rng.normal(size=n), shock()
-        xi = 0.3 * error * (0.7 + 0.6 * (v > 0))
-        for rows in np.arange(n).reshape(design.markets, -1)[1:]:
-            xi[rows] += self.truth.get("phi[xi]", 0) * xi[rows - design.products]
+        xi = 0.3 * error * (0.7 + design.skedastic * (v > 0))
+        series = design.cities * design.products
+        for rows in np.arange(n).reshape(-1, series)[1:]:
+            xi[rows] += self.truth.get("phi[xi]", 0) * xi[rows - series]
+        if design.demand.get("moments") == "differenced":  # a fixed effect of each series
+            xi += 0.2 * np.resize(rng.normal(size=series), n)
         data = pd.DataFrame({"t": t, "j": j, "firm": j % 4, "x": x, "w": w, "v": v})
         data["size"] = np.sin(j)
+        data["year"], data["city"] = np.divmod(t, design.cities)
+        data["nest"] = j % 2
         return data.assign(
             p=3 + design.strength * (0.4 * w + 0.1 * v) + 0.5 * xi + 0.1 * rng.normal(size=n),
             xi=xi + ("absorb" in design.demand) * (0.5 * data["size"] - 2),
@@ -147,6 +211,7 @@ class Sample:
             noise=shock(),
             other=shock(),
             blurred=x**2 + 30 * rng.normal(size=n),
+            **{f"idle{k}": rng.normal(size=n) for k in range(design.idle)},
         )
 
 
@@ -171,6 +236,20 @@ def sizes(sample: Sample) -> Outcomes:
     yield "First-stage F", weak.fit(**options).first_stage()["pvalue"].item() < 0.05
 
 
+def further_sizes(sample: Sample) -> Outcomes:
+    fit = sample.fit
+    truth = sample.truth
+    if fit.hansen_test().df:
+        yield from hansen(sample)
+    linear = [f"{label} == {truth[label]}" for label in ("beta[x]", "beta[p]")]
+    tests = {"Wald": fit.wald_test, "Distance": fit.distance_test, "LM": fit.lm_test}
+    for name, test in tests.items():
+        yield f"{name}, two β", test(linear).pvalue < 0.05
+    yield "robust_test, beta[p]", fit.robust_test(linear[1]).pvalue < 0.05
+    elasticity = f"mean(own_elasticity) == {sample.true.own_elasticities().mean()}"
+    yield "Wald, mean elasticity", fit.wald_test(elasticity).pvalue < 0.05
+
+
 def _covers(limits: Any, value: float) -> bool:
     lower, upper = limits
     return bool(lower - 1e-9 <= value <= upper + 1e-9)
@@ -178,7 +257,7 @@ def _covers(limits: Any, value: float) -> bool:
 
 def coverage(sample: Sample) -> Outcomes:
     fit, truth = sample.fit, sample.truth
-    for label in ("beta[p]", "beta[x]", "gamma[w]", "pi[x,d]", "phi[xi]"):
+    for label in ("beta[p]", "beta[x]", "gamma[w]", "pi[x,d]", "phi[xi]", "rho"):
         if label in truth:
             yield f"conf_int, {label}", _covers(fit.conf_int().loc[label], truth[label])
     if "sigma[x]" in truth:
@@ -257,8 +336,8 @@ def replicate(task: tuple[str, int]) -> dict[tuple[str, str], float]:
         ("Coverage", coverage),
     ]
     parts += [("Coverage", costly_coverage)] * (number % COSTLY_EVERY == 0)
-    if name in FURTHER:
-        parts[:] = ("Size", hansen), ("Coverage", coverage)
+    if name in FURTHER | PANELS | OTHERS:
+        parts[:] = ("Size", further_sizes), ("Coverage", coverage)
     if name in WEAK:
         parts[:] = ("Size", weak_sizes), ("Coverage", weak_coverage), ("Samples", flagged)
     found, failed = {}, False
@@ -278,9 +357,12 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--design", choices=list(ALL), action="append")
     parser.add_argument("--further", action="store_true", help="the designs with further moments")
+    parser.add_argument("--panels", action="store_true", help="those with lags")
+    parser.add_argument("--others", action="store_true", help="other estimators, nests and shares")
     parser.add_argument("--weak", action="store_true", help="those with weak identification")
     arguments = parser.parse_args()
-    columns, chosen = {}, WEAK if arguments.weak else FURTHER if arguments.further else DESIGNS
+    chosen = next((group for flag, group in GROUPS.items() if getattr(arguments, flag)), DESIGNS)
+    columns = {}
     with ProcessPoolExecutor(arguments.workers) as pool:
         for name in arguments.design or chosen:
             tasks = [(name, number) for number in range(arguments.replications)]

@@ -23,6 +23,8 @@ from mpecblp.inference.estimate import Estimate
 from mpecblp.runtime import Runtime
 from mpecblp.spec.methods import NFXP, FitOptions
 
+_NOTHING_NEW = 1e-6  # of an instrument's length; above the error of absorbing several effects
+
 
 def _predictors(problem: Problem, terms: Sequence[str] | bool) -> Equation:
     """The demand equation with the instruments that predict the endogenous variables."""
@@ -131,3 +133,31 @@ def with_optimal_instruments(
             "no longer used. So the surveys or covariance restrictions alone identify that."
         )
     return dataclasses.replace(problem, equations=tuple(equations))
+
+
+def with_sources(declared: Problem, used: Problem, terms: Sequence[str] | bool) -> Problem:
+    """The problem whose instruments are the optimal ones of `used`, and all they were built from.
+
+    An optimal instrument depends on the errors e through the first estimates and the predicted
+    prices, which are functions of z′e for the instruments z of that round. Beside z it adds only
+    its part orthogonal to z, whose product with e is independent of z′e. So its own error is gone.
+    """
+    sources = [_predictors(declared, terms)]
+    if terms is True and declared.design.supply is not None:  # no regression predicts the price
+        sources = []
+    if any(declared.design.endogenous_costs):
+        sources.append(declared.equations[1])
+    equations = []
+    for equation, optimal in zip(declared.equations, used.equations, strict=True):
+        candidates = np.hstack([*(source.z for source in sources), optimal.z])
+        added = _beyond(equation.z, equation.absorb(candidates))
+        labels = [*equation.instruments, *(f"optimal {k}" for k in range(added.shape[1]))]
+        columns = np.hstack([equation.z @ equation.factor, added])
+        equations.append(equation.instrumented(labels, columns))
+    return dataclasses.replace(used, equations=tuple(equations))
+
+
+def _beyond(basis: Array, columns: Array) -> Array:
+    """An orthonormal basis for what columns of at most unit length add to an orthonormal one."""
+    left, values, _ = np.linalg.svd(columns - basis @ (basis.T @ columns), full_matrices=False)
+    return np.asarray(left[:, values > _NOTHING_NEW])

@@ -66,9 +66,8 @@ class ConductTests(Inference, Measures):
         """
         problem, estimate, games = self._problem, self._estimate, named_models(models)
         level, seed = checks.fraction("level", level), checks.whole(0)("seed", seed)
-        if not isinstance(cluster, str):
-            usual = self._options.covariance == "clustered"
-            cluster = usual if cluster is None else checks.flag("cluster", cluster)
+        if cluster is not None and not isinstance(cluster, str):
+            cluster = checks.flag("cluster", cluster)
         self._warn_of_omissions()
         with running(self._options.threads) as runtime:
             lists = checks.texts("instruments", instruments), checks.texts("absorb", absorb)
@@ -87,6 +86,6 @@ class ConductTests(Inference, Measures):
                         raise InputError(f"Under {name}, {count:,} costs have no logarithm.")
                     cost, slopes = np.log(cost), slopes / cost[:, None]
                 candidates.append(Candidate(equation.errors(cost), slopes))
-            clusters = clusters_of(problem, cluster, len(errors))
+            clusters = clusters_of(problem, cluster, self._options.covariance, len(errors))
             found = compared(candidates, equation.z, errors, clusters, seed)
         return ConductTest(list(games), found, equation.z.shape[1], level)

@@ -15,6 +15,7 @@ from mpecblp.analysis.scale import sales_column
 from mpecblp.api.inference_concerns import FEW_CLUSTERS
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.absorb import Absorber
+from mpecblp.data.dependence import grouping
 from mpecblp.data.equation import build_equation
 from mpecblp.data.formulas import expand_formula
 from mpecblp.data.instruments import expand_instruments
@@ -116,12 +117,21 @@ def influences(problem: Problem, estimate: Estimate, runtime: Runtime) -> Array:
     return np.vstack([by_row - by_row.mean(axis=0), *further])
 
 
-def clusters_of(problem: Problem, cluster: str | bool, count: int) -> Indices:
-    """For `count` rows, of which any beyond the data's stand alone."""
-    codes = problem.clusters if cluster else np.arange(len(problem.shares))
-    codes = problem.table.ids(cluster).codes if isinstance(cluster, str) else codes
-    if (number := int(codes.max()) + 1) < FEW_CLUSTERS:
-        warn(f"With only {number} clusters, the conduct test rejects too often.")
+def clusters_of(problem: Problem, cluster: str | bool | None, kind: str, count: int) -> Indices:
+    """For `count` rows, of which any beyond the data's stand alone. None follows the fit."""
+    groups = grouping(problem, kind)
+    if isinstance(cluster, str):
+        codes = problem.table.ids(cluster).codes
+    elif cluster is None and groups.kind == "clustered":
+        codes = groups.codes
+    else:
+        codes = problem.clusters if cluster else np.arange(len(problem.shares))
+    number = int(codes.max()) + 1
+    if number < FEW_CLUSTERS:
+        warn(
+            f"With only {number} clusters, the conduct test rejects too often. Give a finer "
+            "`cluster`, or cluster=False."
+        )
     return np.append(codes, number + np.arange(count - len(codes)))
 
 

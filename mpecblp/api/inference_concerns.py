@@ -1,27 +1,41 @@
 """Where the standard errors and tests of a GMM fit do not hold."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from mpecblp.concern import Concern
+from mpecblp.data.dependence import grouping
 from mpecblp.data.problem import Problem
-from mpecblp.errors import listed
+from mpecblp.errors import InputError, listed
 from mpecblp.estimators.diagnostics import Diagnostics
+from mpecblp.inference.covariance import moment_inflation
 from mpecblp.inference.estimate import Estimate
+from mpecblp.inference.hypotheses import hansen
+from mpecblp.inference.near_zero import overstated
 from mpecblp.spec.methods import FitOptions
 
 FEW_CLUSTERS = 30
 WEAK_F = 5.0
 WEAK_CONDITIONAL_F = 4.0  # about Stock and Yogo's value for a bias of 30% of least squares'
+REJECTED = 0.01  # the p-value of Hansen's J
+_SPOIL_HANSEN = ("unidentified", "weak_instruments", "serial_correlation", "few_clusters")
 
 
 def of_inference(problem: Problem, options: FitOptions, estimate: Estimate) -> Iterator[Concern]:
-    yield from _weak(estimate.diagnostics)
-    yield from _clusters(problem, options, estimate)
+    found = [
+        *_weak(estimate.diagnostics, bool(problem.design.phi)),
+        *_near_zero(problem, estimate),
+        *_serial(problem, options),
+        *_clusters(problem, options, estimate),
+    ]
+    yield from found
+    if not any(concern.kind in _SPOIL_HANSEN for concern in found):
+        yield from _rejected(problem, options, estimate)
 
 
-def _weak(notes: Diagnostics) -> Iterator[Concern]:
+def _weak(notes: Diagnostics, has_lags: bool) -> Iterator[Concern]:
     if (f := notes.price_first_stage_f) is not None and f < WEAK_F:
         yield Concern(
             "weak_instruments",
@@ -29,6 +43,7 @@ def _weak(notes: Diagnostics) -> Iterator[Concern]:
             "towards OLS, and standard errors and tests do not hold. See first_stage(), and use "
             "robust_interval.",
         )
+    optimal = "" if notes.optimal_rounds or has_lags else "use optimal_instruments, "
     named = {*(notes.weakly_identified or ())}
     strengths = {k: x for k, x in (notes.conditional_f or {}).items() if x < WEAK_CONDITIONAL_F}
     is_price = f is not None and f < WEAK_F and [k[:4] for k in strengths] == ["beta"]  # said above
@@ -40,7 +55,7 @@ def _weak(notes: Diagnostics) -> Iterator[Concern]:
             f"Weak identification: the conditional F is under {WEAK_CONDITIONAL_F:g} for "
             f"{listed(shown, 10)}. Such estimates may be biased, and their standard errors and "
             "tests far off. Report robust_interval instead. For more precision, add "
-            "instruments such as gh_quadratic(...), use optimal_instruments, or fix a parameter.",
+            f"instruments such as gh_quadratic(...), {optimal}or fix a parameter.",
         )
     if weak := notes.weakly_identified:
         yield Concern(
@@ -51,14 +66,94 @@ def _weak(notes: Diagnostics) -> Iterator[Concern]:
         )
 
 
-def _clusters(problem: Problem, options: FitOptions, estimate: Estimate) -> Iterator[Concern]:
-    weighted = estimate.diagnostics.weight == "clustered"
-    if options.covariance != "clustered" and not weighted:
+def _near_zero(problem: Problem, estimate: Estimate) -> Iterator[Concern]:
+    strengths = estimate.diagnostics.conditional_f or {}
+    shown = [
+        f"{label} (p = {pvalue:.2f})"
+        for label, pvalue in overstated(problem, estimate).items()
+        if not strengths.get(label, np.inf) < WEAK_CONDITIONAL_F  # which has its own concern
+    ]
+    if shown:
+        yield Concern(
+            "at_zero",
+            f"Near zero: the data do not rule out a variance of zero for {listed(shown, 10)}, "
+            "although z and the interval say so. Report taste_variances for such a σ.",
+        )
+
+
+def _rejected(problem: Problem, options: FitOptions, estimate: Estimate) -> Iterator[Concern]:
+    """Hansen's test, which is not χ² where a bound or an inequality binds.
+
+    It is judged with the degrees of freedom corrected, since many absorbed effects inflate it.
+    """
+    notes = estimate.diagnostics
+    if set(notes.at_bound or ()) - set(notes.at_zero or ()):
         return
-    sizes, parameters = np.bincount(problem.clusters), estimate.directions.shape[1]
+    restrictions = notes.restrictions or ()
+    binding = [each["restriction"] for each in restrictions if each["binding"]]
+    if any("==" not in text for text in binding):
+        return
+    directions = estimate.directions
+    try:
+        corrected = moment_inflation(problem, replace(options, dof_correction=True), directions)
+    except InputError:  # no degree of freedom is left
+        return
+    if not hansen(estimate, corrected).pvalue < REJECTED:
+        return
+    test = hansen(estimate, moment_inflation(problem, options, directions))
+    chance = f"p = {test.pvalue:.2g}" if test.pvalue >= 1e-4 else "p < 0.0001"
+    causes = "an instrument is correlated with the errors, or the model lacks something"
+    cures = ["drop the doubtful instruments", "add fixed effects, nests or random tastes"]
+    if binding or options.fixed:
+        cures.insert(0, "free what is fixed or restricted")
+    if options.covariance != "clustered":
+        cures.append('give covariance="clustered" if errors are correlated across rows')
+    yield Concern(
+        "rejected_moments",
+        f"Rejected moments: Hansen's J is {test.statistic:.1f} with df = {test.df} ({chance}). So "
+        f"{causes}, and the estimates depend on which moments are used. To cure it, "
+        f"{'; or '.join(cures)}.",
+    )
+
+
+def _serial(problem: Problem, options: FitOptions) -> Iterator[Concern]:
+    if not grouping(problem, options.covariance).misses_serial:
+        return
+    if grouping(problem, "robust").misses_serial:
+        cure = (
+            "There are too few series to cluster by. Add series, or use "
+            'moments="innovations" without `more_moments`.'
+        )
+    else:
+        cure = (
+            'Give covariance="robust", which allows for that, or a `cluster` that keeps each '
+            "series together, such as the product or the city."
+        )
+    yield Concern(
+        "serial_correlation",
+        "Serial correlation: the errors of these moments are correlated over time by "
+        f"construction, which the {options.covariance} standard errors and tests leave out. {cure}",
+    )
+
+
+def _clusters(problem: Problem, options: FitOptions, estimate: Estimate) -> Iterator[Concern]:
+    groups = grouping(problem, options.covariance)
+    weight = estimate.diagnostics.weight
+    weighted = weight in ("robust", "clustered") and grouping(problem, weight).kind == "clustered"
+    if weight == "clustered" and groups.kind != "clustered":
+        groups = grouping(problem, weight)
+    if groups.kind != "clustered":
+        return
+    sizes = groups.sizes
+    parameters = estimate.directions.shape[1]
     effective = sizes.sum() ** 2 / (sizes @ sizes)
     scored = sum(len(block.labels) for block in problem.moments.blocks if block.scored)
+    if "clustered" in (options.covariance, weight):
+        cure = 'Give a finer `cluster`, or "robust" if the errors of a cluster are independent.'
+    else:
+        cure = "The clusters are the series, so add series, or report robust_interval."
     if weighted and len(sizes) < 1.5 * scored:
+        cure = "Use fewer instruments, steps=1 or a finer `cluster`."
         count = f"{len(sizes)} clusters for a weight of {scored} moments"
     elif len(sizes) < max(FEW_CLUSTERS, parameters + 1):
         count = f"{len(sizes)} clusters for {parameters} parameters"
@@ -68,5 +163,5 @@ def _clusters(problem: Problem, options: FitOptions, estimate: Estimate) -> Iter
         return
     yield Concern(
         "few_clusters",
-        f"With only {count}, clustered errors are too small and tests reject too often.",
+        f"With only {count}, clustered errors are too small and tests reject too often. {cure}",
     )

@@ -5,11 +5,14 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from mpecblp.arrays import Array
+from mpecblp.concern import Concern
 from mpecblp.data.problem import Problem
 from mpecblp.errors import listed
 from mpecblp.estimators.likelihood.priors import Priors
 
 MOVED = 1.5  # posterior standard deviations
+WIDE = 25.0  # a variance of log σ that leaves room for a σ of all but zero
 
 
 def _pulls(problem: Problem, priors: Priors, draws: pd.DataFrame) -> Iterator[tuple[str, float]]:
@@ -33,11 +36,61 @@ def _pull(values: pd.Series, variance: float) -> float:
     return float(abs(values.mean()) * values.std() / variance)
 
 
-def prior_conflicts(problem: Problem, given: Mapping[str, float], draws: pd.DataFrame) -> list[str]:
-    if not (moved := [k for k, pull in _pulls(problem, Priors(**given), draws) if pull > MOVED]):
-        return []
-    return [
-        f"The priors conflict with the data for {listed(moved)}, and move the posterior by over "
-        f"{MOVED:g} standard deviations. They are in the units of your data: rescale it, or give "
-        "`priors` that suit it. Compare with fit_likelihood."
-    ]
+def _lift(sigma: Array, variance: float) -> float:
+    """By how many posterior deviations the mean of σ exceeds that under a `WIDE` prior.
+
+    A prior on r = log σ keeps the draws from zero, where the likelihood is flat in r, so its slope
+    understates its effect. The log likelihood is taken as b·v − a·v²/2 in v = σ². The posterior's
+    score in r is then 2b·v − 2a·v² − r/variance, whose mean is 0 and whose covariance with r is −1.
+    Those two equations give a and b.
+    """
+    r = np.log(sigma)
+    if not r.std() > 0:
+        return 0.0
+    unit = float((sigma**2).mean())
+    v = sigma**2 / unit
+    tests = np.array([np.ones(len(r)), r - r.mean()]) / len(r)
+    a, b = np.linalg.solve(
+        tests @ np.column_stack([-2 * v**2, 2 * v]), tests @ r / variance - [0, 1]
+    )
+    widest = max(variance, WIDE)
+    # The draws say nothing of the likelihood above them, and what lies there cannot lower the mean.
+    grid = np.append(
+        np.linspace(r.min() - 6 * widest**0.5, r.min(), 3000), np.linspace(r.min(), r.max(), 500)
+    )
+    on_grid = np.exp(2 * grid) / unit
+    log_density = b * on_grid - a * on_grid**2 / 2 - grid**2 / (2 * widest)
+    weights = np.exp(log_density - log_density.max()) * np.gradient(grid)
+    return float((sigma.mean() - np.average(np.exp(grid), weights=weights)) / sigma.std())
+
+
+def _invented(problem: Problem, priors: Priors, draws: pd.DataFrame) -> Iterator[str]:
+    """The σ that owe their distance from zero to the prior."""
+    design = problem.design
+    for column in design.sigma_columns:
+        label = design.labels[column[0]]
+        if _lift(draws[label].to_numpy(), priors.log_diagonal_variance) > MOVED:
+            yield label
+
+
+def prior_conflicts(
+    problem: Problem, given: Mapping[str, float], draws: pd.DataFrame
+) -> list[Concern]:
+    priors = Priors(**given)
+    moved = [label for label, pull in _pulls(problem, priors, draws) if pull > MOVED]
+    found = []
+    if moved:
+        text = (
+            f"The priors conflict with the data for {listed(moved)}, and move the posterior by "
+            f"over {MOVED:g} standard deviations. They are in the units of your data: rescale it, "
+            "or give `priors` that suit it. Compare with fit_likelihood."
+        )
+        found.append(Concern("prior_conflict", text))
+    if invented := list(_invented(problem, priors, draws)):
+        text = (
+            f"The prior keeps {listed(invented)} from zero, which the data do not: it raises the "
+            f"posterior by over {MOVED:g} standard deviations. Give "
+            f'priors={{"log_diagonal_variance": {WIDE:g}}}, or take the term out of `random`.'
+        )
+        found.append(Concern("prior_conflict", text))
+    return found

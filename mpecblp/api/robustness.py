@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from mpecblp.api import fitting
 from mpecblp.api.inference import Inference
+from mpecblp.api.own_error import Restated, without_own_error
 from mpecblp.blas import one_blas_thread
-from mpecblp.errors import ConvergenceError, InputError
-from mpecblp.estimators.system import System
+from mpecblp.errors import InputError
 from mpecblp.inference.hypotheses import ChiSquaredTest
 from mpecblp.inference.identification import conditional_f
 from mpecblp.inference.iia import iia_test
 from mpecblp.inference.robust import RobustTest, robust_interval, robust_test
 from mpecblp.inference.robust_sets import RobustInterval
 from mpecblp.inference.robust_tests import TESTS
+from mpecblp.inference.simulation_error import with_simulation_error
+from mpecblp.inference.testing import Trial
 from mpecblp.inference.variances import taste_variances
-from mpecblp.runtime import running
+from mpecblp.runtime import Runtime, running
 from mpecblp.spec import checks
 from mpecblp.spec.kinds import Hypothesis
 
@@ -36,10 +39,26 @@ class Robustness(Inference):
         """
         self._require_estimates()
         with running(self._options.threads) as runtime:
-            system, estimate = System(self._problem, runtime), self._estimate
-            if (solution := system.solve(estimate.params)) is None:
-                raise ConvergenceError(fitting.UNSOLVED)
-            return conditional_f(system, solution, estimate, self._zero, self._options.covariance)
+            return conditional_f(*self._restated(runtime), self._zero, self._options.covariance)
+
+    def _restated(self, runtime: Runtime) -> Restated:
+        problems = self._prepared.problem, self._problem
+        return without_own_error(*problems, self._options, self._estimate, self._zero, runtime)
+
+    @contextlib.contextmanager
+    def _robust_trial(self, hypothesis: Hypothesis) -> Iterator[Trial]:
+        """After optimal instruments, under moments that are free of their error."""
+        with self._trial(hypothesis) as trial:
+            options = self._options
+            if options.optimal_instruments is False:
+                yield trial
+                return
+            system, _, estimate = self._restated(trial.runtime)
+            if options.resample_agents:
+                simulated = system.problem, self._prepared.declared.agents, options, estimate
+                wider = with_simulation_error(*simulated, trial.runtime)
+                estimate = dataclasses.replace(estimate, moment_cov=wider.moment_cov)
+            yield Trial(system.problem, options, estimate, trial.given, trial.runtime)
 
     @one_blas_thread()
     def iia_test(self, instruments: Sequence[str] | None = None) -> ChiSquaredTest:
@@ -77,7 +96,7 @@ class Robustness(Inference):
         4
         """
         test = None if test is None else _TEST("test", test)
-        with self._trial(hypothesis) as trial:
+        with self._robust_trial(hypothesis) as trial:
             return robust_test(trial, test)
 
     def robust_interval(
@@ -101,7 +120,7 @@ class Robustness(Inference):
         [(0.0, inf)]
         """
         label, level = checks.text("label", label), checks.fraction("level", level)
-        with self._trial(f"{label} == 0") as trial:
+        with self._robust_trial(f"{label} == 0") as trial:
             return robust_interval(trial, label, _TEST("test", test), level)
 
     @one_blas_thread()

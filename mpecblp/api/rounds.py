@@ -7,6 +7,7 @@ import numpy as np
 
 from mpecblp.analysis.optimal_instruments import with_optimal_instruments
 from mpecblp.api import rivals
+from mpecblp.api.own_error import Restated, without_own_error
 from mpecblp.api.surveyed import with_scores
 from mpecblp.data.problem import Problem
 from mpecblp.errors import InputError, warn
@@ -61,12 +62,19 @@ def with_rivals(run: Run, earlier: list[Rival]) -> Estimate:
 
 def with_strengths(declared: Problem, run: Run, estimate: Estimate) -> Estimate:
     """With the first-stage and conditional F. `declared` has the user's own instruments."""
-    system, kind = run.estimator.system, run.estimator.options.covariance
-    strength = price_strength(declared, kind, estimate.free)
+    system = run.estimator.system
+    options = run.estimator.options
+    strength = price_strength(declared, options.covariance, estimate.free)
     estimate = estimate.noting(price_first_stage_f=strength if np.isfinite(strength) else None)
     zero = ZeroColumns.of(system.problem.design, run.estimator.space, estimate.zero_sigmas)
+    if options.optimal_instruments is False:
+        restated = Restated(system, run.last.optimum.point.solution, estimate)
+    else:
+        restated = without_own_error(
+            declared, system.problem, options, estimate, zero, system.runtime
+        )
     try:
-        found = conditional_f(system, run.last.optimum.point.solution, estimate, zero, kind)
+        found = conditional_f(*restated, zero, options.covariance)
     except InputError:  # some block of moments has no `score_form`
         return estimate
     return estimate.noting(conditional_f=found["F"].to_dict())

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mpecblp.api.fitting import Fitted, Prepared
+from mpecblp.api.stored_moments import as_stored, as_used
 from mpecblp.api.stored_tables import restored_table, stored_table
 from mpecblp.api.version_2 import with_origins
 from mpecblp.arrays import Indices
@@ -163,6 +164,7 @@ def stored_model(
 
 def save(fitted: Fitted, path: PathLike, columns: Sequence[str]) -> None:
     prepared, options, estimate = fitted.prepared, fitted.options, fitted.estimate
+    estimate = as_stored(fitted.problem, estimate)
     order = prepared.problem.markets.input_order
     optimal = [(e.z[order], e.instruments, e.factor) for e in fitted.problem.equations]
     is_plain = fitted.problem.equations is prepared.problem.equations
@@ -235,4 +237,5 @@ def restored_fit(prepared: Prepared, content: dict[str, Any]) -> Fitted:
         errors=stored["errors"][:, rows],
         diagnostics=Diagnostics.from_dict(stored["diagnostics"]),
     )
+    estimate = as_used(problem, estimate)
     return Fitted(prepared, problem, restored_options(content["options"]), estimate)

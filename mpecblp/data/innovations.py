@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -11,29 +12,47 @@ import numpy as np
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.equation import Equation, warn_of_dropped
 from mpecblp.data.instruments import expand_instruments
-from mpecblp.data.lags import previous_rows
+from mpecblp.data.lags import previous_rows, series_of
 from mpecblp.data.markets import Markets
 from mpecblp.economics.moments import Moments, Scores, Sum
-from mpecblp.economics.scores import Picker, ScoreForm
+from mpecblp.economics.scores import Picker, ScoreForm, Support
 from mpecblp.errors import InputError, listed, warn
 
 
-def _filters(kind: str, previous: Indices) -> tuple[Any, Any]:
-    """Sparse A and B with e = A·ξ − φ·B·ξ. Rows that lack a lag they need are zero."""
+def _lag_matrix(previous: Indices) -> Any:
+    """Sparse L, for which L·x is the lag of x, or zero."""
     from scipy import sparse
 
     rows = np.flatnonzero(previous >= 0)
-    shape = (len(previous),) * 2
-    lag = sparse.csr_array((np.ones(len(rows)), (rows, previous[rows])), shape)
-    one = sparse.eye_array(len(previous), format="csr")
+    return sparse.csr_array((np.ones(len(rows)), (rows, previous[rows])), (len(previous),) * 2)
+
+
+def _filters(kind: str, lag: Any) -> tuple[Any, Any]:
+    """Sparse A and B with e = A·ξ − φ·B·ξ. Rows that lack a lag they need are zero."""
+    from scipy import sparse
+
+    one = sparse.eye_array(lag.shape[0], format="csr")
     if kind == "levels":
         return one, 0 * one
     before = lag if kind == "innovations" else lag @ lag
-    complete = sparse.diags_array(before @ np.ones(len(previous)))
+    complete = sparse.diags_array(before @ np.ones(lag.shape[0]))
     if not complete.sum():
         raise InputError("Differenced innovations need some product in three periods in a row.")
     change = one if kind == "innovations" else one - lag
     return complete @ change, complete @ change @ lag
+
+
+def _spells(differences: Any) -> Any:
+    """Sparse rows × spells: the runs of innovations that these differences link."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    links = abs(differences)
+    rows = np.flatnonzero(links.sum(axis=0))
+    labels = connected_components(links > 0, directed=False)[1][rows]
+    codes = np.unique(labels, return_inverse=True)[1]
+    shape = differences.shape[0], codes.max() + 1
+    return sparse.csr_array((np.ones(len(rows)), (rows, codes)), shape)
 
 
 class Innovations(Moments):
@@ -41,6 +60,9 @@ class Innovations(Moments):
 
     Each equation's sum has, as far as they are needed, A′z, then B′z, then a column that is zero
     and only carries its φ into F.
+
+    Neighbouring differences D·u share an innovation u. So their scores are those of the same sum
+    written as (D′z)′u, with u less its mean in each spell, which D′z does not see.
     """
 
     scored = True
@@ -52,13 +74,40 @@ class Innovations(Moments):
         equations: Sequence[Equation],
         lags: dict[int, int],
         previous: Indices,
+        series: Indices,
     ) -> None:
-        self.kind, self.unit = kind, own.unit
-        self._equations, self._lags = equations, {} if kind == "levels" else lags
-        self.now, self.before = _filters(kind, previous)
-        self.own = own.informative_in(self.now.diagonal() != 0)
+        self.kind = kind
+        self.unit = own.unit
+        self.series = series
+        self.is_serial = kind == "differenced" or (kind == "levels" and bool(lags))
+        self._equations = equations
+        self._lags = {} if kind == "levels" else lags
+        self._lag = _lag_matrix(previous)
+        self.now, self.before = _filters(kind, self._lag)
+        self.complete = self.now.diagonal() != 0  # the rows that have a moment
+        self.own = own.informative_in(self.complete)
         if lost := self.own.dropped[len(own.dropped) :]:
             warn(f"Instruments redundant in the rows with lags were dropped: {listed(lost)}.")
+        z = self.own.z * self.complete[:, None]
+        if kind == "differenced":
+            self._spells = _spells(self.now)
+            rows = self._spells.sum(axis=1) > 0
+            self.support = Support(rows, int(rows.sum()) - self._spells.shape[1])
+            scored = self.now.T @ z
+        else:
+            self.support = Support(self.complete, int(self.complete.sum()))
+            scored = z
+        factor = np.linalg.qr(scored, "r")
+        factor *= np.sign(np.diag(factor))[:, None]
+        inverse = np.linalg.inv(factor)
+        self.z = z @ inverse  # zero in the rows without a moment
+        self._scored = scored @ inverse  # the orthonormal instruments of the scores
+        self._factor = factor @ self.own.factor
+
+    @property
+    def mean_spell(self) -> float:
+        """Of differences: the innovations in a row that a series has, on average."""
+        return float(self.support.rows.sum() / self._spells.shape[1])
 
     @property
     def side(self) -> int:
@@ -72,7 +121,8 @@ class Innovations(Moments):
 
     @property
     def sums(self) -> list[Sum]:
-        z, found = self.own.z, []
+        z = self.z
+        found = []
         for b, equation in enumerate(self._equations):
             parts = [self.now.T @ z] * (b == self.side) + [self.before.T @ z] * (b in self._lags)
             found.append(Sum(equation.outcome, np.column_stack([*parts, np.zeros(len(z))])))
@@ -99,29 +149,59 @@ class Innovations(Moments):
             start += 1
         return found
 
+    def _within_spells(self, found: Any) -> Any:
+        """Innovations less their means, under differences. A sparse map to them stays a map."""
+        from scipy import sparse
+        from scipy.sparse.linalg import aslinearoperator
+
+        if self.kind != "differenced":
+            return found
+        spells = self._spells
+        means = sparse.diags_array(1 / spells.sum(axis=0)) @ spells.T
+        kept = sparse.diags_array(self.support.rows.astype(float))
+        if not sparse.issparse(found):
+            return kept @ found - spells @ (means @ found)
+        projected = aslinearoperator(spells) @ aslinearoperator(means @ found)
+        return aslinearoperator(kept @ found) - projected
+
+    @cached_property
+    def _score_filters(self) -> tuple[Any, Any]:
+        return _filters("levels" if self.kind == "levels" else "innovations", self._lag)
+
     def spread(self, outcomes: Sequence[Array], params: Array, delta: Array) -> Scores:
         errors = [e.errors(y, params) for e, y in zip(self._equations, outcomes, strict=True)]
         lagged = sum((params[k] * errors[b] for b, k in self._lags.items()), 0 * delta)
-        return Scores(self.own.z, self.now @ errors[self.side] - self.before @ lagged)
+        now, before = self._score_filters
+        scores = self._within_spells(now @ errors[self.side] - before @ lagged)
+        return Scores(self._scored, scores, self.support)
 
     def score_form(self, pick: Picker) -> ScoreForm:
-        lags = [(pick.parameter(k), -self.before @ pick.errors(b)) for b, k in self._lags.items()]
-        return ScoreForm(self.own.z, self.now @ pick.errors(self.side), lags)
+        now, before = self._score_filters
+        linear = self._within_spells(now @ pick.errors(self.side))
+        lags = [
+            (pick.parameter(k), self._within_spells(-before @ pick.errors(b)))
+            for b, k in self._lags.items()
+        ]
+        return ScoreForm(self._scored, linear, lags, support=self.support)
+
+    def first_weight(self) -> Array:
+        return np.linalg.inv(self.z.T @ self.z)
 
     def declared(self) -> Array:
-        return self.own.factor
+        return self._factor
 
 
 def innovation_blocks(markets: Markets, equations: Sequence[Equation]) -> Iterator[Innovations]:
     """They take the place of the equations' own moments."""
     design, table = markets.design, markets.table
     previous = previous_rows(design.products, table)
+    series = series_of(design.products, table)
     for a, (declared, equation) in enumerate(
         zip((design.demand, design.supply), equations, strict=False)
     ):
         assert declared is not None
         lags = {b: k for (row, b), k in design.phi.items() if row == a}
-        blocks = [Innovations(declared.moments, equation, equations, lags, previous)]
+        blocks = [Innovations(declared.moments, equation, equations, lags, previous, series)]
         for kind, entries in declared.more_moments.items():
             named = [
                 x
@@ -133,7 +213,7 @@ def innovation_blocks(markets: Markets, equations: Sequence[Equation]) -> Iterat
             labels, columns = zip(*named, strict=True)
             own = equation.instrumented(labels, np.column_stack(columns))
             warn_of_dropped(own)
-            blocks.append(Innovations(kind, own, equations, lags, previous))
+            blocks.append(Innovations(kind, own, equations, lags, previous, series))
         _refuse_differenced_away(blocks, [design.labels[k] for k in equation.parameters])
         yield from blocks
 

@@ -15,8 +15,8 @@ _YEAR_FIRST = re.compile(r"\D*\d+$|\d{4}(\D+\d+)+\D*$")  # as "t12", "2001q3" or
 _IN_A_YEAR = {"h": 2, "q": 4, "m": 12, "": 12}
 
 
-def previous_rows(products: Products, table: Table) -> Indices:
-    """The row of the same product and series in the period before, or −1."""
+def series_of(products: Products, table: Table) -> Indices:
+    """For each row, a code for its product and series, which the rows of other periods share."""
     if products.period is None or products.product is None:
         raise InputError("A lag needs Products(period=..., product=...).")
     series = products.series
@@ -25,8 +25,15 @@ def previous_rows(products: Products, table: Table) -> Indices:
             x for x in products.market if table.position(x) != table.position(products.period)
         ]
         series = others if len(others) < len(products.market) else []
+    return table.ids(products.product, *series).codes
+
+
+def previous_rows(products: Products, table: Table) -> Indices:
+    """The row of the same product and series in the period before, or −1."""
+    series = series_of(products, table)
+    assert products.period is not None
     times = _times(table, products.period)
-    keys = table.ids(products.product, *series).codes * (times.max() + 2) + times
+    keys = series * (times.max() + 2) + times
     index = pd.Index(keys)
     if not index.is_unique:
         place = table.where(keys == keys[index.duplicated()][0])

@@ -14,7 +14,7 @@ import numpy as np
 from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.economics.curves import Curve, Traced
 from mpecblp.economics.economy import Direct, Local, Market, Outcome
-from mpecblp.economics.scores import Picker, ScoreForm
+from mpecblp.economics.scores import Picker, ScoreForm, Support
 from mpecblp.errors import InputError, listed
 from mpecblp.graphs.matrix import Matrix
 
@@ -69,6 +69,7 @@ class Scores:
 
     z: Array
     errors: Array
+    support: Support | None = None  # by default every row; in the others z and the errors are zero
 
 
 class Moments(ABC):

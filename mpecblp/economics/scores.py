@@ -6,7 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from mpecblp.arrays import Array, Indices
+from mpecblp.arrays import Array, Indices, Mask
+
+
+@dataclass(frozen=True)
+class Support:
+    """The rows in which a block has scores. `count` is their number, less any means taken out."""
+
+    rows: Mask
+    count: int
+
+    @staticmethod
+    def whole(rows: int) -> "Support":
+        return Support(np.ones(rows, dtype=bool), rows)
+
+    def centred(self, scores: Array) -> Array:
+        """Rows × columns, less each column's mean over these rows, and zero in the others."""
+        return np.where(self.rows[:, None], scores - scores[self.rows].mean(axis=0), 0.0)
+
+
+def common_counts(supports: Sequence[Support]) -> Array:
+    """Blocks × blocks: the rows that two have in common. Of any two, one has all the other's."""
+    counts = np.array([support.count for support in supports], dtype=float)
+    return np.minimum.outer(counts, counts)
 
 
 @dataclass(frozen=True)
@@ -38,6 +60,7 @@ class ScoreForm:
     linear: Any
     products: Sequence[tuple[Any, Any]] = ()
     constant: float = 0.0
+    support: Support | None = None  # by default every row
 
     @property
     def _both_ways(self) -> list[tuple[Any, Any]]:

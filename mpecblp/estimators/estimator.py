@@ -50,7 +50,9 @@ class Estimator(Search[GMMPoint]):
             self.restrictions = Restrictions(options.restrictions, problem)
         quantities = self.restrictions.quantities if self.restrictions else ()
         self.system = System(problem, runtime, self.method, quantities, client=client)
-        self.space = build_space(self.system, options.fixed, options.bounds)
+        self.space = build_space(
+            self.system, options.fixed, options.bounds, negative_rho=self.system.is_regression
+        )
         self.setup = Setup(self.system, self.space, self.restrictions)
 
     def shortfall(self, space: Space) -> int:

@@ -15,10 +15,10 @@ from mpecblp.errors import ModelWarning
 from mpecblp.estimators import weighting
 from mpecblp.estimators.by_row.continuous import Continuous
 from mpecblp.estimators.by_row.loss import Errors
-from mpecblp.estimators.continuation import restriction_states
 from mpecblp.estimators.diagnostics import Diagnostics
 from mpecblp.estimators.estimator import Estimator
 from mpecblp.estimators.objective import GMMPoint, Objective
+from mpecblp.estimators.restricted import restriction_states
 from mpecblp.estimators.starts import scattered, well_spread
 from mpecblp.runtime import running
 from mpecblp.search.multistart import End, ranked, search_each

@@ -22,12 +22,19 @@ def by_position(design: Design, given: Mapping[Any, _V], argument: str) -> dict[
 
 
 def build_space(
-    system: System, fixed: Mapping[str, float], bounds: Mapping[str, tuple[float, float]]
+    system: System,
+    fixed: Mapping[str, float],
+    bounds: Mapping[str, tuple[float, float]],
+    *,
+    negative_rho: bool = False,
 ) -> Space:
+    """`negative_rho` keeps the range of a linear IV estimate where markets must be solved too."""
     design, domain = system.problem.design, system.problem.design.choice.domain
     limits = np.tile([-np.inf, np.inf, np.inf], (len(design.labels), 1))
     if not system.closed_form:  # a linear IV estimate of ρ is reported wherever it falls
         limits[design.rho] = domain.lower, domain.upper, domain.wall
+    if negative_rho:
+        limits[design.rho, 0] = -np.inf
     if design.supply is not None and design.supply.covariance_instruments:
         limits[sole_price_coefficient(system), 2] = 0.0  # beyond it lies a second root
     for name, k in design.weights.items():

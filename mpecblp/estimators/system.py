@@ -65,9 +65,10 @@ class System:
         design, moments = problem.design, problem.moments
         wanted = {*quantities, *(["markup"] if design.supply else [])}
         self.unknowns = ("delta", *(name for name in ("markup", "elasticity") if name in wanted))
-        self.closed_form = not (design.is_random or wanted or inverted)
-        self.closed_form &= all(each.outcome == Direct() for each in moments.sums)
-        self.closed_form &= problem.regressors is not None
+        self.is_regression = not (design.is_random or design.supply)  # but for any `quantities`
+        self.is_regression &= all(each.outcome == Direct() for each in moments.sums)
+        self.is_regression &= problem.regressors is not None
+        self.closed_form = self.is_regression and not (quantities or inverted)
         self.view = problem.markets.view(self.unknowns, tuple(s.outcome for s in moments.sums))
         self.theta = self.view.parameters[: 0 if self.closed_form else None]
         self.is_linear = ~moments.bent & ~np.isin(np.arange(len(design.labels)), self.theta)

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.arrays import Array, Indices
+from mpecblp.data.dependence import grouping
 from mpecblp.data.problem import Problem
 from mpecblp.economics.moments import Scores
+from mpecblp.economics.scores import Support, common_counts
 from mpecblp.errors import InputError, listed
 from mpecblp.solvers.linalg import block_diagonal, whitening
 from mpecblp.spec.methods import FitOptions
@@ -22,14 +24,30 @@ def _product(left: Any, right: Any) -> Array:
     return found if isinstance(found, np.ndarray) else found.toarray()
 
 
+def _homoskedastic(scores: Sequence[Scores], center: bool) -> Array:
+    """σ_ab·z_a′z_b, with σ_ab the mean product of two blocks' errors where both have one."""
+    supports = [each.support or Support.whole(len(each.errors)) for each in scores]
+    columns = [each.errors[:, None] for each in scores]
+    if center:
+        columns = [support.centred(e) for support, e in zip(supports, columns, strict=True)]
+    errors = np.hstack(columns)
+    sigma = errors.T @ errors / common_counts(supports)
+    return np.block(
+        [
+            [sigma[a, b] * _product(left.z, right.z) for b, right in enumerate(scores)]
+            for a, left in enumerate(scores)
+        ]
+    )
+
+
 def score_covariance(
     scores: Sequence[Scores], kind: str, clusters: Indices, center: bool = False
 ) -> Array:
     """The covariance of each z′·errors, end to end. A z may be sparse."""
-    n, pairs = len(clusters), [(each.z, each.errors) for each in scores]
     if kind == "unadjusted":
-        pairs = [(z, e - e.mean() * center) for z, e in pairs]
-        return np.block([[_product(z, y) * (e @ f / n) for y, f in pairs] for z, e in pairs])
+        return _homoskedastic(scores, center)
+    n = len(clusters)
+    pairs = [(each.z, each.errors) for each in scores]
     total = np.concatenate([z.T @ e for z, e in pairs])
     if kind == "clustered":
         from scipy import sparse
@@ -55,7 +73,8 @@ def moment_covariance(
     blocks = [np.eye(each.z.shape[1]) if isinstance(each, Scores) else each for each in spreads]
     joint = np.repeat([isinstance(each, Scores) for each in spreads], list(map(len, blocks)))
     cov, scores = block_diagonal(blocks), [each for each in spreads if isinstance(each, Scores)]
-    cov[np.ix_(joint, joint)] = score_covariance(scores, kind, problem.clusters, center)
+    groups = grouping(problem, kind)
+    cov[np.ix_(joint, joint)] = score_covariance(scores, groups.kind, groups.codes, center)
     return cov
 
 
@@ -80,7 +99,7 @@ def efficient_weight(
 ) -> Array:
     covariance = moment_covariance(problem, spreads, kind, center)
     if (root := whitening(covariance)) is None:
-        clusters = problem.cluster_count
+        clusters = grouping(problem, kind).count
         cause = "some instrument is nonzero only where the model fits exactly"
         scored = sum(each.z.shape[1] for each in spreads if isinstance(each, Scores))
         if kind == "clustered" and clusters <= scored:

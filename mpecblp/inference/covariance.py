@@ -4,6 +4,7 @@ import numpy as np
 
 from mpecblp.arrays import Array, Mask
 from mpecblp.data.equation import Equation
+from mpecblp.data.innovations import Innovations
 from mpecblp.data.problem import Problem
 from mpecblp.errors import InputError
 from mpecblp.search.space import Space
@@ -70,6 +71,12 @@ def charged_effects(problem: Problem, equation: Equation, covariance: str) -> in
     return equation.absorb.parameters
 
 
+def rows_with_moments(problem: Problem, equation: Equation) -> int:
+    blocks = (block for block in problem.further if isinstance(block, Innovations))
+    counts = [block.support.count for block in blocks if block.side == equation.side]
+    return max(counts, default=len(problem.shares))
+
+
 def variance_factors(problem: Problem, options: FitOptions, directions: Array) -> Array:
     """N/(N − parameters) for each equation under `dof_correction`, and otherwise 1."""
     if not options.dof_correction:
@@ -78,11 +85,13 @@ def variance_factors(problem: Problem, options: FitOptions, directions: Array) -
     lengths = np.linalg.norm(in_demand, axis=1, keepdims=True)
     in_demand = in_demand / np.where(lengths > 0, lengths, 1.0)
     demand = int(np.linalg.matrix_rank(in_demand, 1e-8)) if in_demand.size else 0
-    rows, factors = len(problem.shares), []
+    factors = []
     for equation, own in zip(
         problem.equations, (demand, directions.shape[1] - demand), strict=False
     ):
-        if rows <= (used := own + charged_effects(problem, equation, options.covariance)):
+        rows = rows_with_moments(problem, equation)
+        used = own + charged_effects(problem, equation, options.covariance)
+        if rows <= used:
             raise InputError(
                 f"`dof_correction` needs more rows ({rows}) than parameters ({used}) in the "
                 f"{equation.name} equation."

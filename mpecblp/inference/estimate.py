@@ -9,9 +9,9 @@ from mpecblp.arrays import Array, Mask
 from mpecblp.economics.moments import COST_FLOOR
 from mpecblp.estimators import weighting
 from mpecblp.estimators.boundary import ZeroColumns, zero_sigmas
-from mpecblp.estimators.continuation import Restricted
 from mpecblp.estimators.diagnostics import Diagnostics
 from mpecblp.estimators.gmm import Run
+from mpecblp.estimators.restricted import Restricted
 from mpecblp.inference import covariance
 
 

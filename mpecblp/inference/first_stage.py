@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.arrays import Array, Mask
+from mpecblp.data.dependence import grouping
 from mpecblp.data.design import Design
 from mpecblp.data.equation import Equation
+from mpecblp.data.innovations import Innovations
 from mpecblp.data.problem import Problem
 from mpecblp.data.terms import Term, matrix
 from mpecblp.economics.moments import Scores
@@ -49,7 +51,8 @@ def price_strength(problem: Problem, kind: str, free: Mask) -> float:
     priced = np.flatnonzero(design.priced)
     if design.supply or len(priced) != 1 or not free[design.beta[priced[0]]]:
         return np.nan
-    if (term := design.linear[priced[0]]) not in design.endogenous:
+    term = design.linear[priced[0]]
+    if term not in design.endogenous or design.demand.more_moments:
         return np.nan
     target = matrix([term], problem.table)
     return _tests(problem, problem.equations[0], _exogenous(design), target, kind)[0][0]
@@ -60,23 +63,44 @@ def _exogenous(design: Design) -> set[str]:
     return {term.label for term in means if term not in design.endogenous}
 
 
+def _blocks_of(problem: Problem, equation: Equation) -> list[Innovations]:
+    """The moments that take the place of an equation's own, with those of `moments` first."""
+    blocks = (block for block in problem.further if isinstance(block, Innovations))
+    return [block for block in blocks if block.side == equation.side]
+
+
 def _tests(
     problem: Problem, equation: Equation, exogenous: Collection[str], targets: Array, kind: str
 ) -> list[tuple[float, int, float, float]]:
-    """F, its two degrees of freedom, and the partial R² of each target."""
-    n, z = len(targets), equation.z
+    """F, its two degrees of freedom, and the partial R² of each target.
+
+    Under innovations only the rows with a moment count, and under differences so do the targets'.
+    """
+    groups = grouping(problem, kind)
+    z = equation.z
+    codes = groups.codes
+    if blocks := _blocks_of(problem, equation):
+        block = blocks[0]
+        equation = block.own
+        z = np.linalg.qr(block.z[block.complete])[0]
+        targets = (block.now @ targets)[block.complete]
+        codes = codes[block.complete]
+    else:
+        targets = equation.absorb(targets)
+    n = len(targets)
     excluded = z[:, sum(label in exogenous for label in equation.instruments) :]  # they come last
-    count, spare = excluded.shape[1], n - z.shape[1] - charged_effects(problem, equation, kind)
+    count = excluded.shape[1]
+    spare = n - z.shape[1] - charged_effects(problem, equation, kind)
     factor = n / max(spare, 1)
-    if kind == "clustered":
-        clusters = problem.cluster_count
+    if groups.kind == "clustered":
+        clusters = len(np.unique(codes))
         factor *= (n - 1) / n * clusters / max(clusters - 1, 1)
         spare = min(spare, clusters - 1)
     rows = []
-    for y in equation.absorb(targets).T:
+    for y in targets.T:
         residual, coefficients = y - z @ (z.T @ y), y @ excluded
         squares, gain = residual @ residual, coefficients @ coefficients
-        cov = score_covariance([Scores(excluded, residual)], kind, problem.clusters)
+        cov = score_covariance([Scores(excluded, residual)], groups.kind, codes)
         root = whitening(cov * factor) if spare >= count else None
         f = np.nan if root is None else float(((root @ coefficients) ** 2).mean())
         rows.append((f, count, spare, gain / max(gain + squares, 1e-300)))

@@ -14,18 +14,19 @@ from typing import Any
 import numpy as np
 
 from mpecblp.arrays import Array, Indices
+from mpecblp.data.dependence import grouping
 from mpecblp.errors import InputError
 from mpecblp.estimators.boundary import ZeroColumns, zero_sigmas
 from mpecblp.estimators.by_row.continuous import Continuous
 from mpecblp.estimators.by_row.criterion import RowObjective
 from mpecblp.estimators.by_row.spreads import Residual
-from mpecblp.estimators.continuation import Standing
 from mpecblp.estimators.estimator import Estimator
 from mpecblp.estimators.layout import Setup
 from mpecblp.estimators.objective import GMMPoint
+from mpecblp.estimators.penalised import Penalised, Penalty
+from mpecblp.estimators.restricted import Standing
 from mpecblp.estimators.starts import taste_parameters
 from mpecblp.inference.covariance import charged_effects, open_directions
-from mpecblp.inference.penalised import Penalised, Penalty
 from mpecblp.inference.robust_tests import Tested
 from mpecblp.inference.testing import Trial
 from mpecblp.solvers import trust_region
@@ -38,23 +39,27 @@ _ROUNDS, _ROUGHLY = 8, 1000.0  # of the multipliers; and the miss that will do o
 
 def testing_loss(trial: Trial) -> Continuous:
     """Under the fit's `covariance`, centred, and with the degrees of freedom that are lost."""
-    problem, estimate, kind = trial.problem, trial.estimate, trial.options.covariance
-    v, rows = np.append(estimate.errors, estimate.params), len(problem.shares)
+    problem = trial.problem
+    estimate = trial.estimate
+    kind = trial.options.covariance
+    v = np.append(estimate.errors, estimate.params)
     fitted = Continuous.matching(problem, estimate.moment_cov, v, kind, trial.options.center)
-    scoring, clusters = fitted.scoring, problem.cluster_count
+    scoring = fitted.scoring
+    groups = grouping(problem, kind)
+    moments = len(scoring.rows)
+    rows = min(support.count for support in scoring.supports)
     spare = rows - max(charged_effects(problem, each, kind) for each in problem.equations)
     if kind == "unadjusted":
         spare -= max(z.shape[1] for z in scoring.z)
-    if spare <= 0 or (kind == "clustered" and clusters <= len(scoring.rows) + 1):
-        count = f"{clusters} clusters" if spare > 0 else f"{rows} rows"
-        raise InputError(
-            f"With {count}, the covariance of {len(scoring.rows)} moments is singular."
-        )
-    factor = (
-        rows / spare * (clusters / (clusters - len(scoring.rows)) if kind == "clustered" else 1)
-    )
+    is_clustered = groups.kind == "clustered"
+    if spare <= 0 or (is_clustered and groups.count <= moments + 1):
+        count = f"{groups.count} clusters" if spare > 0 else f"{rows} rows"
+        raise InputError(f"With {count}, the covariance of {moments} moments is singular.")
+    factor = rows / spare
+    if is_clustered:
+        factor *= groups.count / (groups.count - moments)
     spread = Residual if kind == "unadjusted" else type(fitted.spread)
-    return Continuous(scoring, spread(scoring.z, kind, problem.clusters, True), fitted.held, factor)
+    return Continuous(scoring, spread(scoring.forms, groups, True), fitted.held, factor)
 
 
 @dataclass(frozen=True)
@@ -171,10 +176,11 @@ class ParameterHolder(Holder):
 
 
 class RestrictionHolder(Holder):
-    """For any quantity, and for a fit with restrictions of its own."""
+    """For any quantity, and for a fit with restrictions of its own. Values are times `sign`."""
 
-    def __init__(self, trial: Trial) -> None:
+    def __init__(self, trial: Trial, sign: float = 1.0) -> None:
         super().__init__(trial, trial.imposing(testing_loss(trial), *trial.given))
+        self._sign = sign
         self._rows = trial.parsed.equalities
         self._start = Standing(self._estimator.first_point(self._home, self._weight))
         slopes = self._start.slopes_by_parameter(self._zero(self._home))
@@ -186,7 +192,7 @@ class RestrictionHolder(Holder):
 
     def following(self, values: Array, near: Held | None) -> Held | None:
         floor, ceiling = map(np.copy, self._start.layout.restrictions.limits)
-        floor[-self._rows :] = ceiling[-self._rows :] = values
+        floor[-self._rows :] = ceiling[-self._rows :] = self._sign * values
         point = near.tested.point if near else self._start.point
         known = (
             np.zeros(len(floor)) if near is None or near.multipliers is None else near.multipliers
@@ -201,7 +207,8 @@ class RestrictionHolder(Holder):
                 zero = self._zero(point.params)
                 own, slopes = np.split(here.slopes_by_parameter(zero), [-self._rows])
                 directions = open_directions(self.space, own[(floor == ceiling)[: -self._rows]])
-                return Held(Tested(point, settled, zero, directions, slopes), penalty.multipliers)
+                tested = Tested(point, settled, zero, directions, self._sign * slopes)
+                return Held(tested, penalty.multipliers)
             if not miss < 0.9 * before:
                 break
         return None

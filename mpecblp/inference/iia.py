@@ -54,6 +54,11 @@ def iia_test(
     problem: Problem, entries: Sequence[str] | None, kind: str, dof: bool
 ) -> ChiSquaredTest:
     """With nests the null is nested logit."""
+    if problem.design.demand.moments != "levels":
+        raise InputError(
+            "The IIA test takes the instruments as uncorrelated with ξ itself, which moments in "
+            "innovations do not. Test the random tastes by taste_variances or lm_test."
+        )
     demand, rows, named = problem.equations[0], len(problem.shares), _candidates(problem, entries)
     raw = np.reshape([values for _, values in named], (len(named), rows)).T
     exogenous = _with_means(problem, np.linalg.qr(demand.x[:, ~demand.endogenous])[0], False)

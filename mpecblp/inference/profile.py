@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.errors import ConvergenceError, warn
-from mpecblp.estimators.continuation import Continuation, Standing
+from mpecblp.estimators.continuation import Continuation
+from mpecblp.estimators.restricted import Standing
 from mpecblp.figures import axes
 from mpecblp.inference.hypotheses import unit_along
 from mpecblp.inference.testing import Trial

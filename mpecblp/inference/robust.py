@@ -9,7 +9,7 @@ import numpy as np
 from mpecblp.arrays import Array, Indices
 from mpecblp.errors import ConvergenceError, InputError, warn
 from mpecblp.inference import hypotheses
-from mpecblp.inference.held import WIDEST, ParameterHolder, RestrictionHolder, lower_of
+from mpecblp.inference.held import WIDEST, Holder, ParameterHolder, RestrictionHolder, lower_of
 from mpecblp.inference.robust_sets import Reach, RobustInterval, Scan
 from mpecblp.inference.robust_tests import TESTS
 from mpecblp.inference.testing import Trial
@@ -45,7 +45,7 @@ class RobustTest:
 
 def _single_parameters(trial: Trial) -> tuple[Indices, Array] | None:
     """Which ones, and their values, if the hypothesis does no more than fix some."""
-    if not trial.is_on_parameters or trial.options.restrictions:
+    if not trial.is_on_parameters:
         return None
     params = trial.estimate.params
     with np.errstate(all="ignore"):
@@ -68,7 +68,8 @@ def robust_test(trial: Trial, test: str | None) -> RobustTest:
         )
     if (test := test or ("clr" if rows == 1 else "k")) == "clr" and rows > 1:
         raise InputError('The CLR test is of one equality. For several, give test="k" or "s".')
-    if (single := _single_parameters(trial)) is None:
+    single = _single_parameters(trial)
+    if single is None or trial.options.restrictions:
         found = RestrictionHolder(trial).following(np.zeros(rows), None)
     else:
         holder = ParameterHolder(trial, single[0])
@@ -90,7 +91,12 @@ def robust_interval(trial: Trial, quantity: str, test: str, level: float) -> Rob
     design, (centre, error, slopes) = trial.problem.design, trial.single(quantity)
     single, bounds = _single_parameters(trial), (-np.inf, np.inf)
     is_label = single is not None and slopes.sum() == 1 and single[1][0] == 0
-    holder = ParameterHolder(trial, single[0]) if single and is_label else RestrictionHolder(trial)
+    is_sigma = is_label and slopes.argmax() in [column[0] for column in design.sigma_columns]
+    holder: Holder
+    if single and is_label and not trial.options.restrictions:
+        holder = ParameterHolder(trial, single[0])
+    else:  # restrictions may tie the sign of a σ to others, so it keeps the estimate's
+        holder = RestrictionHolder(trial, -1.0 if is_sigma and centre < -1e-6 else 1.0)
     unit = float(np.abs(slopes / holder.space.scale).sum())
     far = (_FARTHEST if holder.is_linear else WIDEST) * unit + 5 * abs(centre)
     if is_label:
@@ -98,7 +104,7 @@ def robust_interval(trial: Trial, quantity: str, test: str, level: float) -> Rob
         bounds = float(holder.space.lower[k]), float(holder.space.upper[k])
         if all(k != each.parameter for each in design.loadings):
             far = _FARTHEST * unit + 5 * abs(centre)
-        if k in [column[0] for column in design.sigma_columns]:
+        if is_sigma:
             centre, bounds = (
                 abs(centre),
                 (max(bounds[0], -bounds[1], 0.0), max(bounds[1], -bounds[0])),

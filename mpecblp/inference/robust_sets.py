@@ -16,10 +16,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from mpecblp.concern import Concern, gravest_first
 from mpecblp.errors import ConvergenceError, listed, warn
 from mpecblp.figures import axes
 from mpecblp.inference.held import Held, Holder, lower_of
-from mpecblp.inference.robust_tests import TESTS
+from mpecblp.inference.robust_tests import TESTS, clr_pvalue
 from mpecblp.runtime import Progress
 
 if TYPE_CHECKING:
@@ -66,7 +67,7 @@ class RobustInterval:
     test: str
     wald: tuple[float, float]
     curve: pd.Series = field(repr=False)
-    concerns: list[str]
+    concerns: list[Concern]
 
     def __contains__(self, value: float) -> bool:
         return any(lower <= value <= upper for lower, upper in self.pieces)
@@ -151,14 +152,39 @@ class Scan:
     ) -> None:
         self._holder, self._name, self._test, self._level = holder, name, test, level
         self._size, self._progress, self._seen = 1 - level, progress, dict[float, _Seen]()
-        self._concerns: list[str] = []
+        self._concerns: list[Concern] = []
+        self._least = 0.0  # what is taken off each CLR statistic
 
     def _record(self, value: float, found: Held | None) -> None:
         """The lower of two minima stands."""
         self._progress.show(f"testing {self._name} = {value:.5g}")
         found = lower_of(self._seen[value].held if value in self._seen else None, found)
-        if found is not None and not np.isnan(pvalue := found.tested.result(self._test)[2]):
+        if found is not None and not np.isnan(pvalue := self._pvalue(found)):
             self._seen[value] = _Seen(found, pvalue)
+
+    def _pvalue(self, held: Held) -> float:
+        tested = held.tested
+        if not self._least:
+            return tested.result(self._test)[2]
+        return clr_pvalue(tested.clr - self._least, tested.strength, tested.moments)
+
+    def _against_best_allowed(self) -> None:
+        """CLR compares each value with the best of all, which a bound or restriction may rule out.
+
+        If it rejects them all, each is compared with the best that is allowed, as in Feldman and
+        Cousins (1998). That only adds values, so the set covers at least as often.
+        """
+        self._least = min(seen.held.tested.clr for seen in self._seen.values())
+        self._seen = {
+            x: _Seen(seen.held, self._pvalue(seen.held)) for x, seen in self._seen.items()
+        }
+        text = (
+            f"The data would have {self._name} or another parameter beyond a limit, such as a σ of "
+            "zero or a restriction, and the test rejects every allowed value. The set holds those "
+            "that fit nearly as well as the best of them. That does not mean that the estimate is "
+            "precise: drop the restriction or the random taste, or check the instruments."
+        )
+        self._concerns.append(Concern("robust_set", text))
 
     def _follow(self, value: float, near: float | None) -> None:
         start = None if near is None else self._seen[near].held
@@ -191,9 +217,11 @@ class Scan:
                     break
         except ConvergenceError as error:
             if self._accepts(last):
-                self._concerns.append(
-                    f"The test accepts up to {last:.6g}, and {error}. That end is left open."
+                text = (
+                    f"The test accepts up to {last:.6g}, and {error}. That end is left open. Give "
+                    "`bounds` if values beyond it make no sense."
                 )
+                self._concerns.append(Concern("robust_set", text))
         return self._accepts(last)
 
     def _spread(self) -> None:
@@ -251,33 +279,42 @@ class Scan:
         between = between if inside > outside else between[::-1]
         return list(itertools.takewhile(lambda x: not self._accepts(x), between))[-1]
 
-    def _doubts(self, pieces: list[tuple[float, float]]) -> Iterator[str]:
+    def _doubts(self, pieces: list[tuple[float, float]]) -> Iterator[Concern]:
         from scipy.special import chdtri
 
+        cure = "Drop the doubtful instruments or restrictions, or enrich the model."
         if not pieces:
-            yield (
+            yield Concern(
+                "rejected_moments",
                 f"The test rejects every value of {self._name}. That speaks against the model, its "
-                "instruments or its restrictions, and does not mean that the estimate is precise."
+                "instruments or its restrictions, and does not mean that the estimate is precise. "
+                + cure,
             )
             return
         tested = {x: seen.held.tested for x, seen in self._seen.items()}
         best = min(tested.values(), key=lambda each: each.s)
         if best.moments > 1 and best.s > chdtri(best.moments - 1, _REJECTED):
-            yield (
+            yield Concern(
+                "rejected_moments",
                 f"The moments are rejected at every value of {self._name} (S is at least "
-                f"{best.s:.1f}), so no interval means much. This one may lie far from the estimate."
+                f"{best.s:.1f}), so no interval means much. This one may lie far from the "
+                f"estimate. {cure}",
             )
         for lower, upper in pieces:
             least = min((each.s for x, each in tested.items() if lower <= x <= upper), default=0)
             if least - best.s > chdtri(best.moments, _REJECTED):
-                yield (
+                yield Concern(
+                    "robust_set",
                     f"The piece [{lower:.5g}, {upper:.5g}] is spurious: the objective is flat "
-                    f"there, but at least {least:.1f} against {best.s:.1f} elsewhere."
+                    f"there, but at least {least:.1f} against {best.s:.1f} elsewhere. Leave it "
+                    'out, as test="s" does.',
                 )
         if vague := [x for x in np.ravel(pieces) if x in tested and not tested[x].settled]:
-            yield (
+            yield Concern(
+                "robust_set",
                 f"At {self._name} = {listed(f'{x:.5g}' for x in vague)} the other parameters run "
-                "off without reaching a minimum. The set may be wider there, or unbounded."
+                "off without reaching a minimum. The set may be wider there, or unbounded. Give "
+                "`bounds` for them, or add instruments.",
             )
 
     def interval(self, reach: Reach, wald: tuple[float, float]) -> RobustInterval:
@@ -291,6 +328,8 @@ class Scan:
         self._spread()
         for pair in itertools.pairwise(sorted(self._seen)):
             self._probe(*pair)
+        if self._test == "clr" and not any(map(self._accepts, self._seen)):
+            self._against_best_allowed()
         values = sorted(self._seen)
         ends = [reach.bounds[0]] * self._accepts(values[0])
         for a, b in itertools.pairwise(values):
@@ -308,5 +347,5 @@ class Scan:
             reach.centre,
             *parts,
             curve.sort_index().rename_axis(self._name),
-            self._concerns,
+            gravest_first(self._concerns),
         )

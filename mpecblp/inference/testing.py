@@ -12,10 +12,11 @@ from mpecblp.errors import ConvergenceError, InputError, listed, warn
 from mpecblp.estimators import weighting
 from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.by_row.continuous import Continuous
-from mpecblp.estimators.continuation import Continuation, Standing
+from mpecblp.estimators.continuation import Continuation
 from mpecblp.estimators.estimator import Estimator
 from mpecblp.estimators.gmm import Run, Step
-from mpecblp.inference import hypotheses
+from mpecblp.estimators.restricted import Standing
+from mpecblp.inference import hypotheses, near_zero
 from mpecblp.inference.covariance import moment_inflation
 from mpecblp.inference.estimate import Estimate, conclude
 from mpecblp.inference.hypotheses import ChiSquaredTest
@@ -59,7 +60,7 @@ class Trial:
         """An estimator without any restriction."""
         method = NFXP(kernels=self.options.method.kernels)
         options = dataclasses.replace(self.options, method=method, restrictions=())
-        return Estimator(self.problem, options, self.runtime)
+        return self._around_estimate(options, None)
 
     def imposing(self, loss: Continuous | None, *extra: Any) -> Estimator:
         """An estimator with more restrictions, and a method that can impose them."""
@@ -69,7 +70,31 @@ class Trial:
             dataclasses.replace(method, form="auto") if usable else MPEC(kernels=method.kernels)
         )
         options = dataclasses.replace(self.options, method=method, restrictions=restrictions)
-        return Estimator(self.problem, options, self.runtime, loss=loss)
+        return self._around_estimate(options, loss)
+
+    def _around_estimate(self, options: FitOptions, loss: Continuous | None) -> Estimator:
+        """An estimator whose bounds hold the estimate, so that no test is of a clipped one."""
+        estimator = Estimator(self.problem, options, self.runtime, loss=loss)
+        space = estimator.space
+        params = self.estimate.params
+        design = self.problem.design
+        outside = np.abs(space.clip(params) - params) * space.scale > 1e-6
+        bounds = dict(options.bounds)
+        for k in np.flatnonzero(outside):
+            if k in design.rho and params[k] > space.upper[k]:
+                raise InputError(
+                    f"{design.labels[k]} is {params[k]:.4g}, and above {space.upper[k]:g} nested "
+                    "logit has no elasticities, markups or costs to test. Check the nests and the "
+                    "instruments, or give `bounds`."
+                )
+            below = params[k] < space.lower[k]
+            bounds[design.labels[k]] = (
+                (-np.inf, space.upper[k]) if below else (space.lower[k], np.inf)
+            )
+        if not outside.any():
+            return estimator
+        wider = dataclasses.replace(options, bounds=bounds)
+        return Estimator(self.problem, wider, self.runtime, loss=loss)
 
     @cached_property
     def _restricted(self) -> Estimator:
@@ -118,6 +143,10 @@ class Trial:
             warn(f"{listed(zero)} is at zero, where Wald's test fails. This is the distance test.")
             return self.distance()
         open_ = hypotheses.still_open(values, slopes, self.estimate)
+        if self.is_on_parameters:
+            sigmas = near_zero.squared_sigmas(self.problem, self.estimate)
+            at_origin = hypotheses.on_parameters(self.parsed, 0 * self.estimate.params)[1]
+            values = near_zero.in_variances(values, slopes, at_origin, sigmas, self.estimate)
         return hypotheses.wald(open_ @ values, open_ @ slopes, self.estimate.cov)
 
     def distance(self) -> ChiSquaredTest:

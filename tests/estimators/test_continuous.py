@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from support import METHODS, TRUTH, World, products, quietly
 
 import mpecblp as blp
+from mpecblp.data.dependence import grouping
 from mpecblp.estimators.by_row.continuous import Continuous, Scoring
 from mpecblp.estimators.by_row.spreads import spread_of
 from mpecblp.estimators.estimator import Estimator
@@ -66,7 +67,7 @@ def test_derivatives_against_differences(name):
         loss = Concentrated(linear_part(problem, ""))
     else:
         scoring = Scoring(problem)
-        spread = spread_of(scoring.z, kind, problem.clusters, True)
+        spread = spread_of(scoring.forms, grouping(problem, kind), True)
         loss = Continuous(scoring, spread, 1e-4 * np.eye(count), 1.1)
     estimator = Estimator(problem, FitOptions(method=blp.MPEC(form=form)), Runtime(), loss=loss)
     point = estimator.first_point(0.98 * np.array([truth[k] for k in model.labels]), np.eye(count))

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from mpecblp.arrays import Array
+from mpecblp.data.dependence import grouping
 from mpecblp.data.problem import Problem
-from mpecblp.economics.scores import Picker, ScoreForm
+from mpecblp.economics.scores import Picker, ScoreForm, Support
 from mpecblp.estimators.by_row.loss import Loss, LossAt
 from mpecblp.estimators.by_row.spreads import Spread, spread_of
 from mpecblp.solvers.linalg import whitening
@@ -22,6 +23,7 @@ class Scoring:
         pick = Picker(len(problem.shares), len(problem.equations), len(problem.design.labels))
         self.forms: list[ScoreForm] = [each.score_form(pick) for each in blocks if each.scored]
         self.z = [form.z for form in self.forms]
+        self.supports = [form.support or Support.whole(pick.rows) for form in self.forms]
         self.rows = np.flatnonzero(
             np.repeat([each.scored for each in blocks], [len(each.labels) for each in blocks])
         )
@@ -48,7 +50,7 @@ class Continuous(Loss):
     def matching(problem: Problem, cov: Array, v: Array, kind: str, center: bool) -> Continuous:
         """The one whose S at v is `cov`."""
         scoring, sizes = Scoring(problem), np.sqrt(np.diag(cov))
-        spread = spread_of(scoring.z, kind, problem.clusters, center)
+        spread = spread_of(scoring.forms, grouping(problem, kind), center)
         held = cov - scoring.embedded(spread.matrix(scoring.values(v)), len(cov))
         return Continuous(scoring, spread, held * (np.abs(held) > 1e-8 * np.outer(sizes, sizes)))
 

@@ -8,21 +8,27 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpecblp.arrays import Array, Indices
+from mpecblp.arrays import Array
+from mpecblp.data.dependence import Grouping
 from mpecblp.economics.moments import Scores
+from mpecblp.economics.scores import ScoreForm, Support, common_counts
 from mpecblp.estimators.weighting import score_covariance
 
 
 class Spread(ABC):
-    """`z` has each block's instruments."""
+    """Of the blocks that have these `forms`."""
 
-    def __init__(self, z: Sequence[Array], kind: str, clusters: Indices, center: bool) -> None:
-        self.z, self._kind, self._clusters, self._center = z, kind, clusters, center
-        self._edges = np.cumsum([each.shape[1] for each in z])[:-1]
+    def __init__(self, forms: Sequence[ScoreForm], groups: Grouping, center: bool) -> None:
+        self.z = [form.z for form in forms]
+        self.supports = [form.support or Support.whole(len(form.z)) for form in forms]
+        self._kind = groups.kind
+        self._clusters = groups.codes
+        self._center = center
+        self._edges = np.cumsum([each.shape[1] for each in self.z])[:-1]
 
     def matrix(self, e: Array) -> Array:
         """C(e, e), for one column."""
-        scores = list(map(Scores, self.z, e[..., 0]))
+        scores = list(map(Scores, self.z, e[..., 0], self.supports))
         return score_covariance(scores, self._kind, self._clusters, self._center)
 
     def _fitted(self, a: Array) -> Array:
@@ -62,17 +68,24 @@ class Pooled(Spread):
 
 class Homoskedastic(Spread):
     def _net(self, e: Array) -> Array:
-        return e - e.mean(axis=1, keepdims=True) * self._center
+        if not self._center:
+            return e
+        return np.array([rows.centred(own) for rows, own in zip(self.supports, e, strict=True)])
+
+    def _between(self, d: Array, e: Array) -> Array:
+        """Blocks × blocks × 1 × columns: the mean products, over the rows that both have."""
+        sums = (d[:, None] * e).sum(axis=2, keepdims=True)
+        return np.asarray(sums / common_counts(self.supports)[..., None, None])
 
     def matrix(self, e: Array) -> Array:
         return super().matrix(self._net(e))
 
     def times(self, d: Array, e: Array, a: Array) -> Array:
-        between = (self._net(d)[:, None] * self._net(e)).mean(axis=2, keepdims=True)
+        between = self._between(self._net(d), self._net(e))
         return self._summed((between * self._fitted(a)).sum(axis=1))
 
     def pull(self, a: Array, e: Array, b: Array) -> Array:
-        between = (self._fitted(a)[:, None] * self._fitted(b)).mean(axis=2, keepdims=True)
+        between = self._between(self._fitted(a), self._fitted(b))
         return self._net((between * self._net(e)).sum(axis=1))
 
 
@@ -83,5 +96,5 @@ class Residual(Homoskedastic):
         return e - self._fitted(self._summed(e))
 
 
-def spread_of(z: Sequence[Array], kind: str, clusters: Indices, center: bool) -> Spread:
-    return (Homoskedastic if kind == "unadjusted" else Pooled)(z, kind, clusters, center)
+def spread_of(forms: Sequence[ScoreForm], groups: Grouping, center: bool) -> Spread:
+    return (Homoskedastic if groups.kind == "unadjusted" else Pooled)(forms, groups, center)

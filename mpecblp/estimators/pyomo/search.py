@@ -8,11 +8,11 @@ import numpy as np
 
 from mpecblp.arrays import Array, Mask
 from mpecblp.errors import ConvergenceError, require, warn
-from mpecblp.estimators.continuation import FEASIBLE, Restricted, restriction_state
 from mpecblp.estimators.objective import GMMPoint, Objective
 from mpecblp.estimators.pyomo.added import Added, misplaced
 from mpecblp.estimators.pyomo.imprint import values_kept
 from mpecblp.estimators.pyomo.model import build_pyomo, check_covered
+from mpecblp.estimators.restricted import FEASIBLE, Restricted, restriction_state
 from mpecblp.search.optimum import Work
 from mpecblp.search.verification import Binding, Verdict, verify
 from mpecblp.solvers import trust_region

@@ -1,22 +1,25 @@
 """Restrictions inside NFXP's trust region, by an augmented Lagrangian.
 
 Where identification is weak the criterion is far from convex, and IPOPT's unguided steps under
-restrictions fail too often to trace a confidence set.
+restrictions fail too often to trace a confidence set, or to follow a valley to a σ of zero.
 """
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mpecblp.arrays import Array
-from mpecblp.estimators.continuation import Limits, Standing
 from mpecblp.estimators.objective import GMMPoint
+from mpecblp.estimators.restricted import Limits, Standing
+from mpecblp.solvers import trust_region
 
 _STIFF = 100.0  # the penalty's first curvature, for a miss of one `sizes`
 _MET = 1e-4  # of `sizes`
+_ROUNDS, _ITERATIONS = 10, 60  # of the multipliers, and of one descent
 
 
 @dataclass(frozen=True)
@@ -71,3 +74,51 @@ class Penalised:
     @cached_property
     def hessian(self) -> Array:
         return self.point.hessian + self._own + self.standing.bend(self._forces)
+
+
+class _StalledError(Exception):
+    """Ends a descent that finds no minimum."""
+
+
+def near_limits(start: Standing, limits: Limits) -> Standing | None:
+    """A minimum at which the restrictions all but hold, or None if they stay out of reach."""
+    point = start.point
+    criterion = point.criterion
+    if not criterion.searched.any() or not np.isfinite(start.slopes).all():
+        return None
+    compliance = np.linalg.pinv(point.rough_hessian + criterion.metric, hermitian=True)
+    sizes = np.sqrt(np.abs(((start.slopes @ compliance) * start.slopes).sum(axis=1)))
+    penalty = Penalty(limits, np.where(sizes > 0, sizes, start.units), np.zeros(len(sizes)))
+    miss = np.inf
+    for _ in range(_ROUNDS):
+        try:
+            here = _descended(Penalised(point, penalty), penalty)
+        except _StalledError:
+            return None
+        before = miss
+        miss = penalty.miss(here.values)
+        if miss <= 1:
+            return here
+        if not miss < 0.9 * before:
+            return None
+        point = here.point
+        penalty = penalty.updated(here.values, miss > before / 10)
+    return None
+
+
+def _descended(start: Penalised, penalty: Penalty) -> Standing:
+    criterion = start.point.criterion
+    iterations = itertools.count()
+
+    def moved(x: Array, near: Penalised) -> Penalised | None:
+        point = criterion.moved(x, near.point)
+        return None if point is None else Penalised(point, penalty)
+
+    def watch(here: Penalised) -> None:
+        if next(iterations) > _ITERATIONS or not np.isfinite(here.rough_hessian).all():
+            raise _StalledError
+
+    if not np.isfinite(start.value):
+        raise _StalledError
+    end = trust_region.minimize(moved, start, criterion.bounds, criterion.metric, 1e-6, watch)
+    return end.point.standing
