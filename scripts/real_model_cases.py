@@ -1,4 +1,7 @@
-"""Models that an economist might try first on three public data sets."""
+"""Models that an economist might try first on six public data sets.
+
+Each case takes the folder of the data. `nodes` are arguments of `Agents`, in place of its own.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,9 +13,9 @@ import pandas as pd
 
 import mpecblp as blp
 
-Case = Callable[[Path], tuple[blp.Model, dict[str, Any]]]
-HERMITE = blp.Agents(rule="gauss_hermite", size=5)
-SOBOL = blp.Agents(size=64)
+Case = Callable[..., tuple[blp.Model, dict[str, Any]]]
+HERMITE = {"rule": "gauss_hermite", "size": 5}
+SOBOL = {"size": 64}
 BALANCED = {"initial_update": True}
 
 
@@ -20,7 +23,7 @@ def european(
     folder: Path,
     price: str = "princ",
     costs: str | None = None,
-    agents: blp.Agents | None = HERMITE,
+    nodes: dict[str, Any] = HERMITE,
     options: dict[str, Any] | None = None,
     **demand: Any,
 ) -> tuple[blp.Model, dict[str, Any]]:
@@ -42,12 +45,13 @@ def european(
         "horsepower + fuel + width + weight", instruments=z, absorb="country:year", costs=costs
     )
     linear = blp.Demand(f"{price} + horsepower + fuel + width + domestic", **demand)
-    return blp.Model(products, linear, agents, supply), options or {}
+    return blp.Model(products, linear, blp.Agents(**nodes), supply), options or {}
 
 
 def mixtape(
     folder: Path,
     costs: str | None = None,
+    nodes: dict[str, Any] | None = None,
     options: dict[str, Any] | None = None,
     **demand: Any,
 ) -> tuple[blp.Model, dict[str, Any]]:
@@ -68,7 +72,10 @@ def mixtape(
     )
     z = ["w", "I(w^2)", "income:mushy", "income:w", "gh_quadratic(w)", "sum_rivals(w)"]
     z += ["sum_nest(w)"] * ("nest" in demand)
-    agents = blp.Agents(people, rule="halton") if "demographics" in demand else HERMITE
+    if "demographics" in demand:
+        agents = blp.Agents(people, **({"rule": "halton"} if nodes is None else nodes))
+    else:
+        agents = blp.Agents(**(HERMITE if nodes is None else nodes))
     supply = costs and blp.Supply("w", instruments="sum_rivals(w)", absorb="product", costs=costs)
     linear = blp.Demand("price", instruments=z, absorb=["market", "product"], **demand)
     return blp.Model(products, linear, agents, supply), options or {}
@@ -77,7 +84,7 @@ def mixtape(
 def american(
     _: Path,
     costs: str | None = None,
-    agents: blp.Agents = HERMITE,
+    nodes: dict[str, Any] = HERMITE,
     options: dict[str, Any] | None = None,
     **demand: Any,
 ) -> tuple[blp.Model, dict[str, Any]]:
@@ -88,7 +95,58 @@ def american(
     z = ["sum_own_firm(1, hpwt, air, space)", "sum_rivals(1, hpwt, air, space)"]
     supply = costs and blp.Supply("hpwt + air + mpg + space + trend", instruments=z, costs=costs)
     linear = blp.Demand("prices + hpwt + air + mpd + space", instruments=z, **demand)
-    return blp.Model(products, linear, agents, supply), options or {}
+    return blp.Model(products, linear, blp.Agents(**nodes), supply), options or {}
+
+
+def japanese(
+    folder: Path, nodes: dict[str, Any] | None = None, **demand: Any
+) -> tuple[blp.Model, dict[str, Any]]:
+    """Cars of 2006 to 2016, from the book of Uetake, Toyama, Wakamori and Watanabe."""
+    products = blp.Products(
+        folder / "japanese_cars" / "cars.csv",
+        market="year",
+        quantity="Sales",
+        market_size="HH",
+        price="price",
+        product="NameID",
+        firm="Maker",
+    )
+    z = "gh_quadratic(hppw, FuelEfficiency, size)"
+    linear = blp.Demand("price + hppw + FuelEfficiency + size", instruments=z, **demand)
+    return blp.Model(products, linear, blp.Agents(**(nodes or {}))), {}
+
+
+def beer(
+    folder: Path, nodes: dict[str, Any] | None = None, **demand: Any
+) -> tuple[blp.Model, dict[str, Any]]:
+    """Eleven beers in each store and week, with product effects."""
+    products = blp.Products(
+        folder / "beer" / "WBER.xlsx",
+        market=["store", "week"],
+        quantity="move",
+        market_size="custcoun",
+        price="price",
+        product="upc",
+        firm="Brand",
+    )
+    z = ["wholesale", "gh_quadratic(wholesale)", "sum_rivals(wholesale)"]
+    linear = blp.Demand("price", instruments=z, absorb="upc", **demand)
+    return blp.Model(products, linear, blp.Agents(**(nodes or {}))), {}
+
+
+def airlines(
+    folder: Path, nodes: dict[str, Any] | None = None, **demand: Any
+) -> tuple[blp.Model, dict[str, Any]]:
+    """US itineraries of 2017, in many small markets of uneven size."""
+    trips = pd.read_csv(folder / "airlines" / "us_2017_q2.txt", sep=";")
+    trips["size"] = np.sqrt(trips["POPDEP"].astype(float) * trips["POPARR"]) / 10
+    trips["direct"] = (trips["AIRPORT_CON"] == "NoCon").astype(float)
+    products = blp.Products(
+        trips, market="MARKET", quantity="PAX", market_size="size", price="PRICE", firm="AIRLINE"
+    )
+    z = ["sum_rivals(1, direct, Distance)", "sum_own_firm(1, direct)"]
+    linear = blp.Demand("PRICE + Distance + direct", instruments=z, **demand)
+    return blp.Model(products, linear, blp.Agents(**(nodes or {}))), {}
 
 
 def _lognormal(price: str) -> dict[str, Any]:
@@ -98,10 +156,10 @@ def _lognormal(price: str) -> dict[str, Any]:
 _INCOME = {"price": "log_income", "mushy": "log_income"}
 CASES: dict[str, Case] = {
     "europe: price": partial(european, random="princ"),
-    "europe: price, power": partial(european, random=["princ", "horsepower"], agents=SOBOL),
+    "europe: price, power": partial(european, random=["princ", "horsepower"], nodes=SOBOL),
     "europe: nests, price": partial(european, random="princ", nest="segment"),
     "europe: lognormal": partial(european, **_lognormal("princ")),
-    "europe: nests, supply": partial(european, costs="linear", nest="segment", agents=None),
+    "europe: nests, supply": partial(european, costs="linear", nest="segment"),
     "europe: price, supply": partial(european, costs="linear", random="princ"),
     "europe: euros, supply": partial(
         european, price="price", costs="linear", random="horsepower", options=BALANCED
@@ -119,16 +177,25 @@ CASES: dict[str, Case] = {
     ),
     "mixtape: mushy, log costs": partial(mixtape, costs="log", random="mushy"),
     "usa: price": partial(american, random="prices"),
-    "usa: three tastes": partial(american, random=["1", "prices", "hpwt"], agents=SOBOL),
+    "usa: three tastes": partial(american, random=["1", "prices", "hpwt"], nodes=SOBOL),
     "usa: five tastes": partial(
-        american, random=["prices", "hpwt", "air", "mpd", "space"], agents=SOBOL
+        american, random=["prices", "hpwt", "air", "mpd", "space"], nodes=SOBOL
     ),
     "usa: nests, price": partial(american, random="prices", nest="region"),
     "usa: price, supply": partial(american, costs="linear", random="prices"),
     "usa: price, log costs": partial(american, costs="log", random="prices"),
     "usa: two tastes, supply": partial(
-        american, costs="linear", random=["hpwt", "space"], agents=SOBOL, options=BALANCED
+        american, costs="linear", random=["hpwt", "space"], nodes=SOBOL, options=BALANCED
     ),
     "usa: lognormal, log costs": partial(american, costs="log", **_lognormal("prices")),
     "usa: price, power, supply": partial(american, costs="linear", random=["prices", "hpwt"]),
+}
+PANELS: dict[str, Case] = {
+    "japan: price": partial(japanese, random="price"),
+    "japan: lognormal": partial(japanese, **_lognormal("price")),
+    "japan: constant, price": partial(japanese, random=["1", "price"]),
+    "beer: price": partial(beer, random="price"),
+    "beer: constant, price": partial(beer, random=["1", "price"]),
+    "airlines: constant": partial(airlines, random="1"),
+    "airlines: constant, price": partial(airlines, random=["1", "PRICE"]),
 }

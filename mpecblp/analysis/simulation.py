@@ -9,6 +9,8 @@ import pandas as pd
 
 from mpecblp.analysis.conditions import Pricing
 from mpecblp.analysis.equilibrium import solve_prices
+from mpecblp.analysis.integration_error import of_integration
+from mpecblp.analysis.node_choice import NodeChooser, on_accurate_nodes
 from mpecblp.analysis.scale import Scale
 from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
@@ -23,7 +25,7 @@ from mpecblp.data.readers import read_declared
 from mpecblp.data.references import with_references
 from mpecblp.data.selection import refuse_undecided
 from mpecblp.data.terms import matrix
-from mpecblp.errors import InputError, listed
+from mpecblp.errors import InputError, listed, warn
 from mpecblp.estimators.space import by_position
 from mpecblp.spec import checks
 from mpecblp.spec.conduct import conduct_of
@@ -124,27 +126,17 @@ def simulate(
         if value is not None:
             shocks[name] = complete(per_row(value, name, rows), name, rows)
     delta = matrix(design.linear, rows) @ true[design.beta] + shocks["xi"]
-    state = DemandState(Setting(markets), true, delta)
-    found = {}
-    if equilibrium:
-        scale = Scale.of(markets, true) if costs is None else None
-        scale = scale and scale.at(
-            0.3 * state.units / np.bincount(markets.ids.codes)[markets.ids.codes]
-        )
-        if costs is not None:
-            cost = complete(per_row(costs, "costs", rows), "costs", rows)
-        else:
-            cost = (
-                matrix(design.costs, scale.table if scale else rows) @ true[design.gamma]
-                + shocks["omega"]
-            )
-            cost = np.exp(cost) if supply and supply.costs == "log" else cost
-        untaxed = np.zeros(len(rows))
-        start = np.where(cost > 0, cost, state.prices)
-        state = solve_prices(
-            state.at_prices(start), Pricing(cost, untaxed, untaxed, untaxed > 0, scale)
-        )
-        found[state.price] = state.prices
+    given_costs = None if costs is None else complete(per_row(costs, "costs", rows), "costs", rows)
+
+    def solve(on_nodes: Markets) -> DemandState:
+        state = DemandState(Setting(on_nodes), true, delta)
+        return _in_equilibrium(state, given_costs, shocks["omega"]) if equilibrium else state
+
+    chooser = NodeChooser(markets, declared.agents)
+    state, discrepancy = on_accurate_nodes(chooser, solve, lambda x: (x.markets, x.params, x.delta))
+    for concern in of_integration(discrepancy, markets):
+        warn(concern)
+    found = {state.price: state.prices} if equilibrium else {}
     if products.quantity is not None:
         found[products.quantity] = state.quantities * per_row(
             products.market_size, "market_size", rows
@@ -159,6 +151,25 @@ def simulate(
         real = table.has(name) and table.expression(name) is None
         frame[frame.columns[table.position(name)] if real else name] = values[markets.input_order]
     return frame
+
+
+def _in_equilibrium(state: DemandState, costs: Array | None, omega: Array) -> DemandState:
+    """At the prices that follow from the `costs`, or else from the supply side and its ω."""
+    markets = state.markets
+    design = markets.design
+    scale = Scale.of(markets, state.params) if costs is None else None
+    if scale is not None:
+        products = np.bincount(markets.ids.codes)[markets.ids.codes]
+        scale = scale.at(0.3 * state.units / products)
+    if costs is None:
+        terms = matrix(design.costs, scale.table if scale else markets.table)
+        index = terms @ state.params[design.gamma] + omega
+        costs = np.exp(index) if design.supply and design.supply.costs == "log" else index
+    untaxed = np.zeros(len(costs))
+    start = np.where(costs > 0, costs, state.prices)
+    return solve_prices(
+        state.at_prices(start), Pricing(costs, untaxed, untaxed, untaxed > 0, scale)
+    )
 
 
 def _autocorrelated(markets: Markets, params: Array, innovations: Array) -> Array:

@@ -4,17 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from mpecblp.analysis.integration_error import of_integration
+from mpecblp.analysis.node_choice import on_accurate_nodes
 from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
 from mpecblp.analysis.targets import Targets
 from mpecblp.api import concerns, fitting
 from mpecblp.api.fit import Fit
-from mpecblp.api.fitting import Fitted
+from mpecblp.api.fitting import Fitted, Prepared
 from mpecblp.api.model import Model
+from mpecblp.api.signs import by_parameter, column_signs
 from mpecblp.arrays import Array
+from mpecblp.concern import gravest_first
+from mpecblp.data.markets import Markets
 from mpecblp.data.problem import Problem
 from mpecblp.errors import ConvergenceError, InputError, listed, warn
 from mpecblp.estimators.diagnostics import Target
@@ -169,13 +175,36 @@ def calibrate(
     supply = None if game == Conduct() else Supply("1", conduct=game)
     trusting = replace(demand, instruments=(), endogenous=(), moments="levels", more_moments={})
     prepared = Model(products, trusting, agents, supply)._prepared
-    problem, options = prepared.problem, FitOptions(start=start, fixed=fixed, bounds=bounds)  # type: ignore[arg-type]
-    design, wanted = problem.design, Targets(texts, problem)
-    design.require_price("Calibration")
+    options = FitOptions(start=start, fixed=fixed, bounds=bounds)  # type: ignore[arg-type]
+    wanted = Targets(texts, prepared.problem)
+    prepared.problem.design.require_price("Calibration")
+    chooser = prepared.chooser(1)
+    solve = partial(_on_nodes, prepared, wanted, options)
+    fitted, discrepancy = on_accurate_nodes(chooser, solve, Fitted.point)
+    markets = fitted.problem.markets
+    if markets.population.rule is None:
+        discrepancy = chooser.against_reference(fitted.params, fitted.delta)
+    known = fitted.estimate.diagnostics.concerns or []
+    found = gravest_first([*of_integration(discrepancy, markets), *known])
+    for concern in found:
+        warn(concern)
+    return Fit(replace(fitted, estimate=fitted.estimate.noting(concerns=found)))
+
+
+def _on_nodes(prepared: Prepared, wanted: Targets, options: FitOptions, markets: Markets) -> Fitted:
+    """The calibration on the nodes of `markets`."""
+    problem = prepared.problem.on(markets)
+    design = problem.design
     with running(1) as runtime, np.errstate(all="ignore"):
         search = _Search(problem, wanted, options, runtime)
         params = _calibrated(search, design.labels, wanted.texts)
-        sides, missed = search.sides(params), np.abs(search.gaps(params))
+        rule = markets.population.rule
+        if rule is not None and (signs := column_signs(design, search.space, params)).min() < 0:
+            params = params * by_parameter(design, signs, len(params))
+            problem = problem.on(prepared.chooser().under(rule.mirrored(signs)))
+            search = _Search(problem, wanted, options, runtime)
+        sides = search.sides(params)
+        missed = np.abs(search.gaps(params))
         held = [*search.free, *np.flatnonzero(~search.space.free)]
         estimate = fitting.evaluate(problem, options, {int(k): params[k] for k in held})
         reached = [
@@ -184,8 +213,6 @@ def calibrate(
         ]
         bound = np.array(design.labels)[search.space.at_bound(estimate.params)].tolist()
         found = concerns.of_calibration(problem, estimate, reached, missed, bound)
-    for concern in found:
-        warn(concern)
     notes = {"method": "calibrate", "faults": [], "targets": reached, "concerns": found}
     estimate = replace(estimate, cov=np.full(estimate.cov.shape, np.nan)).noting(**notes)
-    return Fit(Fitted(prepared, problem, options, estimate))
+    return Fitted(replace(prepared, problem=problem), problem, options, estimate)

@@ -79,10 +79,12 @@ def compare(prepared: Prepared, options: FitOptions, mpec: MPEC, nfxp: NFXP) -> 
         for inner in ("newton", "squarem", "contraction")
     }
     load_libraries()
+    prepared = fitting.on_nodes_of_a_fit(prepared, options)  # so that all solve one problem
     fits = {}
     for name, method in methods.items():
         Market.built.cache_clear()  # so that each method builds, and pays for, its own graphs
-        fits[name] = Fit(fitting.fit(prepared, dataclasses.replace(options, method=method)))
+        by_method = dataclasses.replace(options, method=method)
+        fits[name] = Fit(fitting.fit(prepared, by_method, nodes="checked"))
     best = min(fits.values(), key=lambda fit: (not fit.converged, fit.objective))
     rows = {}
     for name, fit in fits.items():

@@ -23,6 +23,7 @@ from mpecblp.spec.methods import FitOptions
 MANY_EFFECTS = 0.1  # of the rows
 UNBALANCED = 20.0  # the ratio of the standard deviations of ξ and ω, either way round
 MISSED = 5.0  # standard errors between a survey's statistic and the model's
+SAME_ELASTICITY = 0.05  # the relative gap within which two optima tell one story
 MISSED_TARGET = 0.01  # of a calibration's target
 ZERO_IN_GMM = (
     "the other errors allow for estimating its variance. Use taste_variances or profile_interval "
@@ -92,7 +93,7 @@ def of_calibration(
 
 def of_rivals(rivals: Sequence[Rival], doubtful: bool) -> Iterator[Concern]:
     """A rival counts if it fits nearly as well, or if the fit itself is `doubtful`."""
-    for rival in [rival for rival in rivals if rival["close"] or doubtful][:2]:
+    for rival in _other_stories([rival for rival in rivals if rival["close"] or doubtful])[:2]:
         figures = f"objective {rival['objective']:.6g} against {rival['against']:.6g}"
         if np.isfinite(rival["elasticity"]):
             figures += (
@@ -105,7 +106,7 @@ def of_rivals(rivals: Sequence[Rival], doubtful: bool) -> Iterator[Concern]:
             yield Concern(
                 "rival_optimum",
                 f"Other signs of σ give a rival optimum: {figures}. Only the asymmetry of the "
-                "draws can do that, so use more draws or a quadrature.",
+                "nodes can do that, so give `Agents` more draws or a quadrature.",
             )
         else:
             when = "Before the optimal instruments, a" if rival.get("earlier") else "A"
@@ -114,6 +115,16 @@ def of_rivals(rivals: Sequence[Rival], doubtful: bool) -> Iterator[Concern]:
                 f'{when} rival optimum tells another story: {figures}. diagnostics["rivals"] has '
                 "its parameters. Check that your conclusions hold there too.",
             )
+
+
+def _other_stories(rivals: Sequence[Rival]) -> list[Rival]:
+    """Without any whose mean elasticity is that of the fit, or of an earlier rival."""
+    kept: list[Rival] = []
+    for rival in rivals:
+        known = [rival["elasticity_against"], *(other["elasticity"] for other in kept)]
+        if not np.isclose(rival["elasticity"], known, rtol=SAME_ELASTICITY, atol=0).any():
+            kept.append(rival)
+    return kept
 
 
 def of_limits(design: Design, params: Array, notes: Diagnostics, advice: str) -> Iterator[Concern]:
@@ -129,7 +140,8 @@ def of_limits(design: Design, params: Array, notes: Diagnostics, advice: str) ->
             "at_bound",
             f"At a bound: {listed(pressed, 10)}. Standard errors are computed as if there were no "
             "bound. There the estimate is not normally distributed, so z, p and the interval do "
-            "not hold, and the other parameters' errors are only approximate.",
+            "not hold, and the other parameters' errors are only approximate. Widen the bounds, or "
+            "hold the parameter by `fixed` and say so.",
         )
     for k in design.rho:
         if not design.choice.domain.contains(params[[k]]):

@@ -11,10 +11,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from mpecblp.analysis.node_choice import NodeChooser
 from mpecblp.analysis.state import DemandState
 from mpecblp.api import fitting, other_agents
 from mpecblp.api.draws import Drawn, Draws
 from mpecblp.api.fitting import Fitted, Prepared
+from mpecblp.api.signs import column_signs, mirrored_estimate
 from mpecblp.blas import one_blas_thread
 from mpecblp.data.problem import assemble, with_equations
 from mpecblp.data.terms import matrix
@@ -229,6 +231,9 @@ class Inference:
         size, seed = checks.whole(1, 1_000_000)("size", size), checks.whole(0)("seed", seed)
         factor = checks.whole(2, 1000)("factor", factor)
         markets, declared = other_agents.under(self._prepared, candidates, factor)
+        if candidates is not None and markets.population.rule is not None:
+            chooser = NodeChooser(markets, declared)
+            markets = chooser.under(chooser.finer(factor))
         with running(self._options.threads) as runtime:
             arguments = declared, self._source.params, size, seed, runtime
             return other_agents.importance_sample(with_equations(markets), *arguments)
@@ -314,25 +319,33 @@ class Inference:
         agents
             Other agents to integrate over. They are needed if the nodes came with the agent data.
         factor
-            Without `agents`, how many times as many draws to take. Quadrature takes `size` + 2.
+            Without `agents`, about how many times as many nodes to take. A quadrature that you
+            chose takes `size` + 2.
 
         Examples
         --------
         >>> moves = small.fit().check_integration()["change_in_std_errors"]
         """
         prepared, estimate = self._prepared, self._estimate
-        markets = other_agents.under(prepared, agents, checks.whole(2, 1000)("factor", factor))[0]
+        factor = checks.whole(2, 1000)("factor", factor)
+        markets, other = other_agents.under(prepared, agents, factor)
         design, at_start = markets.design, weighs_at_start(prepared.problem, self._options)
-        finer = dataclasses.replace(prepared, problem=assemble(markets, prepared.problem.frozen))
+        declared = dataclasses.replace(prepared.declared, agents=other)
+        finer = Prepared(declared, assemble(markets, prepared.problem.frozen), prepared.agents)
         start = dict(zip(design.labels, estimate.params, strict=True))
         if at_start:  # the first weight must come from the same start as before
             start = dict(zip(design.labels, estimate.diagnostics.start or (), strict=True))
         options = dataclasses.replace(self._options, start=start, starts=1)
         if at_start and self._options.searches != 1:
             options = self._options  # one search from that start might end at another optimum
-        refit = fitting.fit(finer, dataclasses.replace(options, resample_agents=None)).estimate
+        options = dataclasses.replace(options, resample_agents=None)
+        is_chosen = agents is not None and markets.population.rule is not None
+        refit = fitting.fit(finer, options, nodes="chosen" if is_chosen else "unchecked").estimate
         if not refit.converged:
             raise ConvergenceError(f"With the other agents, {refit.diagnostics.faults[0]}.")
+        if markets.population.rule is not None:  # whose σ are positive, as the user's may not be
+            signs = column_signs(design, self._space(), estimate.params)
+            refit = mirrored_estimate(design, refit, signs)
         change, errors = refit.params - estimate.params, np.sqrt(np.diag(estimate.cov))
         columns = {"estimate": estimate.params, "refit": refit.params, "change": change}
         columns["change_in_std_errors"] = change / np.where(errors > 0, errors, np.nan)

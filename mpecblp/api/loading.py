@@ -9,6 +9,7 @@ from mpecblp.api.posterior import Posterior, restored_posterior
 from mpecblp.api.static_likelihood import StaticLikelihoodFit, restored_likelihood
 from mpecblp.api.version_1 import migrated
 from mpecblp.api.version_2 import with_surveys_and_pairs
+from mpecblp.api.version_5 import with_rule_and_kinds
 from mpecblp.blas import one_blas_thread
 from mpecblp.errors import ModelWarning, listed, warn
 from mpecblp.files import PathLike
@@ -41,6 +42,7 @@ def load(path: PathLike) -> Fit | StaticLikelihoodFit | Posterior:
     try:
         content, misread = migrated(content) if version == 1 else (content, [])
         content = with_surveys_and_pairs(content) if version < 3 else content
+        content = with_rule_and_kinds(content) if version < 6 else content
         restored = _KINDS["gmm" if version < 5 else content["kind"]]
         with warnings.catch_warnings():  # they were given when the fit was made
             warnings.simplefilter("ignore", ModelWarning)

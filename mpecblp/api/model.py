@@ -62,7 +62,8 @@ class Model:
     products, demand
         The product data with the roles of its columns, and the terms of utility.
     agents
-        The consumers over whom random tastes are integrated; by default `Agents()`.
+        The consumers over whom random tastes are integrated; by default `Agents()`, which
+        chooses the nodes and checks their accuracy.
     supply
         A cost equation, to estimate jointly with demand under its conduct.
     surveys
@@ -194,13 +195,10 @@ class Model:
         checks.known_keys(
             "`evaluate`", options, ("covariance", "center", "dof_correction", "threads")
         )
-        problem, settings = self._prepared.problem, FitOptions(**options)
-        given = by_position(
-            problem.design, checks.table_of(checks.number)("params", params), "params"
-        )
-        return Fit(
-            Fitted(self._prepared, problem, settings, fitting.evaluate(problem, settings, given))
-        )
+        settings = FitOptions(**options)
+        values = checks.table_of(checks.number)("params", params)
+        given = by_position(self._prepared.problem.design, values, "params")
+        return Fit(fitting.evaluated(self._prepared, settings, given))
 
     def compare(
         self, *, mpec: MPEC | None = None, nfxp: NFXP | None = None, **options: FitOption

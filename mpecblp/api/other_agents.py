@@ -28,6 +28,9 @@ def under(prepared: Prepared, agents: Agents | None, factor: int) -> tuple[Marke
     design, people, pairs = markets.design, prepared.agents, markets.design.pairs
     if not design.is_random:
         raise InputError("This model has no random coefficients, so nothing is integrated.")
+    if agents is None and markets.population.rule is not None:
+        chooser = prepared.chooser()
+        return chooser.under(chooser.finer(factor)), prepared.declared.agents
     if agents is None:
         agents = prepared.declared.agents
     else:

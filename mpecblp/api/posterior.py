@@ -19,6 +19,7 @@ from mpecblp.api.prior_conflict import prior_conflicts
 from mpecblp.api.what_if import WhatIf
 from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
+from mpecblp.concern import Concern, gravest_first
 from mpecblp.errors import ConvergenceError, listed, require
 from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.system import System
@@ -106,33 +107,42 @@ class Posterior(WhatIf):
 
     @cached_property
     @one_blas_thread()
-    def _economic(self) -> list[str]:
+    def _economic(self) -> list[Concern]:
         try:
             state = self._state
         except ConvergenceError:  # which must not cost the draws
-            return ["The shares cannot be inverted at the posterior mean."]
+            text = (
+                "The shares cannot be inverted at the posterior mean. Look at the traces in "
+                "`plot`, and use `derived` for measures."
+            )
+            return [Concern("unsolved_shares", text)]
         found = concerns.of_demand(state.markets, state.params, state.delta)
-        return [f"At the posterior mean: {text}" for text in found]
+        return [Concern(each.kind, f"At the posterior mean: {each}") for each in found]
 
     @property
-    def concerns(self) -> list[str]:
-        """What to know before trusting these draws. Each was also a warning."""
-        found, table = [], self.table
+    def concerns(self) -> list[Concern]:
+        """What to know before trusting these draws, gravest first. Each was also a warning."""
+        found = list(self.diagnostics.get("concerns", ()))
+        table = self.table
         if not self.converged:
-            found.append(
+            text = (
                 f"The chains have not mixed for {listed(self._unmixed())}: the largest R-hat is "
                 f"{table['r_hat'].max():.3f} (it should be below {MAX_R_HAT}) and the smallest "
                 f"effective sample size {table['ess'].min():.0f} (at least {MIN_EFFECTIVE}). Take "
                 "more draws."
             )
-        if (count := sum(self.diagnostics["divergences"])) > MANY_DIVERGENCES * len(self.draws):
-            found.append(
-                f"{count:,} of {len(self.draws):,} paths diverged, so the draws may miss a narrow "
-                "part of the posterior. Take a longer `warmup`, or compare with "
+            found.append(Concern("unmixed_chains", text))
+        diverged = sum(self.diagnostics["divergences"])
+        if diverged > MANY_DIVERGENCES * len(self.draws):
+            text = (
+                f"{diverged:,} of {len(self.draws):,} paths diverged, so the draws may miss a "
+                "narrow part of the posterior. Take a longer `warmup`, or compare with "
                 'sampler="random_walk".'
             )
-        found += prior_conflicts(self._problem, self.diagnostics["priors"], self.draws)
-        return [*found, *self._economic, *concerns.of_effects(self._problem)]
+            found.append(Concern("divergences", text))
+        conflicts = prior_conflicts(self._problem, self.diagnostics["priors"], self.draws)
+        found += [Concern("prior_conflict", text) for text in conflicts]
+        return gravest_first([*found, *self._economic, *concerns.of_effects(self._problem)])
 
     @property
     def params(self) -> pd.Series:
@@ -295,7 +305,7 @@ class Posterior(WhatIf):
         --------
         >>> posterior.report("posterior.html")
         """
-        notes = dict(self.diagnostics)
+        notes = {name: x for name, x in self.diagnostics.items() if name != "concerns"}
         write_atomically(path, posterior_page(self.summary(), notes, self.plot(), self._state))
 
     def save(self, path: PathLike, *, columns: Sequence[str] = ()) -> None:

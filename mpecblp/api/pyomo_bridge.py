@@ -6,7 +6,11 @@ from typing import Any
 
 from mpecblp.api import fitting
 from mpecblp.api.fitting import Fitted, Prepared
+from mpecblp.api.gmm_estimation import GMMAttempt
+from mpecblp.api.refinement import discrepancy_of
+from mpecblp.api.signs import column_signs
 from mpecblp.arrays import Array
+from mpecblp.data.problem import Problem
 from mpecblp.errors import ConvergenceError, InputError, require
 from mpecblp.estimators import weighting
 from mpecblp.estimators.estimator import Estimator
@@ -30,6 +34,7 @@ class _Origin:
     """What a Pyomo model must carry to come back."""
 
     prepared: Prepared
+    problem: Problem  # on the nodes of the program
     options: FitOptions
     weight: Array
     kind: str
@@ -47,13 +52,20 @@ def to_pyomo(prepared: Prepared, options: FitOptions) -> Any:
     if options.steps == "continuous":
         raise InputError(FIXED_WEIGHT)
     options = dataclasses.replace(options, method="nfxp")
+    needs_weight = options.steps != 1 or options.initial_update
+    needs_weight |= not isinstance(options.weighting, str)
+    if needs_weight:  # the last one of a fit
+        fitted = fitting.fit(prepared, options)
+        problem = fitted.problem
+    else:
+        problem = fitting.on_nodes_of_a_fit(prepared, options).problem
     with running(options.threads) as runtime:
         estimator = Estimator(problem, options, runtime)
         estimator.check_identified(estimator.space)
         params = starting_values(estimator.system, estimator.space, options.start)
         weight, kind, earlier = weighting.two_stage_weight(problem), "2SLS", []
-        if options.steps != 1 or options.initial_update or not isinstance(options.weighting, str):
-            estimate = fitting.fit(prepared, options).estimate  # its last weight is the one wanted
+        if needs_weight:
+            estimate = fitted.estimate
             if not estimate.converged:
                 raise ConvergenceError(
                     f"The weight could not be found: {estimate.diagnostics.faults[0]}."
@@ -61,7 +73,8 @@ def to_pyomo(prepared: Prepared, options: FitOptions) -> Any:
             params, weight, notes = estimate.params, estimate.weight, estimate.diagnostics
             kind, earlier = str(notes.weight), (notes.step_objectives or [])[:-1]
         program = build_pyomo(warmed_up(estimator.first_point(params, weight))[0])
-    program.mpecblp_origin = _Origin(prepared, options, weight, kind, earlier, Imprint(program))
+    imprint = Imprint(program)
+    program.mpecblp_origin = _Origin(prepared, problem, options, weight, kind, earlier, imprint)
     return program
 
 
@@ -86,14 +99,20 @@ def from_pyomo(prepared: Prepared, program: Any, solve: bool) -> Fitted:
     with running(origin.options.threads) as runtime:
         outcome = solve_pyomo(program, {}) if solve else None
         options = dataclasses.replace(origin.options, **_limits_of(program))
-        estimator = Estimator(prepared.problem, options, runtime)
+        estimator = Estimator(origin.problem, options, runtime)
         found = read_solution(program, Objective(estimator.setup, origin.weight), outcome)
-        estimate = conclude(Run.of(estimator, Step(found, []), origin.kind))
-        objectives = [*origin.earlier, estimate.objective]
-        estimate = fitting.reviewed(
-            estimator, estimate.noting(step_objectives=objectives, trace=[])
-        )
+        run = Run.of(estimator, Step(found, []), origin.kind)
+        estimate = conclude(run)
+        estimate = estimate.noting(step_objectives=[*origin.earlier, estimate.objective], trace=[])
+        attempt = GMMAttempt.of(origin.problem, run, estimate, [])
+        discrepancy = None
+        if estimate.converged:
+            discrepancy = discrepancy_of(attempt, prepared.chooser(options.threads))
+        if origin.problem.markets.population.rule is not None and not found.states:
+            design = origin.problem.design
+            attempt = attempt.mirrored(column_signs(design, attempt.space, attempt.params))
+        estimate = fitting.reviewed(attempt, discrepancy)
     added = (lost_restriction,) * bool(found.states)
-    return Fitted(
-        prepared, prepared.problem, dataclasses.replace(options, restrictions=added), estimate
-    )
+    options = dataclasses.replace(options, restrictions=added)
+    prepared = dataclasses.replace(prepared, problem=origin.problem)
+    return Fitted(prepared, origin.problem, options, estimate)

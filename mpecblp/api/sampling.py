@@ -1,16 +1,23 @@
 """Run the chains of either sampler, and gather their draws."""
 
 import time
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
+from mpecblp.analysis.integration_error import Discrepancy, of_integration
 from mpecblp.api.fitting import Prepared
+from mpecblp.api.likelihood_estimation import LikelihoodAttempt, likelihood_of, maximise
 from mpecblp.api.posterior import Posterior, by_chain_and_draw
+from mpecblp.api.refinement import discrepancy_of, refined
+from mpecblp.arrays import Array
 from mpecblp.data.problem import Problem
-from mpecblp.errors import warn
+from mpecblp.errors import ConvergenceError, InputError, ModelWarning, warn
+from mpecblp.estimators.diagnostics import Diagnostics
 from mpecblp.estimators.likelihood.errors_model import linear_part
 from mpecblp.estimators.likelihood.hamiltonian import hamiltonian
 from mpecblp.estimators.likelihood.priors import Nonlinear, Priors, Run
@@ -19,10 +26,13 @@ from mpecblp.estimators.system import System
 from mpecblp.inference.tastes import taste_products
 from mpecblp.parallel import connected, run_tasks
 from mpecblp.runtime import Progress, running
+from mpecblp.search.optimum import Work
 from mpecblp.spec import checks
 from mpecblp.spec.checks import Check, Checked
+from mpecblp.spec.methods import FitOptions
 
 _SAMPLERS = {"hmc": hamiltonian, "random_walk": random_walk}
+_MOST_NODES = 1024  # since every draw inverts the shares
 _LONGEST_WARMUP = 300  # of HMC by default, which starts at the mode
 
 
@@ -75,9 +85,57 @@ def _one_chain(shared: tuple[Problem, SampleOptions], number: int) -> Run:
         return _SAMPLERS[options.sampler](theta, linear, options.dropped, options.draws, rng)
 
 
+def _on_chosen_nodes(prepared: Prepared, options: SampleOptions) -> Prepared:
+    """Under rule="auto", the nodes that a maximum of the likelihood needs, within a budget."""
+    problem = prepared.problem
+    if problem.markets.population.rule is None:
+        return prepared
+    chooser = prepared.chooser()
+    pilot = partial(maximise, problem, FitOptions(method="nfxp", start=options.start, starts=1))
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        try:
+            attempt = refined(chooser, problem.markets, pilot, min(chooser.most, _MOST_NODES))[0]
+        except (ConvergenceError, InputError):  # a posterior can exist where no maximum does
+            return prepared
+    return replace(prepared, problem=attempt.problem)
+
+
+def _at_the_mean(prepared: Prepared, draws: Array) -> Discrepancy | None:
+    """How finer nodes would move the posterior means. `draws` is chains × draws × parameters."""
+    problem = prepared.problem
+    if not problem.design.dimensions:
+        return None
+    draws = draws.reshape(-1, draws.shape[2])
+    mean = draws.mean(axis=0)
+    options = FitOptions(method="nfxp")
+    try:
+        with running(1) as runtime:
+            likelihood = likelihood_of(problem, options, runtime)
+            point = likelihood.at(mean)
+            if point is None:
+                return None
+            delta = likelihood.system.outcomes(point.solution, mean)[0]
+    except InputError:  # the likelihood has no maximum
+        return None
+    notes = Diagnostics(
+        method="sample",
+        faults=[],
+        share_residual=point.error,
+        projected_gradient=np.nan,
+        hessian_eigenvalues=[],
+        work=Work(),
+    )
+    cov = np.atleast_2d(np.cov(draws, rowvar=False))
+    attempt = LikelihoodAttempt(
+        problem, options, likelihood.space, mean, cov, delta, notes, -point.value, [], []
+    )
+    return discrepancy_of(attempt, prepared.chooser())
+
+
 def sample(prepared: Prepared, options: SampleOptions) -> Posterior:
     began, design, chains = time.perf_counter(), prepared.problem.design, range(options.chains)
     labels = design.labels + linear_part(prepared.problem, "The sampler").labels
+    prepared = _on_chosen_nodes(prepared, options)
     found, progress, shared = {}, Progress(), (prepared.problem, replace(options, executor=None))
     with connected(options.executor) as client:
         for number, result in run_tasks(client, _one_chain, shared, chains):
@@ -89,7 +147,7 @@ def sample(prepared: Prepared, options: SampleOptions) -> Posterior:
     columns = dict(zip(labels, np.moveaxis(values, 2, 0), strict=True))
     for name, pairs in taste_products(design).items() if design.demand.correlated else ():
         columns[name] = sum(values[..., a] * values[..., b] for a, b in pairs)
-    notes = {
+    notes: dict[str, object] = {
         "sampler": options.sampler,
         "acceptance": [run.acceptance for run in runs],
         "divergences": [run.divergences for run in runs],
@@ -98,6 +156,11 @@ def sample(prepared: Prepared, options: SampleOptions) -> Posterior:
         "priors": dict(options.priors),
         "seconds": time.perf_counter() - began,
     }
+    discrepancy = _at_the_mean(prepared, values[..., : len(design.labels)])
+    if discrepancy is not None:
+        notes["integration_error"] = discrepancy.std_errors
+    if concerns := list(of_integration(discrepancy, prepared.problem.markets)):
+        notes["concerns"] = concerns
     posterior = Posterior(
         prepared, by_chain_and_draw(np.dstack([*columns.values()]), list(columns)), notes
     )

@@ -5,41 +5,37 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mpecblp.analysis.integration_error import of_integration
 from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
-from mpecblp.api import concerns, rivals, storage
+from mpecblp.api import concerns, storage
 from mpecblp.api.competition import Competition
 from mpecblp.api.draws import Draws
 from mpecblp.api.fit import Fit
 from mpecblp.api.fitting import Prepared
 from mpecblp.api.likelihood import LikelihoodFit, Maximised, verified
+from mpecblp.api.likelihood_estimation import maximise
+from mpecblp.api.refinement import refined, suited_to_start
+from mpecblp.api.signs import with_positive_optima
 from mpecblp.blas import one_blas_thread
+from mpecblp.concern import gravest_first
 from mpecblp.errors import InputError
-from mpecblp.estimators.boundary import ZeroColumns, zero_sigmas
+from mpecblp.estimators.boundary import ZeroColumns
 from mpecblp.estimators.diagnostics import Diagnostics
-from mpecblp.estimators.layout import Setup
 from mpecblp.estimators.likelihood.criterion import check_method
 from mpecblp.estimators.likelihood.errors_model import linear_part
-from mpecblp.estimators.likelihood.static import StaticLikelihood
-from mpecblp.estimators.objective import GMMPoint
-from mpecblp.estimators.space import build_space
-from mpecblp.estimators.starts import starting_values, well_spread
-from mpecblp.estimators.system import System
 from mpecblp.files import PathLike, write_atomically
 from mpecblp.inference.bootstrap import Bootstrap, flattened
 from mpecblp.inference.tastes import in_logs, logit_normal, taste_means
 from mpecblp.reporting.archive import write_archive
 from mpecblp.reporting.estimates import DerivedEstimates, Remarks
 from mpecblp.reporting.report import fit_page, optima_table
-from mpecblp.runtime import running
-from mpecblp.search.scouting import Outing, affordable
-from mpecblp.search.search import Search
 from mpecblp.spec.kinds import Executor, Statistic
 from mpecblp.spec.methods import FitOptions
 
@@ -204,46 +200,28 @@ def restored_likelihood(prepared: Prepared, content: dict[str, Any]) -> StaticLi
 
 @one_blas_thread()
 def fit_static(prepared: Prepared, options: FitOptions) -> StaticLikelihoodFit:
-    problem = prepared.problem
-    design, linear = problem.design, linear_part(problem, "Maximum likelihood")
+    began = time.perf_counter()
+    linear = linear_part(prepared.problem, "Maximum likelihood")
     check_method(options.method)
     if options.searches not in (1, "auto"):
         raise InputError('A static likelihood takes starts="auto" or starts=1.')
-    with running(problem.markets.threads(None), progress=True) as runtime:
-        system = System.by_product(problem, runtime, options.method.kernels)
-        space = build_space(system, options.fixed, options.bounds)
-        likelihood, search = (
-            StaticLikelihood(Setup(system, space), linear),
-            Search[GMMPoint](options.method),
-        )
-        start, factor = likelihood.first(starting_values(system, space, options.start))
-        began, optima = time.perf_counter(), []
-        if options.searches == "auto" and space.free[system.theta].any():
-            starts = well_spread(system, space, start.params, [options.seed])
-            optimum, survey = search.best(start, Outing(starts, affordable(problem.markets.cells)))
-            optima = [minimum.listed(1.0) for minimum in survey.minima]
-        else:
-            optimum = search.local(start)
-        point, notes = optimum.point, Diagnostics.of(options.method, optimum)
-        trace = [(1, at - began, value, error) for at, value, error in optimum.trace]
+    chooser = prepared.chooser()
+    first = suited_to_start(chooser, prepared.problem, options)
+    attempt, discrepancy = refined(chooser, first, partial(maximise, prepared.problem, options))
+    problem = attempt.problem
+    notes = attempt.notes
+    if attempt.converged:
+        if problem.markets.population.rule is not None:
+            notes = with_positive_optima(problem.design, attempt.space, notes)
+        found = concerns.of_likelihood(problem, attempt.params, attempt.delta, notes)
         notes = replace(
             notes,
-            start_scaled_by=factor,
-            optima=optima,
-            seconds=time.perf_counter() - began,
-            trace=trace,
+            integration_error=discrepancy.std_errors if discrepancy else None,
+            concerns=gravest_first([*of_integration(discrepancy, problem.markets), *found]),
         )
-        delta, params = system.outcomes(point.solution, point.params)[0], point.params
-        values, cov = likelihood.completed(point)
-        if not notes.faults:
-            zero = ZeroColumns.of(design, space, zero_sigmas(design, space, params, cov))
-            notes = replace(
-                notes,
-                rivals=rivals.described(system, space, optima, None),
-                at_bound=np.array(design.labels)[space.at_bound(params)].tolist(),
-                at_zero=[design.labels[k] for k in zero.positions],
-            )
-            notes = replace(notes, concerns=concerns.of_likelihood(problem, params, delta, notes))
-    labels = design.labels + linear.labels
-    found = Maximised(_TITLE, pd.Series(values, labels), cov, -point.value, notes)
-    return verified(StaticLikelihoodFit(found, prepared, options, delta))
+    trace = [(1, at - began, value, error) for at, value, error in attempt.trace]
+    notes = replace(notes, seconds=time.perf_counter() - began, trace=trace)
+    values = pd.Series(attempt.values, problem.design.labels + linear.labels)
+    maximum = Maximised(_TITLE, values, attempt.cov, attempt.log_likelihood, notes)
+    prepared = replace(prepared, problem=problem)
+    return verified(StaticLikelihoodFit(maximum, prepared, options, attempt.delta))

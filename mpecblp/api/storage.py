@@ -18,6 +18,7 @@ from mpecblp.api.version_2 import with_origins
 from mpecblp.arrays import Indices
 from mpecblp.data.design import Design
 from mpecblp.data.markets import Markets
+from mpecblp.data.node_rules import NodeRule, ProductRule, SobolRule
 from mpecblp.data.population import Population
 from mpecblp.data.problem import Problem, assemble
 from mpecblp.data.source import folded
@@ -76,6 +77,25 @@ def _stored(item: object, keys: Mapping[str, str]) -> dict[str, Any]:
 
 def _fields(stored: Mapping[str, Any], keys: Mapping[str, str]) -> dict[str, Any]:
     return {field: stored[key] for key, field in keys.items()}
+
+
+def _stored_rule(rule: NodeRule | None) -> dict[str, Any] | None:
+    if isinstance(rule, ProductRule):
+        return {
+            "kind": "product",
+            "orders": rule.orders,
+            "digits": rule.digits,
+            "angle": rule.angle,
+        }
+    return None if rule is None else {"kind": "sobol", "size": rule.size, "widths": rule.widths}
+
+
+def _restored_rule(stored: dict[str, Any] | None) -> NodeRule | None:
+    if stored is None:
+        return None
+    if stored["kind"] == "product":
+        return ProductRule(stored["orders"], stored["digits"], stored["angle"])
+    return SobolRule(stored["size"], stored["widths"])
 
 
 def _columns_kept(table: Table, options: FitOptions, more: Sequence[str]) -> list[str]:
@@ -156,7 +176,8 @@ def stored_model(
             _stored_survey(survey, records, prepared.problem, last)
             for survey, records in markets.design.surveys
         ],
-        "population": _stored(markets.population, _POPULATION),
+        "population": _stored(markets.population, _POPULATION)
+        | {"rule": _stored_rule(markets.population.rule)},
         "labels": markets.design.labels,
         "instrumented": markets.design.instrumented,
     }
@@ -206,7 +227,8 @@ def restored_model(content: dict[str, Any]) -> Prepared:
     if design.labels != content["labels"]:
         raise ValueError("its parameters do not match its model")
     people: dict[str, Any] = {"people": agents, "pairs": design.pairs} if design.is_random else {}
-    population = Population(**_fields(content["population"], _POPULATION), **people)
+    rule = _restored_rule(content["population"]["rule"])
+    population = Population(**_fields(content["population"], _POPULATION), **people, rule=rule)
     if population.origin is None:
         population = with_origins(population, declared, design, table)
     return Prepared(declared, assemble(Markets(design, table, population), _units(content)), agents)

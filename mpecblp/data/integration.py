@@ -21,7 +21,7 @@ MAX_TOTAL_DRAWS = 200_000_000  # numbers drawn over all markets and dimensions
 
 def is_common(agents: Agents) -> bool:
     """Whether the rule gives every market the same nodes."""
-    return agents.rule in (None, "sobol", *DEFAULT_SIZES)
+    return agents.rule in (None, "auto", "sobol", *DEFAULT_SIZES)
 
 
 def nodes(agents: Agents, markets: int, dimensions: int, factor: int) -> tuple[Array, Array]:

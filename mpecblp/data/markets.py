@@ -61,18 +61,26 @@ class Markets:
         self.table = table.take(np.argsort(np.argsort(sequence)[ids.codes], kind="stable"))
         self.ids = self.table.ids(*design.products.market)
         self._firms: Ids | None = None
-        self.batches: list[Batch] = []
         changes = np.diff(sizes[sequence]).astype(bool) | np.diff(buckets[sequence]).astype(bool)
+        self._alike = np.split(sequence, np.flatnonzero(changes) + 1)
+        self.batches = self._batched(population)
+
+    def _batched(self, population: Population) -> list[Batch]:
+        """Each group of markets that are alike in size, in parts that fit in the cache."""
+        sizes = np.bincount(self.ids.codes)
+        batches = []
         start = 0
-        for group in np.split(sequence, np.flatnonzero(changes) + 1):
-            products, agents = int(sizes[group[0]]), int(population.counts[group].max())
+        for group in self._alike:
+            products = int(sizes[group[0]])
+            agents = int(population.counts[group].max())
             cells = products * max(agents, min(products, 100))
             count = -(-len(group) // max(BATCH_CELLS // cells, 1))
             count += count % 2 * (1 < count < len(group))  # an even number shares out better
             for part in np.array_split(group, count):
                 stop = start + products * len(part)
-                self.batches.append(Batch(part, slice(start, stop), products, agents))
+                batches.append(Batch(part, slice(start, stop), products, agents))
                 start = stop
+        return batches
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -82,8 +90,8 @@ class Markets:
         return self._with(table=table)
 
     def with_population(self, population: Population) -> Markets:
-        """The same batches, so it must have as many agents in each market."""
-        return self._with(population=population)
+        """The same rows in the same order, with other agents."""
+        return self._with(population=population, batches=self._batched(population))
 
     def with_conduct(self, conduct: Conduct) -> Markets:
         for name in estimated(conduct):
@@ -94,7 +102,7 @@ class Markets:
                 )
         return self._with(conduct=conduct)
 
-    def _with(self, **changed: Table | Ids | Population | Conduct) -> Markets:
+    def _with(self, **changed: Table | Ids | Population | Conduct | list[Batch]) -> Markets:
         other = copy.copy(self)
         vars(other).update(changed)
         return other

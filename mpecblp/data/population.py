@@ -15,12 +15,13 @@ from mpecblp.data.agent_checks import warn_of_few_draws
 from mpecblp.data.design import Design
 from mpecblp.data.formulas import expand_list
 from mpecblp.data.ids import Ids
+from mpecblp.data.node_rules import NodeRule, first_rule
 from mpecblp.data.pairs import Pairs
 from mpecblp.data.table import Table
 from mpecblp.data.terms import CONSTANT, Term, matrix
 from mpecblp.errors import InputError, listed, warn
 from mpecblp.memory import require_memory
-from mpecblp.spec.declarations import QUADRATURES, Agents
+from mpecblp.spec.declarations import QUADRATURES, Agents, chooses_nodes
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Population:
     origin: Indices  # by agent: its row of `people`
     people: Table | None = None
     pairs: Pairs | None = None
+    rule: NodeRule | None = None  # of the nodes, unless the user chose them
 
     def take(self, markets: Indices) -> Population:
         chosen = {name: getattr(self, name)[markets] for name in ("starts", "counts", "coverage")}
@@ -72,10 +74,44 @@ def build_population(
     pairs: Pairs | None,
     factor: int = 1,
 ) -> Population:
-    """A `factor` above 1 gives that many times the draws, or a quadrature two sizes larger."""
+    """A `factor` above 1 gives that many times the draws, or a quadrature two sizes larger.
+
+    Under rule="auto" the nodes are those on which a search begins.
+    """
+    if chooses_nodes(agents) and design.dimensions:
+        rows = agent_rows(design, markets, agents, people, pairs)
+        rule = first_rule(design.dimensions, np.bincount(markets.codes), rows.counts)
+        return crossed_with(rows, rule)
     arguments = design.products.market, design.dimensions, design.demographics, factor
     return dataclasses.replace(
         _built(agents, people, markets, *arguments), people=people, pairs=pairs
+    )
+
+
+def agent_rows(
+    design: Design, markets: Ids, agents: Agents, people: Table | None, pairs: Pairs | None
+) -> Population:
+    """The rows of the agent data, or one row for everyone, before they are given any nodes."""
+    plain = dataclasses.replace(agents, rule="sobol", size=None, nodes=())
+    rows = _built(plain, people, markets, design.products.market, 0, design.demographics, 1)
+    return dataclasses.replace(rows, people=people, pairs=pairs)
+
+
+def crossed_with(rows: Population, rule: NodeRule) -> Population:
+    """Each of the `agent_rows` with every node, under the product of their weights."""
+    nodes, masses = rule.nodes
+    size = len(masses)
+    distinct = np.unique(rows.starts, return_index=True)[1]  # markets may share their rows
+    _require_room(rows.counts[distinct] * size, nodes.shape[1] + rows.draws.shape[1])
+    draws = np.hstack([np.tile(nodes, (len(rows.weights), 1)), rows.draws.repeat(size, axis=0)])
+    return dataclasses.replace(
+        rows,
+        weights=np.outer(rows.weights, masses).ravel(),
+        draws=draws,
+        starts=rows.starts * size,
+        counts=rows.counts * size,
+        origin=rows.origin.repeat(size),
+        rule=rule,
     )
 
 

@@ -65,6 +65,10 @@ class Problem:
             further = (*others, *survey_blocks(markets, self.shares, frozen))
         return dataclasses.replace(self, markets=markets, further=further)
 
+    def on(self, markets: Markets) -> "Problem":
+        """The same rows and moments, under the agents of `markets`."""
+        return self if markets is self.markets else self.with_surveys(self.frozen, markets)
+
     @property
     def design(self) -> Design:
         return self.markets.design

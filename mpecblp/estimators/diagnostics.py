@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NotRequired, TypedDict
 
 from mpecblp.concern import Concern
@@ -76,6 +76,7 @@ class Diagnostics:
     conditional_f: dict[str, float] | None = None
     weakly_identified: list[str] | None = None
     at_bound: list[str] | None = None
+    integration_error: float | None = None  # in standard errors
     bellman_error: float | None = None
     start_log_likelihoods: list[float] | None = None
     concerns: list[Concern] | None = None
@@ -99,6 +100,15 @@ class Diagnostics:
             exhausted=optimum.exhausted or None,
             start_scaled_by=optimum.scaled_by,
             work=optimum.work,
+        )
+
+    def after(self, earlier: Diagnostics, anew: bool) -> Diagnostics:
+        """With the work on coarser nodes, and with that start unless the search began `anew`."""
+        if anew:  # the starts that failed are those of the last search
+            return replace(self, work=replace(earlier.work, failed_starts=None) + self.work)
+        work = earlier.work + self.work
+        return replace(
+            self, work=work, start=earlier.start, start_scaled_by=earlier.start_scaled_by
         )
 
     def as_dict(self) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,6 +22,7 @@ from mpecblp.estimators.objective import GMMPoint, Objective
 from mpecblp.estimators.restricted import restriction_states
 from mpecblp.estimators.starts import scattered, well_spread
 from mpecblp.runtime import running
+from mpecblp.search.following import followed
 from mpecblp.search.multistart import End, ranked, search_each
 from mpecblp.search.optimum import Listed, Minimum, Optimum, Trace, Work
 from mpecblp.search.scouting import Outing, affordable
@@ -68,6 +70,8 @@ class Run:
     last: Step
     notes: Diagnostics
     traces: list[Trace]
+    minima: list[list[Minimum]]  # of each step
+    first_weight: Array
 
     @staticmethod
     def of(estimator: Estimator, last: Step, kind: str) -> Run:
@@ -79,7 +83,7 @@ class Run:
             weight=kind,
             restrictions=restriction_states(last.optimum, last.size),
         )
-        return Run(estimator, last, notes, [last.trace])
+        return Run(estimator, last, notes, [last.trace], [last.minima], last.weight)
 
     def after(self, earlier: Run | None) -> Run:
         """With the record of the steps before it."""
@@ -94,7 +98,13 @@ class Run:
             start_scaled_by=first.start_scaled_by,
             optima=first.optima,
         )
-        return replace(self, notes=notes, traces=earlier.traces + self.traces)
+        return replace(
+            self,
+            notes=notes,
+            traces=earlier.traces + self.traces,
+            minima=earlier.minima + self.minima,
+            first_weight=earlier.first_weight,
+        )
 
     def noting(self, **changes: Any) -> Run:
         return replace(self, notes=replace(self.notes, **changes))
@@ -102,12 +112,18 @@ class Run:
 
 @dataclass(frozen=True)
 class Plan:
-    """How many steps, from how many starts. `round` counts the updates of optimal instruments."""
+    """How many steps, from how many starts. `round` counts the updates of optimal instruments.
+
+    `coarse` has each step's minima under coarser nodes, which are starts too. A plan that `follows`
+    seeks no others.
+    """
 
     steps: int | str
     starts: int | str
     client: Any
     round: int = 0
+    coarse: Sequence[Sequence[Minimum]] = ()
+    follows: bool = False
 
 
 def has_settled(estimator: Estimator, before: Array, after: Array) -> bool:
@@ -132,7 +148,10 @@ def run_gmm(estimator: Estimator, start: Array, plan: Plan) -> Run:
         weight = weighting.user_weight(problem, options.weighting)
         first_kind, kind = "given", options.covariance
     size = weighting.size_of(problem, weight, first_kind)
-    point = estimator.with_linear_start(estimator.first_point(start, weight / size))
+    if plan.follows and not weighting.weighs_at_start(problem, options):
+        point = estimator.first_point(plan.coarse[0][0].params, weight / size)
+    else:
+        point = estimator.with_linear_start(estimator.first_point(start, weight / size))
     if weighting.weighs_at_start(problem, options):
         point, size, first_kind = reweighted(point, kind, options.center), 1.0, "from the start"
     origin, count = point.params, _COUNTS[plan.steps] if isinstance(plan.steps, str) else plan.steps
@@ -166,7 +185,9 @@ def _continuous(run: Run, plan: Plan, kind: str, origin: Array, unit: float) -> 
     estimator = Estimator(problem, options, system.runtime, loss=loss)
     system.runtime.progress.begin("continuous updating")
     point = estimator.first_point(before.params, weight)
-    if plan.starts != 1 and point.criterion.searched[system.theta].any():
+    if plan.follows and len(plan.coarse) > _COUNTS["continuous"]:
+        step = Step(*followed(estimator, point, plan.coarse[_COUNTS["continuous"]]))
+    elif plan.starts != 1 and point.criterion.searched[system.theta].any():
         spread = well_spread(system, estimator.space, origin, [options.seed, plan.round, 0])
         searches = affordable(problem.markets.cells)
         outing = Outing(spread, searches, known, 1e-12, _LATER_BUDGET * unit)
@@ -194,7 +215,11 @@ def _search(
     """
     system, space, seed = estimator.system, estimator.space, estimator.options.seed
     system.runtime.progress.begin(f"step {number}")
-    anew, known = number <= _SCOUTED_STEPS and plan.round <= 1, [m.params for m in earlier[1:]]
+    coarse = plan.coarse[number - 1] if number <= min(len(plan.coarse), _SCOUTED_STEPS) else []
+    if plan.follows and coarse:
+        return Step(*followed(estimator, point, coarse))
+    anew = number <= _SCOUTED_STEPS and plan.round <= 1
+    known = [minimum.params for minimum in (*coarse[:1], *earlier[1:])]
     if plan.starts == "auto" and point.criterion.searched[system.theta].any() and (anew or known):
         spread = well_spread(system, space, origin, [seed, plan.round, number]) if anew else ()
         # Under new instruments, a root of the moments near the start is the one wanted.

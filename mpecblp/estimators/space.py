@@ -50,7 +50,18 @@ def build_space(
         if k in design.rho and value >= domain.wall:
             raise InputError(f"{design.labels[k]} must be below {domain.wall:g}, not {value}.")
         limits[k, :2] = value
+    if system.problem.markets.population.rule is not None:
+        _bound_sizes_of_sigmas(design, limits[:, 0], limits[:, 1])
     return Space(limits[:, 0], limits[:, 1], limits[:, 2], *_geometry(system))
+
+
+def _bound_sizes_of_sigmas(design: Design, lower: Array, upper: Array) -> None:
+    """Change `lower` so that no σ escapes a limit, or turns a fixed entry below it, by its sign."""
+    for column in design.sigma_columns:
+        diagonal = column[0]
+        if lower[diagonal] < 0 < upper[diagonal]:
+            can_turn = (lower[column[1:]] == -upper[column[1:]]).all()
+            lower[diagonal] = -upper[diagonal] if can_turn else 0.0
 
 
 def sole_price_coefficient(system: System) -> list[int]:

@@ -21,6 +21,7 @@ from mpecblp.search.space import Space
 _SPREAD = (0.3, 2.0)
 _LOG_SPREAD = 0.3
 _STRATA = 8
+_NEGLIGIBLE = 1e-4  # of the heaviest agent's weight
 _T = TypeVar("_T")
 _ELASTICITY = -3.0  # assumed where logit demand is too inelastic for positive costs
 
@@ -242,7 +243,11 @@ def _averse(system: System, params: Array, uniform: Array) -> Array:
 
     Agents who like it give the markups poles, between which lie countless meaningless minima.
     """
-    design, draws = system.problem.design, system.problem.markets.population.draws
+    design = system.problem.design
+    population = system.problem.markets.population
+    draws = population.draws
+    if population.rule is not None:  # its furthest nodes weigh too little to matter
+        draws = draws[population.weights > _NEGLIGIBLE * population.weights.max()]
     means = {term.label: params[k] for term, k in zip(design.linear, design.beta, strict=True)}
     for k, direction in enumerate(design.directions):
         mean = means.get(direction.term.label, 0.0)

@@ -187,6 +187,13 @@ class System:
         self.jacobians += found[1].jacobians
         return Solution(theta, *found)
 
+    def solve_from(self, params: Array, delta: Array) -> Solution | None:
+        """The same, from mean utilities that are nearly right."""
+        starts = []
+        for shard, batch in zip(self.shards, self.problem.markets.batches, strict=True):
+            starts.append(Start(batch.stack(delta) if shard.form.axis == "J" else shard.cold))
+        return self.solve(params, starts) or self.solve(params)
+
     @property
     def work(self) -> float:
         """The counts so far, weighted by their usual times. A warm inversion takes about one."""

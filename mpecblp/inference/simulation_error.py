@@ -18,16 +18,21 @@ from mpecblp.spec.declarations import QUADRATURES, Agents
 from mpecblp.spec.methods import NFXP, FitOptions
 
 
-def simulated_parts(markets: Markets, agents: Agents) -> tuple[bool, bool]:
-    """Whether a rule draws nodes for every row, and whether the rows are a sample.
-
-    Weighted rows that are crossed with nodes are taken for cells of the whole population.
-    """
-    population = markets.population
+def _is_crossed(population: Population) -> bool:
     own = population.origin[population.starts[0] :][: population.counts[0]]
-    crossed = len(np.unique(own)) < len(own)
-    nodes = crossed and agents.rule not in QUADRATURES
-    rows = population.people is not None and (not crossed or agents.weight is None)
+    return len(np.unique(own)) < len(own)
+
+
+def has_sampled_rows(population: Population, agents: Agents) -> bool:
+    """Weighted rows that are crossed with nodes are taken for cells of the whole population."""
+    return population.people is not None and (not _is_crossed(population) or agents.weight is None)
+
+
+def simulated_parts(markets: Markets, agents: Agents) -> tuple[bool, bool]:
+    """Whether a rule draws nodes for every row, and whether the rows are a sample."""
+    population = markets.population
+    nodes = _is_crossed(population) and agents.rule not in QUADRATURES and population.rule is None
+    rows = has_sampled_rows(population, agents)
     if not nodes and not rows:
         raise InputError(
             "`resample_agents` needs simulated agents, and this model has none. For the error of "
@@ -72,7 +77,7 @@ def with_simulation_error(
     runtime.progress.begin("simulation error")
     for k in range(count := options.resample_agents or 0):
         markets = _redrawn(problem.markets, agents, np.random.default_rng([options.seed, k, 1995]))
-        system = System(problem.with_surveys(problem.frozen, markets), runtime, method)
+        system = System(problem.on(markets), runtime, method)
         if (solution := system.solve(estimate.params)) is None:
             raise ConvergenceError("The shares cannot be inverted with the agents drawn anew.")
         found.append(system.moment_values(solution, estimate.params))

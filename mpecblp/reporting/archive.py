@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mpecblp.concern import Concern
 from mpecblp.errors import InputError
 from mpecblp.files import PathLike, write_atomically
 
-FORMAT, VERSION = "mpecblp-fit", 5
+FORMAT, VERSION = "mpecblp-fit", 6
 _MANIFEST = "manifest.json"
 
 
@@ -29,6 +30,8 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return {"array": len(arrays) - 1}
     if isinstance(value, pd.Index):
         return {"index": _encode(_index_parts(value), arrays)}
+    if isinstance(value, Concern):
+        return {"concern": [value.kind, str(value)]}
     if isinstance(value, dict):
         return {"dict": [_encode(list(item), arrays) for item in value.items()]}
     if isinstance(value, list | tuple):
@@ -64,6 +67,8 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
         if len(levels) > 1:
             return pd.MultiIndex.from_arrays(levels, names=names)
         return pd.Index(levels[0], name=names[0], tupleize_cols=False)
+    if kind == "concern":
+        return Concern(*content)
     if kind == "period":
         return pd.Period(*content)
     makers: dict[str, Any] = {"dict": dict, "tuple": tuple, "float": float, "time": pd.Timestamp}

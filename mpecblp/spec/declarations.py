@@ -239,8 +239,8 @@ class Demand(Checked):
 class Agents(Checked):
     """The consumers that shares are integrated over: data, an integration rule, or both.
 
-    With a quadrature or a `size`, each row of `data` is crossed with the rule's nodes. Otherwise,
-    or if `size` is every market's number of rows, each row gets one draw.
+    With rule="auto", a quadrature or a `size`, each row of `data` is crossed with the rule's nodes.
+    Otherwise, or if `size` is every market's number of rows, each row gets one draw.
 
     Parameters
     ----------
@@ -251,8 +251,9 @@ class Agents(Checked):
     nodes
         In place of a rule, the columns of draws, paired in order with `Demand`'s `random`.
     rule
-        Draws by "sobol" (the default), "halton", "scrambled_halton", "mlhs" or "monte_carlo"; or
-        the quadrature "gauss_hermite" or "sparse_grid".
+        "auto" chooses the nodes and checks their accuracy. Draws are by "sobol", "halton",
+        "scrambled_halton", "mlhs" or "monte_carlo"; "gauss_hermite" and "sparse_grid" are
+        quadratures. The default is "auto", or "sobol" if `data`, a `size` or a `seed` is given.
     size
         The number of draws (256), of Gauss–Hermite nodes a dimension (7), or the grid's level (5).
     seed
@@ -293,7 +294,7 @@ class Agents(Checked):
         **dict.fromkeys(("weight", "agent", "available"), checks.text),
         "importance": checks.flag,
         "nodes": checks.texts,
-        "rule": checks.one_of(RULES + QUADRATURES),
+        "rule": checks.one_of(("auto", *RULES, *QUADRATURES)),
         "size": checks.whole(1),
         "seed": checks.whole(0),
         "burn": checks.whole(0, 1_000_000),
@@ -311,6 +312,18 @@ class Agents(Checked):
             raise InputError("`available` names a column of `by_product`, so give that table too.")
         if self.nodes and (self.rule or self.size):
             raise InputError("Agents takes either `nodes` or a `rule` with its `size`, not both.")
+        if self.rule == "auto" and (self.size or self.seed):
+            raise InputError(
+                'rule="auto" chooses the nodes itself, so it takes no `size` or `seed`. Leave '
+                'those out, or name another rule, such as "sobol".'
+            )
+
+
+def chooses_nodes(agents: Agents) -> bool:
+    """Whether the rule is "auto", by name or by default."""
+    if agents.rule is None:
+        return agents.data is None and agents.size is None and agents.seed == 0
+    return agents.rule == "auto"
 
 
 @dataclass(frozen=True)

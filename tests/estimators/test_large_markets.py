@@ -14,7 +14,7 @@ from mpecblp.estimators import memory
 SUPPLY = blp.Supply("w + v", instruments=["x", "z2"])
 
 
-def model(count, nest, supply, firms=7, **more):
+def model(count, nest, supply, firms=7, draws=12, **more):
     rng, n = np.random.default_rng(0), 3 * count
     d = pd.DataFrame({"t": np.arange(n) // count, "j": np.arange(n) % count})
     d = d.assign(x=rng.normal(size=n), w=rng.random(n), v=rng.random(n), f=d.j % firms)
@@ -25,7 +25,7 @@ def model(count, nest, supply, firms=7, **more):
     d = d.assign(**{f"z{k}": 1.0 * column for k, column in enumerate(columns)})
     demand, agents = (
         blp.Demand("x + p", instruments="z*", random=["x", "p"], nest=nest),
-        blp.Agents(size=12),
+        blp.Agents(size=draws),
     )
     truth = {"beta[1]": -2.0, "beta[x]": 0.5, "beta[p]": -2.0, "sigma[x]": 0.5, "sigma[p]": 0.3}
     truth |= {"rho": 0.8} if nest else {}
@@ -58,7 +58,7 @@ def test_a_fit_is_the_one_that_dense_jacobians_give(nest, supply, more, monkeypa
 
 def test_no_array_of_products_by_products_is_made():
     count = 4000
-    declared, truth = model(count, "h", SUPPLY)
+    declared, truth = model(count, "h", SUPPLY, draws=4)  # and 16 to check the integration
     tracemalloc.start()
     with quietly():
         fit = declared.fit(method="nfxp", start=truth, steps=1)

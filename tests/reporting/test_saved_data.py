@@ -91,7 +91,9 @@ def test_version_2_finds_each_agents_row_again():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("version", [3, 4, 5, "5-likelihood", "5-posterior"])
+@pytest.mark.parametrize(
+    "version", [3, 4, 5, "5-likelihood", "5-posterior", 6, "6-likelihood", "6-posterior", "6-auto"]
+)
 def test_a_later_version_opens(version):
     expected = json.loads((FIXTURES / f"fit-v{version}.json").read_text())
     with quietly():
