@@ -8,6 +8,7 @@ import numpy as np
 from mpecblp.analysis.optimal_instruments import with_optimal_instruments
 from mpecblp.api import rivals
 from mpecblp.api.own_error import Restated, without_own_error
+from mpecblp.api.roots import at_best_root
 from mpecblp.api.surveyed import with_scores
 from mpecblp.data.problem import Problem
 from mpecblp.errors import InputError, warn
@@ -96,13 +97,19 @@ def optimal_rounds(run: Run, estimate: Estimate, client: Any) -> tuple[Run, Esti
     kind = options.weighting if isinstance(options.weighting, str) else options.covariance
     starts = "auto" if options.searches == "auto" else 1
     later = replace(options, weighting=kind, starts=starts)
+    first = run
+    unit = objective_unit(estimate, estimate.moment_cov)
+    roots: list[Rival] = []
     for count in range(1, (MAX_ROUNDS if isinstance(rounds, str) else rounds) + 1):
         improved = _improved(problem, run.estimator, estimate)
         estimator = identified(improved, later, runtime, client)
         exact = len(improved.moments.labels) == estimator.space.free.sum()
         exact = exact and not options.restrictions
         plan = Plan(1 if exact else options.steps, starts, client, count)
-        run = run_gmm(estimator, estimate.params, plan).after(run).noting(optimal_rounds=count)
+        this = run_gmm(estimator, estimate.params, plan)
+        if exact and count == 1 and options.searches != 1:
+            this, roots = at_best_root(this, first, unit)
+        run = this.after(run).noting(optimal_rounds=count)
         settled = has_settled(estimator, estimate.params, run.last.optimum.point.params)
         if rounds == "iterate" and count == MAX_ROUNDS and not settled:
             fault = f"the optimal instruments still move after {MAX_ROUNDS} rounds"
@@ -110,6 +117,7 @@ def optimal_rounds(run: Run, estimate: Estimate, client: Any) -> tuple[Run, Esti
         estimate = with_rivals(run, estimate.diagnostics.rivals or [])
         if run.notes.faults or (rounds == "iterate" and settled):
             break
+    estimate = estimate.noting(rivals=[*roots, *(estimate.diagnostics.rivals or [])])
     if options.optimal_refresh and estimate.converged:
         improved = _improved(problem, run.estimator, estimate)
         estimator, weight = (

@@ -42,6 +42,7 @@ class Rival(TypedDict):
     twin: bool
     differs_most: str | None
     earlier: NotRequired[bool]  # found before the optimal instruments
+    root: NotRequired[bool]  # of the same exact moments; the objectives are the declared moments'
 
 
 @dataclass(frozen=True, kw_only=True)

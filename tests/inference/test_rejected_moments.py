@@ -1,0 +1,63 @@
+"""The concern of a rejected Hansen's J, which is given only where that test holds."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import quietly
+
+import mpecblp as blp
+
+
+def concerns(invalid, strength=0.5, absorb=(), seed=0, **options):
+    """By kind. `invalid` is how much of ξ is in the instrument v."""
+    rng = np.random.default_rng(seed)
+    t = np.repeat(np.arange(300), rng.integers(2, 4, 300))
+    data = pd.DataFrame(rng.normal(size=(len(t), 12))).add_prefix("w")
+    data["t"] = t
+    data["region"] = t % 12
+    xi = 0.3 * rng.normal(size=len(t))
+    data["v"] = rng.normal(size=len(t)) + invalid * xi
+    data["p"] = 3 + strength * data.w0 + 0.2 * xi + 0.3 * rng.normal(size=len(t))
+    odds = np.exp(1 - data.p + xi)
+    data["s"] = odds / (1 + odds.groupby(t).transform("sum"))
+    products = blp.Products(data, market="t", share="s", price="p", cluster="region")
+    with quietly():
+        fit = blp.Model(products, blp.Demand("p", instruments=["w*", "v"], absorb=absorb)).fit(
+            **options
+        )
+    return {concern.kind: concern for concern in fit.concerns}, fit.hansen_test()
+
+
+def test_an_invalid_instrument_is_a_concern():
+    assert concerns(0)[0] == {}
+    found, test = concerns(2)
+    assert list(found) == ["rejected_moments"]
+    text = found["rejected_moments"]
+    assert text.startswith(f"Rejected moments: Hansen's J is {test.statistic:.1f} with df = 12")
+    assert "drop the doubtful instruments" in text
+
+
+@pytest.mark.parametrize(
+    ("options", "kind"),
+    [
+        ({"strength": 0.0}, "weak_instruments"),
+        ({"bounds": {"beta[p]": (None, -1.5)}}, "at_bound"),
+    ],
+)
+def test_not_where_the_test_does_not_hold(options, kind):
+    found, test = concerns(2, **options)
+    assert test.pvalue < 0.01
+    assert kind in found
+    assert "rejected_moments" not in found
+
+
+def test_few_clusters_have_a_cure():
+    found, _ = concerns(0, covariance="clustered")
+    assert list(found) == ["few_clusters"]
+    assert "finer `cluster`" in found["few_clusters"]
+
+
+def test_many_effects_alone_raise_no_alarm():
+    results = [concerns(0, absorb="t", seed=seed) for seed in range(12)]
+    assert sum(test.pvalue < 0.01 for _, test in results) >= 2
+    assert not any(found for found, _ in results)
