@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from mpecblp.analysis import concavity
 from mpecblp.analysis.anderson import Anderson
 from mpecblp.analysis.conditions import ACCEPT, ByMarket, End, Pricing
+from mpecblp.analysis.homotopy import Jacobian
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data.markets import Batch
@@ -36,7 +40,7 @@ class Gaps(ByMarket):
     """The actual margins less the rule's at one state. Markets that are not chosen get zeros."""
 
     def __init__(self, state: DemandState, pricing: Pricing, runtime: Runtime) -> None:
-        super().__init__(state, runtime)
+        super().__init__(state, pricing, runtime)
         assert isinstance(state.graph, RuleGraph)
         self.state, self._graph = state, state.graph
         own = {"markup": pricing.margins(state.prices), "kept": pricing.kept}
@@ -48,6 +52,16 @@ class Gaps(ByMarket):
         def evaluate(values: Values, rows: Indices) -> None:
             wanted = self._graph.run(values, self._graph.rule_margins())[0]
             found[rows] = (values["markup"] - wanted)[..., 0]
+
+        self._each(self._columns, chosen, evaluate)
+        return found
+
+    def compensating_shift(self, chosen: Mask) -> Array:
+        """The margins that would make these prices an equilibrium, less the actual ones."""
+        found = np.zeros(len(self.state.table))
+
+        def evaluate(values: Values, rows: Indices) -> None:
+            found[rows] = (self._graph.solved_margins(values) - values["markup"])[..., 0]
 
         self._each(self._columns, chosen, evaluate)
         return found
@@ -71,6 +85,16 @@ class Gaps(ByMarket):
         own = rule.slopes({"markup": Seed(np.ones((one.products, 1)), by_row=True)})
         return self._in_prices(values)[0], np.eye(one.products) - own[0]
 
+    def in_prices(self, chosen: Mask) -> dict[int, Jacobian]:
+        """By each chosen market's place, the Jacobian at given costs."""
+        found: dict[int, Jacobian] = {}
+
+        def keep(values: Values, rows: Indices) -> None:
+            found.update(zip(self._place(rows), self._in_prices(values), strict=True))
+
+        self._each(self._with_third, chosen, keep)
+        return found
+
     def newton_step(self, gaps: Array, chosen: Mask) -> Array:
         step = np.zeros(len(gaps))
 
@@ -80,29 +104,61 @@ class Gaps(ByMarket):
         self._each(self._with_third, chosen, solve)
         return step
 
-    def _saddles(self, values: Values, rows: Indices, moved: Array) -> Mask:
-        graph, found = self._graph, np.zeros(len(rows), dtype=bool)
+    def _saddle_rows(self, values: Values, rows: Indices, moved: Array) -> Mask:
+        graph = self._graph
+        found = np.zeros(rows.shape, dtype=bool)
         for name, players in self.state.owners.players.items():
             if (node := graph.players_hessian(name)) is not None:
                 hessians, sales = graph.run(values | {"moved": moved}, node, graph.quantities())
-                found |= concavity.saddles(hessians, sales[..., 0], players[rows])
+                found |= concavity.saddle_rows(hessians, sales[..., 0], players[rows])
         return found
 
-    def saddles(self, chosen: Mask) -> Mask:
-        """The markets where some player's objective is not concave."""
+    def saddle_rows(self, chosen: Mask) -> Mask:
+        """The rows of the players whose objective is not concave."""
         found = np.zeros(len(self.state.table), dtype=bool)
 
         def check(values: Values, rows: Indices) -> None:
-            found[rows[:, 0]] = self._saddles(values, rows, self._in_prices(values))
+            found[rows] = self._saddle_rows(values, rows, self._in_prices(values))
 
         if self._graph.players_hessian("firms") is not None:
             self._each(self._with_third, chosen, check)
-        return found[self.firsts]
+        return found
 
-    def has_saddle(self, one: Batch, moved: Array) -> bool:
+    def saddle_rows_in(self, one: Batch, moved: Array) -> Mask:
         """For one market, given the Jacobian in its prices."""
-        values, rows = self.state.market(one, self._columns, True), np.r_[one.rows][None]
-        return bool(self._saddles(values, rows, moved[None])[0])
+        values = self.state.market(one, self._columns, True)
+        return self._saddle_rows(values, np.r_[one.rows][None], moved[None])[0]
+
+
+class RuleConditions(ByMarket):
+    """The gaps at any prices, as continuation needs them."""
+
+    def _at(self, prices: Array, shift: Array | float = 0.0) -> Gaps:
+        pricing = replace(self._pricing, costs=self._pricing.costs - shift)
+        return Gaps(self._start.at_prices(prices), pricing, self._runtime)
+
+    def pull(self, prices: Array, chosen: Mask) -> Array:
+        return -self._at(prices).values(chosen)
+
+    def compensating_shift(self, prices: Array, chosen: Mask) -> Array:
+        return self._at(prices).compensating_shift(chosen)
+
+    def residual(self, prices: Array, shift: Array | float, chosen: Mask) -> Array:
+        return self._at(prices, shift).values(chosen)
+
+    def jacobians(
+        self, prices: Array, shift: Array | float, chosen: Mask
+    ) -> Callable[[Mask], dict[int, Jacobian]]:
+        return self._at(prices, shift).in_prices
+
+    def in_money(self) -> Array:
+        return np.ones(len(self._start.table))
+
+    def is_met(self, prices: Array, chosen: Mask) -> Mask:
+        return self.largest(self.pull(prices, chosen)) <= ACCEPT * self.largest(prices)
+
+    def saddle_rows(self, prices: Array, chosen: Mask) -> Mask:
+        return self._at(prices).saddle_rows(chosen)
 
 
 class _Search:
@@ -167,7 +223,8 @@ class _Search:
             open_ &= (self.errors > 10 * _STOP) & (self._rows.largest(self.prices) < ceiling)
             if not open_.any():
                 return
-            step, failing = self.at(self.prices).newton_step(self.gaps, open_), open_.copy()
+            step = self.at(self.prices).newton_step(self.gaps, open_)
+            failing = open_.copy()
             for count in range(_HALVINGS):
                 if (failing := failing & ~self._tried(self.prices, step, failing)[2]).any():
                     step /= 2
@@ -176,8 +233,7 @@ class _Search:
             open_ &= ~failing
 
 
-def solved_by_rule(start: DemandState, pricing: Pricing, runtime: Runtime, ceiling: float) -> End:
-    rows = ByMarket(start, runtime)
+def _free_markets(start: DemandState, pricing: Pricing, rows: ByMarket) -> Mask:
     free = rows.largest(~pricing.fixed * 1.0) > 0
     if (mixed := free & (rows.largest(pricing.fixed * 1.0) > 0)).any():
         names = listed(start.markets.ids.labels[start.setting.sequence[mixed]])
@@ -185,6 +241,21 @@ def solved_by_rule(start: DemandState, pricing: Pricing, runtime: Runtime, ceili
             f"Under {start.markets.conduct}, `fixed_prices` must hold for all of a market's "
             f"products or for none, unlike in market {names}."
         )
+    return free
+
+
+def iterated_by_rule(start: DemandState, pricing: Pricing, runtime: Runtime) -> tuple[Array, Mask]:
+    """The prices of the damped iteration alone, and the markets where they meet the conditions."""
+    free = _free_markets(start, pricing, ByMarket(start, pricing, runtime))
+    search = _Search(start, pricing, runtime, free)
+    search.damped()
+    return search.prices, search.errors <= 10 * _STOP
+
+
+def solved_by_rule(start: DemandState, pricing: Pricing, runtime: Runtime, ceiling: float) -> End:
+    """Any equilibrium, from these prices or from higher ones."""
+    rows = ByMarket(start, pricing, runtime)
+    free = _free_markets(start, pricing, rows)
     search = _Search(start, pricing, runtime, free)
     unchanged = search.errors < ACCEPT
     lost, unmet, saddles, restarted = np.zeros((4, len(free)), dtype=bool)
@@ -196,7 +267,9 @@ def solved_by_rule(start: DemandState, pricing: Pricing, runtime: Runtime, ceili
         search.damped()
         search.newton(ceiling)
         lost, unmet = free & (rows.largest(search.prices) >= ceiling), ~(search.errors < ACCEPT)
-        saddles = search.at(search.prices).saddles(chosen & ~lost & ~unmet)
+        saddles = (
+            rows.largest(search.at(search.prices).saddle_rows(chosen & ~lost & ~unmet) * 1.0) > 0
+        )
         if not (chosen := lost | unmet | saddles).any():
             break
     return End(search.prices, unchanged, lost, unmet, saddles, restarted)

@@ -36,6 +36,8 @@ class Changes(Checked):
     conduct: Any = None
     observed_conduct: Any = None
     integrate: Sequence[Any] = ()
+    start_prices: Any = None
+    failures: str = "raise"
 
     _checks: ClassVar[Mapping[str, Check]] = {
         "merge": _mergers,
@@ -43,6 +45,7 @@ class Changes(Checked):
         "constant_costs": checks.flag,
         **dict.fromkeys(("conduct", "observed_conduct"), conduct_of),
         "integrate": integrations,
+        "failures": checks.one_of(("raise", "skip")),
     }
 
     def conducts(self, declared: Conduct) -> tuple[Conduct, Conduct]:

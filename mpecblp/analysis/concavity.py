@@ -24,28 +24,30 @@ def _all_concave(hessians: Array) -> bool:
 def _is_saddle(jacobian: Array, shares: Array) -> bool:
     if _all_concave(hessian := jacobian + jacobian.T):
         return False
-    values = np.linalg.eigvalsh(hessian / np.outer(np.sqrt(shares), np.sqrt(shares)))
+    scaled = hessian / np.outer(np.sqrt(shares), np.sqrt(shares))
+    if not np.isfinite(scaled).all():
+        return True
+    values = np.linalg.eigvalsh(scaled)
     return bool(values[-1] > _FLAT * abs(values[0]))
 
 
-def saddles(jacobians: Array, shares: Array, players: Indices) -> Mask:
-    """By market, for a stack of T × J × J Jacobians, with T × J shares and players."""
+def saddle_rows(jacobians: Array, shares: Array, players: Indices) -> Mask:
+    """T × J: the rows of the players that fail, for T × J × J Jacobians, and T × J of the rest."""
     free = players >= 0
     together = (players[:, :, None] == players[:, None]) & free[:, None]
     hessians = np.where(together, jacobians + jacobians.swapaxes(1, 2), 0.0)
     np.einsum("tii->ti", hessians)[~free] = -1.0
+    found = np.zeros(players.shape, dtype=bool)
     if _all_concave(hessians):
-        return np.zeros(len(players), dtype=bool)
-    return np.array(
-        [
-            not _all_concave(hessian)
-            and any(_is_saddle(jacobian[np.ix_(own, own)], s[own]) for own in _own_rows(who))
-            for hessian, jacobian, s, who in zip(hessians, jacobians, shares, players, strict=True)
-        ]
-    )
+        return found
+    for t, hessian in enumerate(hessians):
+        if not _all_concave(hessian):
+            for own in _own_rows(players[t]):
+                found[t, own] = _is_saddle(jacobians[t][np.ix_(own, own)], shares[t, own])
+    return found
 
 
-def has_saddle(jacobian: Factored, shares: Array, players: Indices) -> bool:
+def large_saddle_rows(jacobian: Factored, shares: Array, players: Indices) -> Mask:
     """For one large market. A player whose negative diagonal outweighs the rest passes at once."""
     members = np.unique(players[players >= 0])[:, None] == players
     with np.errstate(all="ignore"):
@@ -53,8 +55,10 @@ def has_saddle(jacobian: Factored, shares: Array, players: Indices) -> bool:
             members, np.where(jacobian.diagonal < 0, -1 / jacobian.diagonal, np.inf), 0
         )
         doubtful = ~(jacobian.norm_bounds(scales) < 1) | np.isinf(scales).any(axis=1)
-    rows = map(np.flatnonzero, members[doubtful])
-    return any(_is_large_saddle(jacobian.among(own), shares[own]) for own in rows)
+    found = np.zeros(len(players), dtype=bool)
+    for own in map(np.flatnonzero, members[doubtful]):
+        found[own] = _is_large_saddle(jacobian.among(own), shares[own])
+    return found
 
 
 def _is_large_saddle(block: Factored, shares: Array) -> bool:

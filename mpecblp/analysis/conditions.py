@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpecblp.analysis import concavity
-from mpecblp.analysis.factored import DENSE, Factored, solve_dense
+from mpecblp.analysis.factored import DENSE, Factored, solve_among
+from mpecblp.analysis.homotopy import Jacobian
 from mpecblp.analysis.scale import Scale
 from mpecblp.analysis.state import Columns, DemandState
 from mpecblp.arrays import Array, Indices, Mask
@@ -17,6 +18,7 @@ from mpecblp.graphs.graph import Values, select
 from mpecblp.runtime import Runtime
 
 ACCEPT = 1e-9  # the error in the conditions at an equilibrium
+_TYPICAL_MARKUP = 0.3
 
 
 @dataclass(frozen=True)
@@ -63,15 +65,6 @@ class Trial:
     columns: Columns
 
 
-def _solved_among(jacobian: Array | Factored, free: Indices, side: Array) -> Array:
-    try:
-        if isinstance(jacobian, Factored):
-            return jacobian.among(free).solve(side)
-        return solve_dense(jacobian[np.ix_(free, free)], side[:, None])[:, 0]
-    except np.linalg.LinAlgError:
-        return np.full(len(side), np.nan)
-
-
 @dataclass(frozen=True)
 class End:
     """Where an iteration ended, and by market how."""
@@ -81,14 +74,21 @@ class End:
     lost: Mask
     unmet: Mask
     saddles: Mask
-    hastened: Mask  # whether it left the path of the plain iteration
+    strayed: Mask  # whether it left the path of the plain iteration from the first prices
+
+    @property
+    def failed(self) -> Mask:
+        return self.lost | self.unmet | self.saddles
 
 
 class ByMarket:
     """Arrays by market are in the order of the rows."""
 
-    def __init__(self, start: DemandState, runtime: Runtime) -> None:
-        self._start, self._runtime, self._batches = start, runtime, start.markets.batches
+    def __init__(self, start: DemandState, pricing: Pricing, runtime: Runtime) -> None:
+        self._start = start
+        self._pricing = pricing
+        self._runtime = runtime
+        self._batches = start.markets.batches
         counts = [len(batch.markets) for batch in self._batches]
         self._edges = np.cumsum([0, *counts])
         self.sizes = np.repeat([batch.products for batch in self._batches], counts)
@@ -98,6 +98,18 @@ class ByMarket:
         """By market, the largest size of some values by row; infinite if one is undefined."""
         found = np.maximum.reduceat(np.abs(values), self.firsts)
         return np.where(np.isnan(found), np.inf, found)
+
+    def scale(self, prices: Array) -> Array:
+        """By row, what a move of the price is measured against."""
+        size = np.abs(prices)
+        if not self._start.setting.is_affine and (prices > 0).all():
+            return size  # so that no move leaves the domain of a logarithm
+        floor = np.repeat(np.add.reduceat(size, self.firsts) / self.sizes, self.sizes) / 10
+        return np.maximum(size, np.where(floor > 0, floor, 1.0))
+
+    def _place(self, rows: Indices) -> list[int]:
+        """Of the markets with these T × J rows."""
+        return [int(place) for place in np.searchsorted(self.firsts, rows[:, 0])]
 
     def _each(
         self, columns: Columns, chosen: Mask, function: Callable[[Values, Indices], None]
@@ -117,14 +129,14 @@ class Conditions(ByMarket):
     """Markets that are not chosen get zeros."""
 
     def __init__(self, start: DemandState, pricing: Pricing, runtime: Runtime) -> None:
-        super().__init__(start, runtime)
-        self._pricing, self._graph = pricing, start.price_graph
+        super().__init__(start, pricing, runtime)
+        self._graph = start.price_graph
         self._prices, self._x = start.prices, start.setting.x
         self._of = InPrices(not start.setting.is_affine, bool(pricing.ad_valorem.any()))
         self._priced = np.flatnonzero(start.view.economy.priced)
 
-    def trial(self, prices: Array) -> Trial:
-        """Raises `InputError` outside the domain of a term such as log(price)."""
+    def trial(self, prices: Array, shift: Array | float = 0.0) -> Trial:
+        """Margins are higher by `shift`. Raises `InputError` outside the domain of a term."""
         start = self._start
         if start.setting.is_affine:
             change, slopes = prices - self._prices, start.price_response
@@ -139,7 +151,7 @@ class Conditions(ByMarket):
             columns = {"delta": moved.delta, "x": moved.setting.x}
             columns |= moved.price_response
         columns |= {"price": prices} if start.design.purchase.elasticity else {}
-        return Trial(prices, columns | {"markup": self._pricing.margins(prices)})
+        return Trial(prices, columns | {"markup": self._pricing.margins(prices) + shift})
 
     def first_order(self, trial: Trial, chosen: Mask) -> tuple[Array, Array, Array]:
         """By row: the quantities, the conditions relative to them, and the ζ step they call for."""
@@ -166,38 +178,80 @@ class Conditions(ByMarket):
             columns |= self._start.at_prices(prices).response(self._start.price, 2)
         return columns
 
-    def newton_step(self, trial: Trial, conditions: Array, chosen: Mask) -> Array:
-        """By row, given the conditions times the quantities. NaN where the Jacobian is singular."""
-        graph, pricing, step = self._graph, self._pricing, np.zeros(len(conditions))
-        side = -conditions / (1 + pricing.ad_valorem)
+    def _jacobians(self, values: Values, of: InPrices | None) -> Iterable[Jacobian]:
+        """By market: in prices, or without `of` in margins."""
+        if values["x"].shape[1] <= DENSE:
+            return self._graph.run(values, self._graph.pricing_jacobian(of))[0]
+        return Factored.of(self._graph, values, of)[0]
+
+    def _solved(
+        self, columns: Columns, of: InPrices | None, residual: Array, chosen: Mask
+    ) -> Array:
+        """By row, the change that undoes a residual. NaN where the Jacobian is singular."""
+        step = np.zeros(len(residual))
 
         def solve(values: Values, rows: Indices) -> None:
-            jacobians: Iterable[Array | Factored]
-            if rows.shape[1] <= DENSE:
-                jacobians = graph.run(values, graph.pricing_jacobian(self._of))[0]
-            else:
-                jacobians = Factored.of(graph, values, self._of)[0]
-            for jacobian, own in zip(jacobians, rows, strict=True):
-                free = np.flatnonzero(~pricing.fixed[own])
-                step[own[free]] = _solved_among(jacobian, free, side[own[free]])
+            for jacobian, own in zip(self._jacobians(values, of), rows, strict=True):
+                free = np.flatnonzero(~self._pricing.fixed[own])
+                step[own[free]] = solve_among(jacobian, free, -residual[own[free], None])[:, 0]
 
-        self._each(self._second_columns(trial, chosen), chosen, solve)
+        self._each(columns, chosen, solve)
         return step
 
-    def saddles(self, trial: Trial, chosen: Mask) -> Mask:
-        """The markets where some firm's profit is not concave in its own free prices."""
-        graph, found = self._graph, np.zeros(len(trial.prices), dtype=bool)
-        firms = self._start.owners.local
+    def newton_step(self, trial: Trial, conditions: Array, chosen: Mask) -> Array:
+        """By row, given the conditions times the quantities."""
+        columns = self._second_columns(trial, chosen)
+        return self._solved(columns, self._of, conditions * self._pricing.kept, chosen)
+
+    def pull(self, prices: Array, chosen: Mask) -> Array:
+        return self.first_order(self.trial(prices), chosen)[2]
+
+    def residual(self, prices: Array, shift: Array | float, chosen: Mask) -> Array:
+        quantities, relative, _ = self.first_order(self.trial(prices, shift), chosen)
+        return relative * quantities * self._pricing.kept
+
+    def jacobians(
+        self, prices: Array, shift: Array | float, chosen: Mask
+    ) -> Callable[[Mask], dict[int, Jacobian]]:
+        columns = self._second_columns(self.trial(prices, shift), chosen)
+
+        def of_some(markets: Mask) -> dict[int, Jacobian]:
+            found: dict[int, Jacobian] = {}
+
+            def keep(values: Values, rows: Indices) -> None:
+                found.update(zip(self._place(rows), self._jacobians(values, self._of), strict=True))
+
+            self._each(columns, markets, keep)
+            return found
+
+        return of_some
+
+    def in_money(self) -> Array:
+        """The residual is about q·(1 − margin/wanted margin)."""
+        return -_TYPICAL_MARKUP * self.scale(self._prices) / self._start.quantities
+
+    def compensating_shift(self, prices: Array, chosen: Mask) -> Array:
+        """The conditions are linear in the margins, so one step is exact."""
+        residual = self.residual(prices, 0.0, chosen)
+        return self._solved(self.trial(prices).columns, None, residual, chosen)
+
+    def is_met(self, prices: Array, chosen: Mask) -> Mask:
+        return self.largest(self.first_order(self.trial(prices), chosen)[1]) < ACCEPT
+
+    def saddle_rows(self, prices: Array, chosen: Mask) -> Mask:
+        """The rows whose firm's profit is not concave in its own free prices."""
+        graph = self._graph
+        firms = np.where(self._pricing.fixed, -1, self._start.owners.local)
+        found = np.zeros(len(prices), dtype=bool)
 
         def check(values: Values, rows: Indices) -> None:
-            who = np.where(self._pricing.fixed[rows], -1, firms[rows])
             if rows.shape[1] <= DENSE:
                 nodes = graph.pricing_jacobian(self._of), graph.quantities()
                 jacobians, shares = graph.run(values, *nodes)
-                found[rows[:, 0]] = concavity.saddles(jacobians, shares[..., 0], who)
+                found[rows] = concavity.saddle_rows(jacobians, shares[..., 0], firms[rows])
             else:
                 factored, shares = Factored.of(graph, values, self._of)
-                found[rows[:, 0]] = list(map(concavity.has_saddle, factored, shares, who))
+                found[rows] = list(map(concavity.large_saddle_rows, factored, shares, firms[rows]))
 
-        self._each(self._second_columns(trial, chosen), chosen, check)
-        return found[self.firsts]
+        self._each(self._second_columns(self.trial(prices), chosen), chosen, check)
+        return found

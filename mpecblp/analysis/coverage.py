@@ -1,7 +1,7 @@
 """The markets that changed data lacks: which were emptied, and which were not asked for."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ class Coverage:
     kept: Indices
     emptied: Indices
     doubtful: Indices  # left out, though they may have been emptied
+    skipped: Indices = field(default_factory=lambda: np.arange(0))  # for want of an equilibrium
 
     @property
     def counted(self) -> Indices:
@@ -52,6 +53,9 @@ class Coverage:
         doubtful = np.setdiff1d(self.doubtful, emptied)
         return Coverage(self.kept, np.union1d(self.emptied, emptied), doubtful)
 
+    def without(self, skipped: Indices) -> "Coverage":
+        return replace(self, kept=self.kept[~np.isin(self.kept, skipped)], skipped=skipped)
+
     def told(self, markets: Markets, emptied: Any) -> "Coverage":
         """The same kept markets, with the emptied ones as the user names them."""
         if isinstance(emptied, str) or not np.iterable(emptied):
@@ -60,10 +64,10 @@ class Coverage:
         for name in emptied:
             if (code := ids.positions.get(key(name))) is None:
                 raise InputError(f"There is no market {name!r}. {nearest(name, ids.labels)}")
-            if code in self.kept:
+            if code in self.kept or code in self.skipped:
                 raise InputError(f"`emptied` names market {name!r}, which still has products.")
             codes.append(code)
-        return Coverage(self.kept, np.unique(np.array(codes, dtype=np.intp)), self.kept[:0])
+        return replace(self, emptied=np.unique(np.array(codes, np.intp)), doubtful=self.kept[:0])
 
 
 def all_terms(design: Design) -> list[Term]:

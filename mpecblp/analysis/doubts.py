@@ -42,7 +42,7 @@ def warn_of_doubts(
     if moved.any():
         warn(
             f"The price was changed in {scenario.table.where(moved)}, but firms set it anew. To "
-            "impose it, use `fixed_prices`."
+            "impose it, use `fixed_prices`; to search from it, `start_prices`."
         )
 
 

@@ -1,22 +1,29 @@
-"""Equilibrium prices, checked to second order. Bertrand's are by Morrow and Skerlos (2011)."""
+"""Equilibrium prices. Bertrand's are by the iteration of Morrow and Skerlos (2011).
 
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+`followed` finds the solution that continues some prices, as a counterfactual needs it. `searched`
+and `solve_prices` find any equilibrium from a guess, as a simulation does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import Enum
+from functools import partial
 
 import numpy as np
 
 from mpecblp.analysis.anderson import Anderson
-from mpecblp.analysis.by_rule import Gaps, solved_by_rule
-from mpecblp.analysis.concavity import saddles
+from mpecblp.analysis.by_rule import iterated_by_rule, solved_by_rule
 from mpecblp.analysis.conditions import ACCEPT, Conditions, End, Pricing, Trial
+from mpecblp.analysis.continuation import continued, is_nearly_linear
 from mpecblp.analysis.factored import solve_dense
+from mpecblp.analysis.homotopy import Before, Homotopy, PricingEquations
+from mpecblp.analysis.second_order import equations_of, pricing_jacobians, saddle_rows
 from mpecblp.analysis.state import DemandState
-from mpecblp.arrays import Array, Mask
-from mpecblp.data.markets import Batch
-from mpecblp.economics.demand import DemandGraph, InPrices
-from mpecblp.errors import ConvergenceError, InputError, ModelWarning, listed, warn
-from mpecblp.runtime import Runtime
+from mpecblp.arrays import Array, Indices, Mask
+from mpecblp.economics.demand import DemandGraph
+from mpecblp.errors import ConvergenceError, InputError, listed, warn
 
 _FIXED_POINT_STEPS = 1000
 _NEWTON_AFTER = 40  # steps; then Newton's method serves the markets that are close
@@ -24,17 +31,70 @@ _STOP = 1e-13  # first-order conditions, relative to the share
 _NEAR = 0.01  # conditions below which the iteration is accelerated
 _SLOW = 14  # steps, after which Newton's method takes over from the acceleration
 _COST_STEPS = 300
-_NO_MAXIMUM = "at the prices found, some firm's profit is not at a maximum"
+_GROWTH = 2.0  # of a step over the first, at which an iteration has left the branch
 _LOCAL = "The equilibrium is local: a vast price sold to them alone pays more."
-_Jacobians = Callable[[Batch], tuple[Array, Array]]
 
 
-class NoEquilibriumError(ConvergenceError):
-    """`failed` is by market."""
+class Ending(Enum):
+    """How the solution of one market ended. A failure's value is its cause."""
 
-    def __init__(self, message: str, failed: Sequence[bool] | Mask = ()) -> None:
-        super().__init__(message)
-        self.failed = np.asarray(failed)
+    EQUILIBRIUM = "equilibrium"
+    DISTANT = "an equilibrium that does not continue the observed prices"
+    FIXED_PRICES = "fixed prices"
+    STATIONARY = "the first-order conditions hold, but like the observed prices at no maximum"
+    BRANCH_ENDS = "the one that continues the observed prices ends before the change is complete"
+    NOT_MAXIMUM = "at the prices found, some firm's profit is not at a maximum"
+    UNBOUNDED = "prices rise without limit"
+    UNMET = "the first-order conditions could not be met"
+    UNSETTLED = "costs and sales do not settle"
+
+
+_SOLVED = (Ending.EQUILIBRIUM, Ending.DISTANT, Ending.FIXED_PRICES, Ending.STATIONARY)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The observed equilibrium that a change starts from."""
+
+    state: DemandState
+    rows: Indices  # for each row after the change, its observed row, or −1
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Arrays are by market. The prices of a market that failed are only a guess."""
+
+    state: DemandState
+    endings: np.ndarray  # of `Ending`
+    reached: Array  # the part of the change up to which the branch was followed
+
+    @staticmethod
+    def at(state: DemandState, pricing: Pricing) -> Solution:
+        """With no failure yet."""
+        is_free = state.markets.totals(~pricing.fixed * 1.0) > 0
+        endings = np.full(len(is_free), Ending.FIXED_PRICES, dtype=object)
+        endings[is_free] = Ending.EQUILIBRIUM
+        return Solution(state, endings, np.ones(len(is_free)))
+
+    @property
+    def failed(self) -> Mask:
+        return np.array([ending not in _SOLVED for ending in self.endings])
+
+    def ended(self, markets: Mask, ending: Ending) -> Solution:
+        endings = self.endings.copy()
+        endings[markets] = ending
+        return replace(self, endings=endings)
+
+    def failures(self) -> str:
+        """The markets that failed, with each cause."""
+        markets = self.state.markets
+        causes = [
+            f"in market {listed(markets.ids.labels[self.endings == ending])}: {ending.value}"
+            for ending in Ending
+            if ending not in _SOLVED and (self.endings == ending).any()
+        ]
+        count = f"That is {self.failed.sum():,} of {len(markets):,} markets."
+        return f"No equilibrium was found {'; nor '.join(causes)}. {count}"
 
 
 def _stepped(conditions: Conditions, trial: Trial, step: Array) -> Trial:
@@ -47,17 +107,25 @@ def _stepped(conditions: Conditions, trial: Trial, step: Array) -> Trial:
 
 
 def _iterate(
-    conditions: Conditions, prices: Array, ceiling: float, near: float, open_: Mask
+    conditions: Conditions, prices: Array, ceiling: float, near: float, open_: Mask, growth: float
 ) -> End:
-    """An `open_` market is evaluated until it is solved or lost, and accelerated when `near`."""
-    trial, sizes, chosen = conditions.trial(prices), conditions.sizes, open_
+    """An `open_` market is evaluated until it is solved or lost, and accelerated when `near`.
+
+    It is also lost once a step is `growth` times the first. Saddles are left to the caller.
+    """
+    trial = conditions.trial(prices)
+    sizes = conditions.sizes
+    scale = conditions.scale(prices)
+    lost = np.zeros(len(sizes), dtype=bool)
     anderson, worst, hastened = None, np.zeros(len(sizes)), np.zeros(len(sizes), dtype=bool)
     for count in range(_FIXED_POINT_STEPS):
         shares, relative, step = conditions.first_order(trial, open_)
         worst = np.where(open_, conditions.largest(relative), worst)
+        length = conditions.largest(step / scale)
         if count == 0:
             unchanged = worst < ACCEPT
-        lost = np.isinf(worst) | (conditions.largest(trial.prices) > ceiling)
+            longest = growth * (length + 1e-12)
+        lost |= np.isinf(worst) | (conditions.largest(trial.prices) > ceiling) | (length > longest)
         open_ = ~lost & (worst > (_STOP if count < 2 * _NEWTON_AFTER else ACCEPT / 10))
         if not open_.any() or count == _FIXED_POINT_STEPS - 1:
             break
@@ -72,18 +140,25 @@ def _iterate(
             step += conditions.newton_step(trial, relative * shares, close)
         trial = _stepped(conditions, trial, np.where(np.isfinite(step), step, 0.0))
         hastened |= quick
-    unmet = worst > ACCEPT
-    failing = conditions.saddles(trial, chosen & ~lost & ~unmet)
-    return End(trial.prices, unchanged, lost, unmet, failing, hastened)
+    return End(trial.prices, unchanged, lost, worst > ACCEPT, np.zeros_like(lost), hastened)
 
 
-def _solved(conditions: Conditions, prices: Array, ceiling: float) -> End:
+def _checked(equations: PricingEquations, end: End, chosen: Mask) -> End:
+    """With the saddles among the chosen markets, if their prices moved."""
+    rows = equations.saddle_rows(end.prices, chosen & ~end.failed & ~end.unchanged)
+    return replace(end, saddles=equations.largest(rows * 1.0) > 0)
+
+
+def _iterated(conditions: Conditions, prices: Array, ceiling: float) -> End:
     """A market that fails with acceleration starts again without, and that verdict stands."""
-    end = _iterate(conditions, prices, ceiling, _NEAR, np.ones(len(conditions.sizes), dtype=bool))
-    again = end.hastened & (end.lost | end.unmet | (end.saddles & ~end.unchanged))
+    everywhere = np.ones(len(conditions.sizes), dtype=bool)
+    end = _iterate(conditions, prices, ceiling, _NEAR, everywhere, np.inf)
+    end = _checked(conditions, end, everywhere)
+    again = end.strayed & end.failed
     if not again.any():
         return end
-    plain = _iterate(conditions, prices, ceiling, 0.0, again)
+    plain = _iterate(conditions, prices, ceiling, 0.0, again, np.inf)
+    plain = _checked(conditions, replace(plain, unchanged=end.unchanged), again)
     prices = np.where(np.repeat(again, conditions.sizes), plain.prices, end.prices)
     verdicts = {
         name: np.where(again, getattr(plain, name), getattr(end, name))
@@ -92,140 +167,158 @@ def _solved(conditions: Conditions, prices: Array, ceiling: float) -> End:
     return replace(end, prices=prices, **verdicts)
 
 
-def solve_prices(start: DemandState, pricing: Pricing) -> DemandState:
-    """The state at equilibrium prices, or a `ConvergenceError` that names the markets."""
-    if pricing.fixed.all():
-        return start
-    if pricing.scale is None:
-        return _at_constant_costs(start, pricing)
-    with warnings.catch_warnings(action="ignore", category=ModelWarning):
-        state, moved = _at_moving_costs(start, pricing)
-    if moved:
-        _refuse(state, _undercut(state, pricing.at(state)), _NO_MAXIMUM)
-        state.warn_of_rising_demand(_LOCAL)
-    return state
+def _ceiling(start: DemandState, pricing: Pricing) -> float:
+    return 1e4 * (np.abs(start.prices) + np.abs(pricing.costs) + np.abs(pricing.unit_tax)).max()
 
 
-def _at_moving_costs(start: DemandState, pricing: Pricing) -> tuple[DemandState, bool]:
-    """Find the costs that the sales at their own equilibrium imply, and say whether any moved.
+def _searched_at_constant_costs(start: DemandState, pricing: Pricing, *, rescue: bool) -> Solution:
+    """By iteration. Where that fails, continuation from the same prices may `rescue` a market."""
+    with start.setting.running(start.threads) as runtime, np.errstate(all="ignore"):
+        equations = equations_of(start, pricing, runtime)
+        if isinstance(equations, Conditions):
+            end = _iterated(equations, start.prices, _ceiling(start, pricing))
+        else:
+            end = solved_by_rule(start, pricing, runtime, _ceiling(start, pricing))
+        failed = end.failed
+        prices = np.where(np.repeat(failed, equations.sizes), start.prices, end.prices)
+        if rescue and failed.any():
+            before = Before.compensated(equations, start.prices, failed)
+            homotopy = Homotopy(before, equations, start.prices, ~pricing.fixed)
+            last, reached = continued(homotopy, failed)
+            rescued = reached == 1
+            rescued &= equations.largest(equations.saddle_rows(last, rescued) * 1.0) == 0
+            prices = np.where(np.repeat(rescued, equations.sizes), last, prices)
+            failed = failed & ~rescued
+    codes = np.argsort(start.setting.sequence)
+    solution = Solution.at(start.at_prices(prices), pricing)
+    if start.setting.by_rule:  # which was found only from higher prices
+        solution = solution.ended(end.strayed[codes], Ending.DISTANT)
+    solution = solution.ended(failed[codes], Ending.NOT_MAXIMUM)
+    solution = solution.ended((failed & end.unmet)[codes], Ending.UNMET)
+    return solution.ended((failed & end.lost)[codes], Ending.UNBOUNDED)
 
+
+def _followed_at_constant_costs(
+    start: DemandState, pricing: Pricing, origin: Origin | None = None
+) -> Solution:
+    """The iteration is quick, and stands where the way to its prices is nearly linear."""
+    first = start.prices
+    with start.setting.running(start.threads) as runtime, np.errstate(all="ignore"):
+        equations = equations_of(start, pricing, runtime)
+        everywhere = np.ones(len(equations.sizes), dtype=bool)
+        if isinstance(equations, Conditions):
+            end = _iterate(equations, first, _ceiling(start, pricing), _NEAR, everywhere, _GROWTH)
+            prices = end.prices
+            is_met = ~end.failed
+        else:
+            prices, is_met = iterated_by_rule(start, pricing, runtime)
+        moved = is_met & (equations.largest(prices - first) > 0)
+        doubtful = ~is_met | (moved & ~is_nearly_linear(equations, first, prices, moved))
+        reached = np.ones(len(doubtful))
+        if doubtful.any():
+            if origin is None:
+                before = Before.compensated(equations, first, doubtful)
+            else:
+                observed = equations_of(origin.state, Pricing.observed(origin.state, True), runtime)
+                before = Before(observed, origin.state.prices, origin.rows)
+            last, part = continued(Homotopy(before, equations, first, ~pricing.fixed), doubtful)
+            reached[doubtful] = part[doubtful]
+            guess = np.where(np.repeat(is_met, equations.sizes), prices, first)
+            last = np.where(np.repeat(reached == 1, equations.sizes), last, guess)
+            prices = np.where(np.repeat(doubtful, equations.sizes), last, prices)
+    reached = reached[np.argsort(start.setting.sequence)]
+    solution = replace(Solution.at(start.at_prices(prices), pricing), reached=reached)
+    return solution.ended(reached < 1, Ending.BRANCH_ENDS)
+
+
+def _at_moving_costs(
+    start: DemandState,
+    pricing: Pricing,
+    found: Solution,
+    solve: Callable[[DemandState, Pricing], Solution],
+) -> Solution:
+    """Find the costs that the sales at their own equilibrium imply.
+
+    `found` is the solution at the costs of `pricing`, and `solve` finds the next from the last.
     A step allows for each product's own feedback, at a pass-through of one.
     """
-    markets, state, costs = start.markets, start, pricing.costs
-    sizes = np.bincount(markets.ids.codes)[start.setting.sequence]
-    anderson, open_ = Anderson(sizes), np.ones(len(markets), dtype=bool)
-    for count in range(_COST_STEPS):
-        state = _at_constant_costs(state, replace(pricing, costs=costs))
+    markets = start.markets
+    codes = markets.ids.codes
+    anderson = Anderson(np.bincount(codes)[start.setting.sequence])
+    open_ = np.ones(len(markets), dtype=bool)
+    costs = pricing.costs
+    for _ in range(_COST_STEPS):
+        state = found.state
         implied = pricing.at(state)
         assert implied.scale is not None
-        gap = (implied.costs - costs) * ~pricing.fixed
+        gap = np.where(pricing.fixed | found.failed[codes], 0.0, implied.costs - costs)
         open_ &= markets.totals(~(np.abs(gap) <= 1e-11 * markets.money) * 1.0) > 0
         if not open_.any():
-            return state, count > 0
+            break
         own = state.responses(state.price, DemandGraph.own_price_effects)[0]
         feedback = implied.scale.slopes(implied.costs) * own * (1 + pricing.ad_valorem)
         step = np.nan_to_num(gap / np.maximum(1 - feedback, 0.2))
         # A settled market stays put, since acceleration would magnify its rounding errors.
-        reach = np.abs(state.prices) / 4 * open_[markets.ids.codes]
+        reach = np.abs(state.prices) / 4 * open_[codes]
         move = anderson.move(costs, step.clip(-reach, reach), open_[start.setting.sequence])
         costs = costs + move.clip(-reach, reach)
-    _refuse(state, open_, "costs and sales do not settle")
-    raise AssertionError  # as some market has just been refused
+        failed = found.failed
+        latest = solve(state, replace(pricing, costs=costs, fixed=pricing.fixed | failed[codes]))
+        endings = np.where(failed, found.endings, latest.endings)
+        found = Solution(latest.state, endings, np.where(failed, found.reached, latest.reached))
+    found = found.ended(open_, Ending.UNSETTLED)
+    prices = np.where(found.failed[codes], start.prices, found.state.prices)
+    return replace(found, state=start.at_prices(prices))
 
 
-def _bertrand_jacobians(state: DemandState, pricing: Pricing) -> _Jacobians:
-    columns = state.price_response | state.response(state.price, 2)
-    columns |= {"markup": pricing.margins(state.prices), "kept": pricing.kept}
-    graph, of = state.graph, InPrices(curved=True, taxed=bool(pricing.ad_valorem.any()))
+def followed(start: DemandState, pricing: Pricing, origin: Origin | None) -> Solution:
+    """The solution of the first-order conditions that continues the prices of `start`.
 
-    def jacobians(one: Batch) -> tuple[Array, Array]:
-        values = state.market(one, columns, owned=True)
-        by_price, by_margin = graph.run(values, *map(graph.pricing_jacobian, (of, None)))
-        return by_price[0], by_margin[0]
-
-    return jacobians
-
-
-def _in_prices(state: DemandState, pricing: Pricing) -> _Jacobians:
-    """For one market: the conditions' Jacobians in prices, with costs moving, and in margins."""
-    if state.setting.by_rule:
-        held: _Jacobians = Gaps(state, pricing, Runtime()).jacobians
-    else:
-        held = _bertrand_jacobians(state, pricing)
+    Without an `origin`, they are continued from the costs that would make them an equilibrium.
+    """
+    if pricing.fixed.all():
+        return Solution.at(start, pricing)
+    found = _followed_at_constant_costs(start, pricing, origin)
     if pricing.scale is None:
-        return held
-    slopes, sales = pricing.scale.slopes(pricing.costs), state.derivatives(state.price)
-
-    def jacobians(one: Batch) -> tuple[Array, Array]:
-        by_price, by_margin = held(one)
-        return by_price - by_margin @ (slopes[one.rows, None] * sales(one)), by_margin
-
-    return jacobians
-
-
-def _undercut(state: DemandState, pricing: Pricing) -> Mask:
-    """The markets where marginal costs fall so fast that some firm's profit is not concave."""
-    markets, found = state.markets, np.zeros(len(state.markets), dtype=bool)
-    assert pricing.scale is not None
-    if not (falling := pricing.scale.slopes(pricing.costs) < 0).any():
         return found
-    jacobians, players = _in_prices(state, pricing), np.where(pricing.fixed, -1, state.owners.local)
-    gaps = Gaps(state, pricing, Runtime()) if state.setting.by_rule else None
-    for one in markets.singles():
-        if falling[one.rows].any() and not pricing.fixed[one.rows].all():
-            moved, own = jacobians(one)[0], (None, one.rows)
-            found[one.markets] = (
-                gaps.has_saddle(one, moved)
-                if gaps
-                else saddles(moved[None], state.quantities[own], players[own])
-            )
-    return found
+    return _at_moving_costs(start, pricing, found, _followed_at_constant_costs)
 
 
-def _at_constant_costs(start: DemandState, pricing: Pricing) -> DemandState:
-    prices, codes = start.prices, np.argsort(start.setting.sequence)
-    ceiling = 1e4 * (np.abs(prices) + np.abs(pricing.costs) + np.abs(pricing.unit_tax)).max()
-    with start.setting.running(start.threads) as runtime, np.errstate(all="ignore"):
-        if start.setting.by_rule:
-            end = solved_by_rule(start, pricing, runtime, ceiling)
-        else:
-            end = _solved(Conditions(start, pricing, runtime), prices, ceiling)
-    failing, unchanged = end.saddles[codes], end.unchanged[codes]
-    _refuse(start, end.lost[codes], "prices rise without limit")
-    _refuse(start, end.unmet[codes], "the first-order conditions could not be met")
-    _refuse(start, failing & ~unchanged, _NO_MAXIMUM)
-    if failing.any():
-        names = listed(start.markets.ids.labels[failing])
-        warn(f"At the observed prices in market {names}, some firm's profit is not at a maximum.")
-    if start.setting.by_rule and end.hastened.any():
+def searched(start: DemandState, pricing: Pricing, *, rescue: bool = True) -> Solution:
+    """Any equilibrium that is found from the prices of `start`, checked to second order."""
+    if pricing.fixed.all():
+        return Solution.at(start, pricing)
+    solve = partial(_searched_at_constant_costs, rescue=rescue)
+    found = solve(start, pricing)
+    if pricing.scale is None:
+        return found
+    found = _at_moving_costs(start, pricing, found, solve)
+    rows = saddle_rows(found.state, pricing.at(found.state), ~found.failed)
+    return found.ended(start.markets.totals(rows * 1.0) > 0, Ending.NOT_MAXIMUM)
+
+
+def solve_prices(start: DemandState, pricing: Pricing) -> DemandState:
+    """The state at equilibrium prices, or a `ConvergenceError` that names the markets."""
+    found = searched(start, pricing)
+    if found.failed.any():
+        raise ConvergenceError(f"{found.failures()} {start.cure(found.failed)}")
+    if (restarted := found.endings == Ending.DISTANT).any():
         warn(
-            f"In market {listed(start.markets.ids.labels[end.hastened[codes]])}, no equilibrium "
+            f"In market {listed(start.markets.ids.labels[restarted])}, no equilibrium "
             "was found from the first prices. This one came from higher ones, and may not be alone."
         )
-    state = start.at_prices(end.prices)
-    if not unchanged.all():
-        state.warn_of_rising_demand(_LOCAL)
-    return state
+    warn_if_local(start, found.state)
+    return found.state
 
 
-def _refuse(start: DemandState, failed: Mask, cause: str) -> None:
-    if not failed.any():
-        return
-    labels = start.markets.ids.labels[failed]
-    inelastic = "Demand there may be too inelastic for these owners and costs."
-    if start.setting.by_rule:
-        inelastic = (
-            f"Under {start.markets.conduct} there may be none, or one that these starts miss. "
-            "Prices in a counterfactual's `data` are other starts, and `where` leaves markets out."
-        )
-    reason = start.rising_demand(failed) or inelastic
-    raise NoEquilibriumError(
-        f"No equilibrium was found in market {listed(labels)}: {cause}. {reason}", failed
-    )
+def warn_if_local(start: DemandState, solved: DemandState) -> None:
+    if solved is not start and not np.allclose(solved.prices, start.prices, rtol=ACCEPT, atol=0):
+        solved.warn_of_rising_demand(_LOCAL)
 
 
 def pass_through(state: DemandState, market: object) -> Array:
     """Row j, column k: dp_j/dc_k at the observed equilibrium."""
     state.warn_of_omissions(state.price)
     state.warn_of_moving_costs()
-    return solve_dense(*_in_prices(state, Pricing.observed(state))(state.markets.find(market)))
+    jacobians = pricing_jacobians(state, Pricing.observed(state))
+    return solve_dense(*jacobians(state.markets.find(market)))

@@ -55,7 +55,14 @@ class _Side:
     def among(self, places: Indices, groups: Indices) -> _Side:
         """`places` has each row's new number, or −1."""
         stay = np.flatnonzero(places[self.rows] >= 0)
+        stay = stay[np.argsort(places[self.rows[stay]])]
         return _Side(places[self.rows[stay]], self.cells[stay], self.groups[stay][:, groups])
+
+    def placed(self, places: Indices, agents: int) -> _Side:
+        """At these rows of a larger matrix, in ascending order, and with that many agents."""
+        missing = agents - self.cells.shape[1]
+        cells = np.pad(self.cells, ((0, 0), (0, missing))) if missing else self.cells
+        return _Side(places[self.rows], cells, self.groups)
 
     def group(self, g: int) -> _Side:
         stay = np.flatnonzero(self.groups[:, g])
@@ -98,7 +105,7 @@ class Factored:
 
     def among(self, rows: Indices) -> Factored:
         """These rows and columns, without the groups that none of them is in."""
-        if len(rows) == len(self.diagonal):
+        if np.array_equal(rows, np.arange(len(self.diagonal))):
             return self
         places, terms = np.full(len(self.diagonal), -1), []
         places[rows] = np.arange(len(rows))
@@ -106,6 +113,29 @@ class Factored:
             if len(used := np.flatnonzero(left.has(places) * right.has(places))):
                 terms.append((left.among(places, used), right.among(places, used)))
         return Factored(self.diagonal[rows], self.weights, terms)
+
+    def scaled(self, factors: Array) -> Factored:
+        """With each row times its factor."""
+        terms = [
+            (_Side(left.rows, left.cells, left.groups * factors[left.rows, None]), right)
+            for left, right in self.terms
+        ]
+        return Factored(self.diagonal * factors, self.weights, terms)
+
+    def plus_diagonal(self, values: Array) -> Factored:
+        return Factored(self.diagonal + values, self.weights, self.terms)
+
+    def plus(self, other: Factored, places: Indices) -> Factored:
+        """With another of the same agents added at some rows and columns, in ascending order."""
+        weights = max(self.weights, other.weights, key=len)  # one may have weightless padding
+        diagonal = self.diagonal.copy()
+        diagonal[places] += other.diagonal
+        terms = [
+            (left.placed(rows, len(weights)), right.placed(rows, len(weights)))
+            for each, rows in ((self, np.arange(len(diagonal))), (other, places))
+            for left, right in each.terms
+        ]
+        return Factored(diagonal, weights, terms)
 
     def transposed(self) -> Factored:
         return Factored(self.diagonal, self.weights, [term[::-1] for term in self.terms])
@@ -153,6 +183,17 @@ class Factored:
         with np.errstate(all="ignore"):
             found = gmres(lambda x: split.times(x) / self.diagonal, side / self.diagonal)
         return solve_dense(self.dense(), side[:, None])[:, 0] if found is None else found
+
+
+def solve_among(jacobian: Array | Factored, free: Indices, sides: Array) -> Array:
+    """The system of the `free` rows and columns, for each column of `sides`. NaN if singular."""
+    try:
+        if isinstance(jacobian, Factored):
+            block = jacobian.among(free)
+            return np.column_stack([block.solve(side) for side in sides.T])
+        return solve_dense(jacobian[np.ix_(free, free)], sides)
+    except np.linalg.LinAlgError:
+        return np.full(sides.shape, np.nan)
 
 
 def _terms(parts: list[list[_Side]]) -> list[tuple[_Side, _Side]]:

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from mpecblp.analysis.branch import follow
 from mpecblp.analysis.conditions import Pricing
-from mpecblp.analysis.equilibrium import NoEquilibriumError, solve_prices
+from mpecblp.analysis.equilibrium import Origin, warn_if_local
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array, Mask
 from mpecblp.data.ids import Ids
@@ -18,16 +19,22 @@ def _best_prices(state: DemandState, pricing: Pricing, chosen: Mask) -> Array:
     """Of one owner of the chosen rows, with all other prices held. NaN where it has no best."""
     owners = Ids(chosen.astype(np.intp), pd.Index(["others", "monopolist"]))
     markets = state.markets.with_conduct(Conduct()).with_firms(owners)
-    start, failed = state.within(state.setting.under(markets, None)), np.zeros(len(chosen), bool)
-    while True:
-        try:
-            prices = solve_prices(start, replace(pricing, fixed=~chosen | failed)).prices
-            return np.where(failed, np.nan, prices)
-        except NoEquilibriumError as error:
-            if not ((more := error.failed[markets.ids.codes]) & ~failed).any():
-                raise
-            warn(f"The hypothetical monopolist has no best prices there. {error}")
-            failed |= more
+    start = state.within(state.setting.under(markets, None))
+    must_be_maximum = np.ones(len(markets), dtype=bool)
+    branch = follow(
+        start,
+        replace(pricing, fixed=~chosen),
+        Origin(state, np.arange(len(chosen))),
+        must_be_maximum,
+    )
+    if jumps := branch.jumps(start):
+        warn(jumps)
+    found = branch.solution
+    if found.failed.any():
+        cure = start.cure(found.failed)
+        warn(f"The hypothetical monopolist has no best prices there. {found.failures()} {cure}")
+    warn_if_local(start, found.state)
+    return np.where(found.failed[markets.ids.codes], np.nan, found.state.prices)
 
 
 def monopolist_test(state: DemandState, chosen: Mask, increase: float) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mpecblp.analysis import welfare
 from mpecblp.analysis.conditions import Pricing
+from mpecblp.analysis.second_order import warn_of_saddles
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array
 from mpecblp.blas import one_blas_thread
@@ -44,6 +45,9 @@ class Measures(ABC):
 
     def _warn_of_omissions(self) -> None:
         self._observed_state.warn_of_omissions(self._state.design.products.price)
+
+    def _warn_of_saddles(self) -> None:
+        warn_of_saddles(self._state)
 
     def _variable(self, wrt: str | None) -> str:
         """The column that demand responds to, after a word on whatever that response omits."""
@@ -232,8 +236,11 @@ class Measures(ABC):
                 f"{names}. Demand is too inelastic there for {markets.conduct}."
             )
         if (margins < 0).any():
-            self._state.warn_of_rising_demand(f"{(margins < 0).sum():,} markups are negative.")
+            among = self._state.markets.totals((margins < 0) * 1.0) > 0
+            if cause := self._state.rising_demand(among):
+                warn(f"{(margins < 0).sum():,} markups are negative. {cause}")
         self._state.warn_of_losing_manufacturers(margins, self._kept_part)
+        self._warn_of_saddles()
         return costs, margins
 
     def costs(self, *, conduct: Conducts | None = None) -> pd.Series:
@@ -330,6 +337,13 @@ class Measures(ABC):
         >>> fit.consumer_surplus(by="income > 0").shape
         (94, 2)
         """
+        found = self._surplus(by)
+        self._warn_of_omissions()
+        if doubt := welfare.doubt(self._state):
+            warn(doubt)
+        return found
+
+    def _surplus(self, by: str | None) -> Any:
         if (surpluses := welfare.surpluses(self._state)) is None:
             raise InputError(
                 "Consumer surplus needs each agent to have one marginal utility of money, so the "
@@ -337,8 +351,6 @@ class Measures(ABC):
                 "interact with product characteristics. For a change in prices, use a "
                 "counterfactual's compensating_variation()."
             )
-        self._warn_of_omissions()
-        self._state.warn_of_rising_demand("Their surplus has the wrong sign.")
         return self._by_group(surpluses, by, "consumer_surplus")
 
     def agents(self, market: Label | None = None) -> pd.DataFrame:

@@ -1,5 +1,9 @@
 """A changed world laid over the observed one: which rows persist, and what the new ones are."""
 
+from __future__ import annotations
+
+import copy
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +22,7 @@ from mpecblp.analysis.scale import Scale, sales_column, terms_in_sales
 from mpecblp.analysis.setting import Setting
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array, Indices, Mask
+from mpecblp.data.ids import Ids
 from mpecblp.data.markets import Markets
 from mpecblp.data.ownership import check_integrated
 from mpecblp.data.per_row import complete
@@ -96,6 +101,7 @@ class Scenario:
         self.coverage = self.coverage.also(world.emptied)
         self._alignment = Alignment(design, old.table, markets.table, self.origin)
         self._unit, self._rate, self.fixed, self._factor = self._terms_of_sale(markets.table)
+        self.start_prices = self._alignment.read(changes.start_prices, "start_prices")
         if products.price is not None and table is not None:  # firms' prices need only a start
             prices = markets.table.numbers_with_gaps(products.price)
             usual = old.table.numbers(products.price).mean()
@@ -111,7 +117,7 @@ class Scenario:
         self.markets, self.table = markets, markets.table
         self._refuse_new_categories()
         self._refuse_dropped_rows()
-        weights = self._profit_weights()
+        self._weights = weights = self._profit_weights()
         self.setting = (
             observed.under(markets, weights) if table is None else Setting(markets, weights or {})
         )
@@ -120,6 +126,27 @@ class Scenario:
             for equation in problem.equations
         ]
         self._for_costs = self._at_observed_sales()
+
+    def without(self, failed: Mask) -> tuple[Scenario, Indices]:
+        """For reporting: without the `failed` ones of its markets, and where each row was here."""
+        whole = self.markets
+        kept = np.flatnonzero(~failed)
+        table = whole.table.take(~failed[whole.ids.codes])
+        markets = Markets(whole.design, table, whole.population.take(kept))
+        rows = pd.Index(whole.table.rows).get_indexer(markets.table.rows)
+        firms = whole.firms("This")  # with all their names, which the profit weights may use
+        markets = markets.with_firms(Ids(firms.codes[rows], firms.labels))
+        markets = markets.with_conduct(whole.conduct)
+        part = copy.copy(self)
+        vars(part).update(
+            markets=markets,
+            table=markets.table,
+            setting=Setting(markets, self._weights or {}),
+            origin=self.origin[rows],
+            market_codes=self.market_codes[kept],
+            coverage=self.coverage.without(self.market_codes[failed]),
+        )
+        return part, rows
 
     def _inherited(self, conduct: Conduct, new: Table) -> Conduct:
         """Whoever takes over an integrated company's products takes its place."""
@@ -276,6 +303,24 @@ class Scenario:
             delta += observed.swallowed.shift(self.table, self.origin)
         shared = observed.swallowed, observed.threads
         return DemandState(self.setting, observed.params, delta, *shared)
+
+    def at_first_prices(self, observed: DemandState, xi: Anchored, pricing: Pricing) -> DemandState:
+        """Demand where the branch starts: at the observed prices, unless they are imposed.
+
+        An entrant has none, and starts from its cost and the typical margin.
+        """
+        state = self.state(observed, xi)
+        if self._same_rows or self.fixed.all():
+            return state
+        prices = np.where(
+            self.fixed | (self.origin < 0), state.prices, self._followed(observed.prices)
+        )
+        if (entering := (self.origin < 0) & ~self.fixed).any():
+            margin = np.median(np.abs(observed.margins))
+            marked_up = (pricing.costs + pricing.unit_tax + margin) / pricing.kept
+            with suppress(InputError):  # outside the domain of a term in the price
+                return state.at_prices(np.where(entering & (marked_up > 0), marked_up, prices))
+        return state if np.array_equal(prices, state.prices) else state.at_prices(prices)
 
     def pricing(self, observed: DemandState, given: Anchored) -> Pricing:
         costs = given.at(self.own_costs(observed))

@@ -25,6 +25,17 @@ from mpecblp.graphs.matrix import Matrix
 
 Columns = Mapping[str, Array]  # inputs of a graph, by row
 _R = TypeVar("_R")
+# Agents who like higher prices matter above this part of the weight, or of some product's sales.
+_SOME_WEIGHT = 0.001
+_SOME_SALES = 0.01
+_WRONG_SIGN = "the price coefficient has the wrong sign: check the price's instruments."
+
+
+def percent(part: float) -> str:
+    """With two significant digits if it is small, so that nothing prints as zero."""
+    if part >= 0.01:
+        return f"{part:.1%}"
+    return f"{np.format_float_positional(100 * part, 2, fractional=False, trim='-')}%"
 
 
 class DemandState:
@@ -271,16 +282,34 @@ class DemandState:
     def _by_market(self, found: Array) -> Array:
         return found[np.argsort(self.setting.sequence)]
 
-    def liking_price(self) -> Array:
-        """By market, the part of the agents' weight whose utility rises with some price."""
+    @cached_property
+    def _liking(self) -> list[Array]:
         graph = self.price_graph
 
-        def weight(k: int) -> list[Array]:
+        def parts(k: int) -> list[Array]:
             values = self.price_values(k, {})
-            rising = (graph.run(values, graph.agent_slopes())[0] >= 0).any(axis=1, keepdims=True)
-            return [(values["weights"] * rising).sum(axis=(1, 2))]
+            rising = graph.run(values, graph.agent_slopes())[0] >= 0
+            weights = values["weights"]
+            weight = (weights * rising.any(axis=1, keepdims=True)).sum(axis=(1, 2))
+            if not rising.any():
+                return [weight, weight]
+            bought = graph.run(values, graph.probabilities(False))[0] * np.abs(weights)
+            theirs = (bought * rising).sum(axis=2) / np.maximum(bought.sum(axis=2), 1e-300)
+            return [weight, theirs.max(axis=1)]
 
-        return self._by_market(self.joined(weight)[0]) / self.markets.population.mass
+        return [self._by_market(part) for part in self.joined(parts)]
+
+    def liking_price(self) -> Array:
+        """By market, the part of the agents' weight whose utility rises with some price."""
+        return self._liking[0] / self.markets.population.mass
+
+    def bought_by_liking(self) -> Array:
+        """By market, the largest part of any product's sales that goes to those agents."""
+        return self._liking[1]
+
+    def liking_matters(self) -> Mask:
+        """By market. A rule that reaches far has such agents even where they play no part."""
+        return (self.liking_price() > _SOME_WEIGHT) | (self.bought_by_liking() > _SOME_SALES)
 
     def concentration(self, firms: Ids, shares: Array) -> Array:
         """By market, the HHI of some owners and shares."""
@@ -290,31 +319,57 @@ class DemandState:
         return 10_000 * markets.totals(within * np.bincount(codes, within)[codes])
 
     def rising_demand(self, among: Mask | None = None) -> str:
-        """Where utility rises with the price and what to do about it, or "" if it nowhere does."""
-        mass = self.liking_price() * (True if among is None else among)
-        if not mass.any():
+        """Where agents who like higher prices matter most, and the cure; "" if they nowhere do."""
+        matters = self.liking_matters() & (True if among is None else among)
+        if not matters.any():
             return ""
-        worst = int(mass.argmax())
+        worst = int(np.where(matters, self.bought_by_liking(), -1).argmax())
         market = listed(self.markets.ids.labels[[worst]])
-        kinds = {direction.kind for direction in self.design.directions if direction.priced}
-        wrong_sign = "the price coefficient has the wrong sign: check the price's instruments."
-        if not kinds:
+        if not any(direction.priced for direction in self.design.directions):
             if sum(self.design.priced) > 1:
-                return f"In market {market}, the terms in the price sum to a rising utility."
-            return f"Every buyer likes higher prices, so {wrong_sign}"
+                cause = f"In market {market}, the terms in the price sum to a rising utility."
+                return f"{cause} {self.sign_advice()}"
+            return f"Every buyer likes higher prices, so {_WRONG_SIGN}"
+        return (
+            f"In market {market}, agents with {percent(self.liking_price()[worst])} of the weight "
+            f"like higher prices, and buy up to {percent(self.bought_by_liking()[worst])} of a "
+            f"product. {self.sign_advice(among)}"
+        )
+
+    def sign_advice(self, among: Mask | None = None) -> str:
+        """The cure for agents who like higher prices."""
+        kinds = {direction.kind for direction in self.design.directions if direction.priced}
+        if not kinds:
+            return "Keep one term in the price, such as its logarithm."
         if "lognormal" in kinds:
-            advice = 'A "lognormal" coefficient is positive: a price needs "-lognormal".'
-        elif "-lognormal" in kinds:
-            advice = "Check the sign of the other terms in the price."
-        elif mass.mean() >= 0.5 * (1 if among is None else among.mean()):
-            advice = f"For most agents {wrong_sign}"
-        else:
-            advice = 'A "-lognormal" price coefficient rules such agents out.'
-        who = f"agents with {mass[worst]:.2%} of the weight"
-        return f"In market {market}, {who} like higher prices. {advice}"
+            return 'A "lognormal" coefficient is positive: a price needs "-lognormal".'
+        if "-lognormal" in kinds:
+            return "Check the sign of the other terms in the price."
+        if self.liking_price()[slice(None) if among is None else among].mean() >= 0.5:
+            return f"For most agents {_WRONG_SIGN}"
+        return 'A "-lognormal" price coefficient rules such agents out.'
+
+    def cure(self, among: Mask) -> str:
+        """What to do about markets without an equilibrium, or whose prices are no maximum."""
+        if text := self.rising_demand(among):
+            return text
+        kinds = {direction.kind for direction in self.design.directions if direction.priced}
+        if self.setting.by_rule:
+            return "Demand there may be too inelastic or too convex for this conduct: try another."
+        if not kinds:
+            return "Demand there may be too inelastic for these owners and costs."
+        if "-lognormal" in kinds:
+            return (
+                "Some buyers there hardly heed the price. Bound the spread of its coefficient, or "
+                "leave out the dearest products."
+            )
+        return (
+            "Some buyers there hardly heed the price. Try a price coefficient of one sign, "
+            '"-lognormal", or bound its spread.'
+        )
 
     def warn_of_rising_demand(self, consequence: str) -> None:
-        if count := np.count_nonzero(self.liking_price()):
+        if count := np.count_nonzero(self.liking_matters()):
             warn(
                 f"Some agents like higher prices in {count:,} of {len(self.markets):,} markets. "
                 f"{consequence} {self.rising_demand()}"

@@ -195,7 +195,10 @@ class Tally:
         if len(coverage.emptied):
             names = listed(self._old.ids.labels[coverage.emptied])
             covered += f"; nothing is sold any more in {names}"
-        if len(coverage.counted) < len(self._old) and self._scenario.world.where is None:
+        if len(coverage.skipped):
+            covered += f"; no equilibrium in {listed(self._old.ids.labels[coverage.skipped], 20)}"
+        has_all = len(coverage.counted) + len(coverage.skipped) == len(self._old)
+        if not has_all and self._scenario.world.where is None:
             covered += ". The others have no rows, and count only if named in `emptied`"
         base, (before, after) = self._old.design.purchase.base, self._scenario.conducts
         notes = [

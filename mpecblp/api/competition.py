@@ -12,6 +12,7 @@ from mpecblp.analysis.market_definition import monopolist_test
 from mpecblp.analysis.measures import Measures
 from mpecblp.analysis.owners import merged
 from mpecblp.analysis.scenario import Scenario
+from mpecblp.analysis.second_order import warn_of_saddles
 from mpecblp.analysis.state import DemandState
 from mpecblp.api.what_if import WhatIf
 from mpecblp.arrays import Array
@@ -52,7 +53,9 @@ class Competition(WhatIf, Measures):
         --------
         >>> own_rates = np.diag(fit.pass_through("C01Q1"))
         """
-        rates = pass_through(self._under(conduct)._state, market)
+        own = self._under(conduct)
+        rates = pass_through(own._state, market)
+        own._warn_of_saddles()
         return self._square(self._problem.markets.find(market), rates)
 
     @one_blas_thread()
@@ -76,6 +79,7 @@ class Competition(WhatIf, Measures):
         state, markets = self._under(conduct)._state, self._problem.markets
         joined = merged(markets, Changes(merge=merge).merge).codes
         self._warn_of_omissions()
+        warn_of_saddles(state)
         by_rule = state.setting.by_rule
         found = self._margin_rise(state, merge) if by_rule else state.pricing_pressure(joined)
         return markets.by_row(found, "upward_pricing_pressure")

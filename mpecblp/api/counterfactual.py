@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,10 +12,10 @@ import pandas as pd
 
 from mpecblp.analysis import welfare
 from mpecblp.analysis.conditions import Pricing
-from mpecblp.analysis.doubts import warn_of_doubts
-from mpecblp.analysis.equilibrium import solve_prices
+from mpecblp.analysis.coverage import Coverage
 from mpecblp.analysis.measures import Measures, Observed
 from mpecblp.analysis.scenario import Scenario
+from mpecblp.analysis.simulated_change import SimulatedChange
 from mpecblp.analysis.state import DemandState
 from mpecblp.analysis.summary import CounterfactualSummary
 from mpecblp.analysis.tally import Tally, changes_in, with_limits
@@ -26,6 +27,7 @@ from mpecblp.files import PathLike, check_writable, write_atomically
 from mpecblp.inference.bootstrap import Bootstrap
 from mpecblp.reporting.merger import described, firm_sheet, integration_notes, merger_page
 from mpecblp.reporting.sheet import Sheet
+from mpecblp.spec import checks
 from mpecblp.spec.kinds import Conducts, Executor, Label
 
 
@@ -38,6 +40,11 @@ class Source(Protocol):
     def _drawn_from(self) -> str: ...
     def _drawn(self, function: Any, draws: int, seed: int, executor: Any) -> Bootstrap: ...
     def summary(self) -> Sheet: ...
+
+
+def _drawn_changes(scenario: Scenario, change: SimulatedChange, tally: Tally, fit: Any) -> Array:
+    observed = scenario.observed(fit._state)
+    return changes_in(tally.tables(observed, *change.at_draw(observed)))
 
 
 class Counterfactual(Measures):
@@ -55,19 +62,20 @@ class Counterfactual(Measures):
     """
 
     def __init__(self, fit: Source, scenario: Scenario) -> None:
-        self._fit, self._scenario, observed = fit, scenario, scenario.observed(fit._state)
-        self._observed = observed
-        self._given = scenario.given(observed)
-        pricing = scenario.pricing(observed, self._given["costs"])
-        start = scenario.state(observed, self._given["xi"])
+        self._fit = fit
+        self._asked = scenario
+        self._observed = scenario.observed(fit._state)
         with noted() as self._doubts:
-            warn_of_doubts(scenario, observed, self._given)
-            self._solved = solve_prices(start, pricing)
-        self._faced = pricing.at(self._solved)
+            self._change = SimulatedChange(scenario, self._observed)
+        if not scenario.fixed.all():
+            self._warn_of_equilibrium()
+        self._scenario = self._change.part.scenario  # without any markets that were skipped
+        self._faced = self._change.pricing
+        self._bootstraps: dict[tuple[Any, ...], Bootstrap] = {}
 
     @property
     def _state(self) -> DemandState:
-        return self._solved
+        return self._change.state
 
     @property
     def _observed_state(self) -> DemandState:
@@ -86,6 +94,15 @@ class Counterfactual(Measures):
     def _kept_part(self) -> Array:
         return self._faced.kept
 
+    def _warn_of_equilibrium(self) -> None:
+        for doubt in self._change.doubts:
+            warn(doubt)
+
+    def _warn_of_saddles(self) -> None:
+        """Where all prices are imposed, only the costs are in doubt. Otherwise it has been said."""
+        if self._asked.fixed.all():
+            self._warn_of_equilibrium()
+
     def _under(self, conduct: Conducts | None) -> Measures:
         if conduct is not None:
             raise InputError("A counterfactual has its own costs: give `conduct` when making it.")
@@ -95,6 +112,11 @@ class Counterfactual(Measures):
     def prices(self) -> pd.Series:
         """What buyers pay, with taxes."""
         return self._state.markets.by_row(self._state.prices, "price")
+
+    @property
+    def status(self) -> pd.DataFrame:
+        """By market, skipped or not: its `ending`, and whether it `continues_observed` prices."""
+        return self._change.branch.status.copy()
 
     @property
     def shares(self) -> pd.Series:
@@ -135,8 +157,11 @@ class Counterfactual(Measures):
         """
         old, new, coverage = self._observed, self._state, self._scenario.coverage
         if welfare.surpluses(new) is not None:
-            before = Observed(old).consumer_surplus(by=by).iloc[coverage.counted]
-            after = self.consumer_surplus(by=by)
+            self._warn_of_omissions()
+            if doubt := self._surplus_doubt(coverage):
+                warn(doubt)
+            before = Observed(old)._surplus(by).iloc[coverage.counted]
+            after = self._surplus(by)
             after = after if len(coverage.emptied) else after.iloc[np.argsort(coverage.kept)]
             found = before - after.set_axis(before.index)
             return found.rename("compensating_variation") if by is None else found
@@ -176,8 +201,8 @@ class Counterfactual(Measures):
         --------
         >>> price_rises = after.summary().by_firm["price_change_pct"]
         """
-        scenario, given, markets = self._scenario, self._given, self._observed.markets
-        coverage = scenario.coverage
+        markets = self._observed.markets
+        coverage = self._scenario.coverage
         if emptied is not None:
             coverage = coverage.told(markets, emptied)
         if len(coverage.doubtful):
@@ -186,27 +211,40 @@ class Counterfactual(Measures):
                 "withdrawn, but is left out like the other markets without rows. Say which "
                 "markets count as emptied: summary(emptied=[...])."
             )
-        tally = Tally(scenario, coverage)
+        tally = Tally(self._scenario, coverage)
         tables = tally.tables(self._observed, self._state, self._pricing)
-        if "surplus_change" in tables["by_market"]:
-            self._state.warn_of_rising_demand("Their surplus has the wrong sign.")
+        self._warn_of_saddles()
+        notes = list(self._change.doubts)
+        if "surplus_before" in tables["by_market"] and (doubt := self._surplus_doubt(coverage)):
+            warn(doubt)
+            notes.append(doubt)
         if draws:
-
-            def changes(fit: Any) -> Array:
-                """A draw is `given` the costs and ξ that were read at the estimates."""
-                observed = scenario.observed(fit._state)
-                pricing = scenario.pricing(observed, given["costs"])
-                solved = solve_prices(scenario.state(observed, given["xi"]), pricing)
-                return changes_in(tally.tables(observed, solved, pricing.at(solved)))
-
-            found = self._fit._drawn(changes, draws, seed, executor)
+            level = checks.fraction("level", level)
+            found = self._bootstrap(tally, coverage, draws, seed, executor)
             tables = with_limits(tables, found.conf_int(level).to_numpy())
+            used = f"{len(found.draws):,} draws of {self._fit._drawn_from}"
+            notes += [f"Intervals cover {100 * level:g}%, by {used}.", *found.notes]
         summary = tally.summary(tables)
-        if not draws:
-            return summary
-        used = len(found.draws)
-        told = f"Intervals cover {100 * level:g}%, by {used:,} draws of {self._fit._drawn_from}."
-        return replace(summary, notes=(*summary.notes, told))
+        return replace(summary, notes=(*summary.notes, *notes))
+
+    def _surplus_doubt(self, coverage: Coverage) -> str:
+        """A change in prices alone has a value for every agent, whatever the slope."""
+        doubt = welfare.doubt(self._state) or welfare.doubt(self._observed)
+        if doubt and not len(coverage.emptied):
+            origin = self._scenario.origin
+            return "" if welfare.differs_in_prices(self._observed, self._state, origin) else doubt
+        return doubt
+
+    def _bootstrap(
+        self, tally: Tally, coverage: Coverage, draws: int, seed: int, executor: Executor | None
+    ) -> Bootstrap:
+        """Every change in the tables. The summary, the table and the report share one set."""
+        draws = checks.whole(2)("draws", draws)
+        key = draws, checks.whole(0)("seed", seed), *coverage.emptied
+        if key not in self._bootstraps:
+            changes = partial(_drawn_changes, self._asked, self._change, tally)
+            self._bootstraps[key] = self._fit._drawn(changes, draws, seed, executor)
+        return self._bootstraps[key]
 
     def table(
         self,
@@ -230,7 +268,7 @@ class Counterfactual(Measures):
         return self._table(self.summary(draws=draws, seed=seed, level=level, executor=executor))
 
     def _table(self, summary: CounterfactualSummary) -> Sheet:
-        sheet = firm_sheet(summary, described(self._scenario))
+        sheet = firm_sheet(summary, described(self._asked))
         return replace(
             sheet,
             notes=[
@@ -242,12 +280,14 @@ class Counterfactual(Measures):
         )
 
     def _page(self, summary: CounterfactualSummary) -> str:
+        others = tuple(note for note in summary.notes if note not in self._change.doubts)
         return merger_page(
-            summary,
+            replace(summary, notes=others),
             [
-                *described(self._scenario),
+                *described(self._asked),
                 *integration_notes(self._scenario, summary),
                 *self._doubts,
+                *self._change.doubts,
             ],
             self._fit.summary(),
         )

@@ -1,13 +1,15 @@
 """Where the estimated demand contradicts the economics of the model."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
+from mpecblp.analysis import second_order
 from mpecblp.analysis.setting import Setting
-from mpecblp.analysis.state import DemandState
-from mpecblp.arrays import Array
-from mpecblp.concern import Concern
+from mpecblp.analysis.state import DemandState, percent
+from mpecblp.arrays import Array, Mask
+from mpecblp.concern import Concern, gravest_first
 from mpecblp.data.markets import Markets
 from mpecblp.economics.moments import COST_FLOOR
 from mpecblp.errors import InputError
@@ -19,33 +21,68 @@ MANY_COSTS, MANY_UNMODELLED_COSTS = 0.05, 0.25  # with a supply side, and withou
 
 
 def of_demand(markets: Markets, params: Array, delta: Array) -> Iterator[Concern]:
-    """Demand that slopes up, or that is too flat for the prices to cover any cost."""
+    """Demand that slopes up, is too flat to cover any cost, or makes the prices no maximum."""
     design = markets.design
     if not design.is_priced or (params[design.rho] >= design.choice.domain.wall).any():
         return
     state = DemandState(Setting(markets), params, delta)
-    try:
-        with np.errstate(all="ignore"):
-            liking = state.liking_price()
-            rising = state.own_elasticities() * state.prices > 0 if liking.any() else np.zeros(1)
-            if liking.mean() > MANY_AGENTS or rising.mean() > MANY_RISING:
-                yield Concern(
-                    "rising_demand",
-                    f"Demand slopes up for {liking.mean():.1%} of the agents and "
-                    f"{rising.mean():.1%} of the products. {state.rising_demand()}",
-                )
-            if design.products.firm is not None and rising.mean() < 1:
-                yield from _negative_costs(state)
-    except InputError:  # the measure that needs this derivative says why it has none
-        return
+    found: list[Concern] = []
+    # The measure that needs a derivative says why it has none.
+    with suppress(InputError), np.errstate(all="ignore"):
+        rising = np.zeros(len(state.table), dtype=bool)
+        if state.liking_matters().any():
+            rising = state.own_elasticities() * state.prices > 0
+        found += _rising_demand(state, rising)
+        if design.products.firm is not None and not rising.all():
+            found += _negative_margins(state)
+            found += _no_maximum(state)
+    yield from _without_repeats(found, state)
 
 
-def _negative_costs(state: DemandState) -> Iterator[Concern]:
-    if state.design.supply and (count := (state.margins < 0).sum()) and state.liking_price().any():
+def _without_repeats(found: list[Concern], state: DemandState) -> Iterator[Concern]:
+    """Those that come from agents who like higher prices share one account of them."""
+    told = False
+    for concern in gravest_first(found):
+        if concern.kind == "negative_costs":
+            yield concern
+        elif concern.kind == "not_profit_maximum":
+            among = state.markets.totals(second_order.observed_saddles(state) * 1.0) > 0
+            told = bool(state.rising_demand(among))
+            yield Concern(concern.kind, f"{concern} {state.cure(among)}")
+        else:
+            cure = state.sign_advice() if told else state.rising_demand()
+            told = True
+            yield Concern(concern.kind, f"{concern} {cure}")
+
+
+def _rising_demand(state: DemandState, rising: Mask) -> Iterator[Concern]:
+    liking = state.liking_price().mean()
+    if liking > MANY_AGENTS or rising.mean() > MANY_RISING:
+        products = f" and {percent(rising.mean())} of the products" if rising.any() else ""
+        yield Concern(
+            "rising_demand", f"Demand slopes up for {percent(liking)} of the agents{products}."
+        )
+
+
+def _no_maximum(state: DemandState) -> Iterator[Concern]:
+    if (
+        second_order.is_affordable(state)
+        and (saddles := second_order.observed_saddles(state)).any()
+    ):
+        yield Concern(
+            "not_profit_maximum",
+            f"{second_order.described(state, saddles)} Costs, markups and counterfactuals there "
+            "are not credible.",
+        )
+
+
+def _negative_margins(state: DemandState) -> Iterator[Concern]:
+    below_cost = (state.margins < 0) & state.liking_matters()[state.markets.ids.codes]
+    if state.design.supply and below_cost.any():
         yield Concern(
             "negative_markups",
-            f"{count:,} implied markups are negative, through agents who like higher prices. They "
-            f"give the objective poles, between which minima mean little. {state.rising_demand()}",
+            f"{below_cost.sum():,} implied markups are negative, through agents who like higher "
+            "prices. They give the objective poles, between which minima mean little.",
         )
     negative = (state.margins > state.prices) & (state.prices > 0)
     if negative.mean() > (MANY_COSTS if state.design.supply else MANY_UNMODELLED_COSTS):
@@ -53,8 +90,7 @@ def _negative_costs(state: DemandState) -> Iterator[Concern]:
             "negative_costs",
             f"{negative.sum():,} of {len(negative):,} implied marginal costs are negative: demand "
             f"is too inelastic for {state.markets.conduct}, so markups and mergers are not "
-            "credible. "
-            "Check the price's instruments, the market size and the owners.",
+            "credible. Check the price's instruments, the market size and the owners.",
         )
 
 

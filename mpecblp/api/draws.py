@@ -1,7 +1,7 @@
 """The model at many parameters near one point, as the bootstrap and a posterior need it."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -10,28 +10,40 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.analysis.anderson import Anderson
+from mpecblp.analysis.branch import DISTANT
+from mpecblp.analysis.second_order import NO_MAXIMUM
+from mpecblp.analysis.simulated_change import SKIPPED
 from mpecblp.analysis.state import DemandState
 from mpecblp.api import fitting
 from mpecblp.api.fitting import Fitted, Prepared
 from mpecblp.arrays import Array
 from mpecblp.data.problem import Problem
 from mpecblp.economics.demand import PassingGraph
-from mpecblp.errors import ConvergenceError, ModelWarning
+from mpecblp.errors import ConvergenceError, ModelWarning, listed, noted, warn
 from mpecblp.estimators.boundary import ZeroColumns
+from mpecblp.estimators.restrictions import Restrictions, lost_restriction
 from mpecblp.estimators.space import build_space
 from mpecblp.estimators.system import System
 from mpecblp.graphs.graph import Values
-from mpecblp.inference.bootstrap import Bootstrap, flattened, parameter_draws
+from mpecblp.inference.bootstrap import Bootstrap, flattened, parameter_draws, small_sigmas
+from mpecblp.inference.feasible_draws import Feasible
 from mpecblp.markets.inversion import ShareEquations, Start
 from mpecblp.markets.shard import Shard, Solved, invert, solve_shard
 from mpecblp.parallel import connected, run_tasks
 from mpecblp.runtime import Progress, Runtime
 from mpecblp.search.criterion import TIGHT
+from mpecblp.search.space import Space
 from mpecblp.spec import checks
 from mpecblp.spec.methods import FitOptions
 
 _MANY = 100  # unknowns in a market, above which its Jacobian costs more than it saves
 _STEPS = 300
+# The warnings of a draw that are counted, by their opening words.
+_DOUBTS = {
+    NO_MAXIMUM: "the observed prices are no maximum of profit, so the model is in doubt there",
+    SKIPPED: "some markets have no equilibrium, so the intervals may be too narrow",
+    DISTANT: "prices jump to a distant equilibrium",
+}
 
 
 class Draws:
@@ -97,46 +109,121 @@ class Draws:
         deltas, kept = zip(*found, strict=True)
         return Drawn(self, params, np.concatenate(deltas), list(kept))
 
-    def normal(self, cov: Array, zero: ZeroColumns, count: int, seed: int) -> list[Array]:
-        """Parameters drawn around the centre, within the bounds of the options."""
-        count, seed = checks.whole(2, 1_000_000)("draws", count), checks.whole(0)("seed", seed)
+    def normal(self, cov: Array, zero: ZeroColumns, count: int, seed: int) -> list[Array | str]:
+        """Parameters drawn around the centre, within the bounds and restrictions of the options.
+
+        In place of a draw that cannot be brought within them stands the reason.
+        """
+        count = checks.whole(2, 1_000_000)("draws", count)
+        seed = checks.whole(0)("seed", seed)
+        centre = self.centre.params
+        restrictions = self._restrictions()
+        space = self._space(restrictions)
+        small = small_sigmas(self.problem.markets, centre, cov, space)
+        small = [k for k in small if k not in zero.positions]
+        draws = parameter_draws(centre, cov, space, zero, small, count, seed)
+        if not restrictions.items:
+            return [space.clip(draw) for draw in draws]
+        quantities = partial(self._quantities, restrictions.quantities)
+        feasible = Feasible(restrictions, quantities, centre, cov, space)
+        found: list[Array | str] = []
+        for draw in draws:
+            try:
+                found.append(feasible.nearest(draw))
+            except ConvergenceError as error:
+                found.append(str(error))
+        return found
+
+    def _restrictions(self) -> Restrictions:
+        known = [each for each in self.options.restrictions if each is not lost_restriction]
+        if len(known) < len(self.options.restrictions):
+            warn(
+                "The draws may break a restriction that was a Pyomo constraint, or a function that "
+                "a saved file cannot hold. Fit again with `restrictions`."
+            )
+        return Restrictions(known, self.problem)
+
+    def _space(self, restrictions: Restrictions) -> Space:
+        """The limits of the fit. A ρ keeps to its domain only on the sides that the centre does."""
         space = build_space(self.system, self.options.fixed, self.options.bounds)
-        design, upper = self.problem.design, space.upper.copy()  # a regression leaves ρ unbounded
-        upper[design.rho] = np.minimum(upper[design.rho], design.choice.domain.upper)
-        return parameter_draws(
-            self.centre.params, cov, replace(space, upper=upper), zero, count, seed
-        )
+        rho = self.problem.design.rho
+        domain = self.problem.design.choice.domain
+        centre = self.centre.params[rho]
+        lower = space.lower.copy()
+        upper = space.upper.copy()
+        if restrictions.quantities:  # under which the fit was no regression, and so bounded ρ
+            lower[rho] = np.where(np.isinf(lower[rho]), domain.lower, lower[rho])
+        lower[rho] = np.where(centre < lower[rho] - 1e-8, -np.inf, lower[rho])
+        upper[rho] = np.where(centre > upper[rho] + 1e-8, np.inf, upper[rho])
+        below_wall = np.where(centre > domain.upper, (centre + domain.wall) / 2, domain.upper)
+        upper[rho] = np.minimum(upper[rho], np.where(centre < domain.wall, below_wall, np.inf))
+        return replace(space, lower=lower, upper=upper)
+
+    def _quantities(self, names: Sequence[str], params: Array) -> list[Array]:
+        """Each "markup" or "elasticity" that restrictions name, in the order of the data."""
+        if not names:
+            return []
+        state = self.at(params).state()
+        found = (state.margins if name == "markup" else state.own_elasticities() for name in names)
+        return [values[state.markets.input_order] for values in found]
 
     def each(
         self,
         fit: Callable[["Drawn"], Any],
         function: Callable[[Any], Any],
         at_centre: pd.Series,
-        tasks: Sequence[Array],
+        tasks: Sequence[Array | str],
         executor: Any,
     ) -> Bootstrap:
         """`function` of the `fit` at each vector of parameters."""
-        found, progress = dict[int, Array | str](), Progress()
+        found: dict[int, Array | str] = {}
+        warned: dict[int, list[str]] = {}
+        progress = Progress()
+        shared = fit, self, function, at_centre.index
         try:
             with connected(executor) as client:
-                for k, values in run_tasks(client, _one_draw, (fit, self, function), tasks):
-                    found[k] = values
+                for k, result in run_tasks(client, _one_draw, shared, tasks):
+                    found[k], warned[k] = result
                     progress.count(len(found), len(tasks), "draws")
         finally:
             progress.clear()
-        return Bootstrap.of(at_centre, [found[k] for k in range(len(tasks))])
+        order = range(len(tasks))
+        notes = list(_doubts([warned[k] for k in order]))
+        return Bootstrap.of(at_centre, [found[k] for k in order], notes=notes)
 
 
 def _one_draw(
-    shared: tuple[Callable[..., Any], Draws, Callable[..., Any]], params: Array
-) -> Array | str:
-    fit, draws, function = shared
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ModelWarning)
+    shared: tuple[Callable[..., Any], Draws, Callable[..., Any], pd.Index], params: Array | str
+) -> tuple[Array | str, list[str]]:
+    """The values or the reason why there are none, and the warnings that `_doubts` counts."""
+    if isinstance(params, str):
+        return params, []
+    fit, draws, function, labels = shared
+    with warnings.catch_warnings(action="ignore", category=ModelWarning), noted() as said:
         try:
-            return flattened(function(fit(draws.at(params)))).to_numpy()
+            values = flattened(function(fit(draws.at(params))))
         except ConvergenceError as error:
-            return str(error)
+            return str(error), []
+    doubts = [text for text in said if text.startswith(tuple(_DOUBTS))]
+    if any(text.startswith(SKIPPED) for text in doubts) or len(values) != len(labels):
+        if not labels.is_unique or not values.index.is_unique:
+            return "Its values are not those of the estimate, and have no labels to match.", []
+        values = values.reindex(labels)
+    return values.to_numpy(), doubts
+
+
+def _doubts(warned: Sequence[Sequence[str]]) -> Iterator[str]:
+    """One note for each kind of warning that some draws gave."""
+    for opening, consequence in _DOUBTS.items():
+        texts = {
+            k: text for k, own in enumerate(warned) for text in own if text.startswith(opening)
+        }
+        if texts:
+            first = next(iter(texts.values())).removeprefix(SKIPPED).removeprefix(DISTANT).strip()
+            yield (
+                f"In {len(texts):,} of {len(warned):,} draws, {consequence}: draws "
+                f"{listed(texts)}. The first: {first}"
+            )
 
 
 def _without_jacobians(theta: Array, shard: Shard, y: Array) -> Values | None:

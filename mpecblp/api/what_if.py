@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -67,10 +67,14 @@ class WhatIf(ABC):
         conduct: Conducts | None = None,
         observed_conduct: Conducts | None = None,
         integrate: Merge = (),
+        start_prices: PerRow | None = None,
+        failures: Literal["raise", "skip"] = "raise",
     ) -> Counterfactual:
         """Equilibrium after a change, with ξ, the absorbed effects and the agents kept.
 
-        The options from `costs` to `xi` take a number, a column, or a value for each row.
+        It is the equilibrium that continues the observed prices as the change grows from nothing.
+        `start_prices` and the options from `costs` to `xi` take a number, a column, or a value for
+        each row.
 
         Parameters
         ----------
@@ -103,6 +107,10 @@ class WhatIf(ABC):
             else "bertrand".
         integrate
             A vertical merger: more entries for the `integrated` of a `Conduct` with two tiers.
+        start_prices
+            Search from these prices, for an equilibrium that need not continue the observed ones.
+        failures
+            If a market has no equilibrium, "raise" an error, or "skip" it and return the others.
 
         Examples
         --------
@@ -122,6 +130,8 @@ class WhatIf(ABC):
             conduct=conduct,
             observed_conduct=observed_conduct,
             integrate=integrate,
+            start_prices=start_prices,
+            failures=failures,
         )
         markets, agents = self._problem.markets, self._prepared.declared.agents
         world = changed_world(markets, agents, data, where, remove, by_product)

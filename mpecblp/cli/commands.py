@@ -222,9 +222,9 @@ def counterfactual(arguments: Namespace) -> None:
     file = read_model_file(arguments.model)
     outputs = _checked_outputs(file, report=arguments.report, table=arguments.table)
     changes = file.table("counterfactual", [*_keys(Fit.counterfactual), "draws", "seed", "level"])
-    changes |= _flags(arguments, ["merge", "draws"])
+    changes |= _flags(arguments, ["merge", "draws", "failures"])
     intervals = {key: changes.pop(key) for key in ("draws", "seed", "level") if key in changes}
-    if not changes:
+    if not changes.keys() - {"failures"}:
         raise InputError(
             f"Nothing changes: give --merge, or a [counterfactual] table in {file.path}."
         )
@@ -244,6 +244,7 @@ def counterfactual(arguments: Namespace) -> None:
     after = found.counterfactual(**changes)
     summary = after.summary(**intervals, executor=arguments.executor)
     content = vars(summary) | {"overall": summary.overall.iloc[:, 0], "concerns": found.concerns}
+    content["status"] = after.status
     writers: dict[str, Writer] = {
         "report": lambda path: write_atomically(path, after._page(summary)),
         "table": lambda path: getattr(after._table(summary), _table_form(arguments.table))(path),

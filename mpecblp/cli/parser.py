@@ -58,6 +58,9 @@ def build_parser() -> argparse.ArgumentParser:
     change.add_argument(
         "--draws", type=int, metavar="N", help="add bootstrap intervals from N draws"
     )
+    change.add_argument(
+        "--failures", choices=["raise", "skip"], help="whether to skip markets without equilibrium"
+    )
     change.add_argument("--posterior", action="store_true", help="use the posterior of [sample]")
     change.add_argument(
         "--table", metavar="FILE", help="write the firms' table as .tex, .md or .csv"

@@ -225,6 +225,16 @@ def _products(found: _Guesses) -> list[str]:
     ]
 
 
+def _one_sign(found: _Guesses) -> list[str]:
+    if "price" not in found.roles:
+        return []
+    return [
+        "# With a random price coefficient, keep the next line too. Under a normal one some buyers",
+        "# like higher prices, and then markups and mergers may have no meaning.",
+        f'# distributions = {{ {_quoted(found.roles["price"])} = "-lognormal" }}',
+    ]
+
+
 def _demand(found: _Guesses, columns: list[str]) -> list[str]:
     linear = [found.roles["price"]] if "price" in found.roles else []
     linear += found.features
@@ -238,6 +248,7 @@ def _demand(found: _Guesses, columns: list[str]) -> list[str]:
         f"instruments = {_quoted(_abbreviated(found.instruments, columns))}",
         "# As it stands this is plain logit. For random coefficients or fixed effects:",
         f"# random = {_quoted(linear[:2])}",
+        *_one_sign(found),
         f"# absorb = {_quoted([found.roles.get('product', 'product')])}",
     ]
 

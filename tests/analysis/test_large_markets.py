@@ -85,8 +85,8 @@ def test_saddles_are_those_of_the_eigenvalues(options):
         hessian = (matrix + matrix.T) / np.sqrt(np.outer(shares, shares))
         blocks = (hessian[np.ix_(players == f, players == f)] for f in range(options["firms"]))
         expected = any(np.linalg.eigvalsh(block)[-1] > 0 for block in blocks)
-        assert concavity.has_saddle(found, shares, players) == expected
-        assert concavity.saddles(matrix[None], shares[None], players[None])[0] == expected
+        assert concavity.large_saddle_rows(found, shares, players).any() == expected
+        assert concavity.saddle_rows(matrix[None], shares[None], players[None]).any() == expected
         verdicts.add(expected)
     assert verdicts == {False, True}
 
@@ -100,7 +100,8 @@ def test_one_hidden_eigenvalue_decides(smallest):
         factored._Side.trimmed(x, np.ones((450, 1))) for x in (np.eye(450) - matrix, np.eye(450))
     )
     hessian = Factored(-np.ones(450), np.ones(450), [tuple(sides)])
-    assert concavity.has_saddle(hessian, np.ones(450), np.zeros(450, int)) == (smallest < 0)
+    saddles = concavity.large_saddle_rows(hessian, np.ones(450), np.zeros(450, int))
+    assert saddles.any() == (smallest < 0)
 
 
 def test_an_iteration_that_fails_gives_way_to_the_matrix(monkeypatch):

@@ -1,5 +1,7 @@
 """Published results, and results computed by other programs."""
 
+import warnings
+
 import numpy as np
 import pytest
 from support import METHODS, ROOT, model_from, nevo_model, quietly, shared
@@ -62,7 +64,9 @@ def test_nevo_merger(nevo, steps, expected):
     with pytest.warns(blp.ModelWarning, match=r"\d+ of 2,256 marginal costs are negative"):
         digits(fit.markups().mean(), expected[0], 6)
     data = fit.data
-    after = fit.counterfactual(data.assign(firm_ids=data["firm_ids"].replace(2, 1)))
+    with warnings.catch_warnings():  # at the first step's estimate, one market's prices jump
+        warnings.filterwarnings("ignore", "Some prices do not continue .* 1 of 94 markets")
+        after = fit.counterfactual(data.assign(firm_ids=data["firm_ids"].replace(2, 1)))
     digits((after.prices / data["prices"] - 1).mean(), expected[1], 6)
     digits([fit.consumer_surplus().mean(), after.consumer_surplus().mean()], expected[2:], 7)
 
@@ -122,7 +126,9 @@ def test_nevo_by_the_other_solvers(nevo, solver):
 def test_automobiles(method):
     with pytest.warns(blp.ModelWarning, match="sum to 0.154"):
         model = model_from("blp_autos.toml")
-    fit = model.fit(**read_model_file(ROOT / "models/blp_autos.toml").tables["fit"], method=method)
+    options = read_model_file(ROOT / "models/blp_autos.toml").tables["fit"]
+    with pytest.warns(blp.ModelWarning, match="not a maximum of profit for 2 of 384 firms"):
+        fit = model.fit(**options, method=method)
     digits(fit.diagnostics["step_objectives"], (537.4317, 497.3357), 4)
     digits(fit.params[:5], (-7.283541, 3.460204, -0.998941, 0.420729, 4.177528), 6)
     digits(fit.params[5:10], (2.025354, 6.100352, 3.955530, 0.253511, 1.908470), 6)

@@ -103,6 +103,7 @@ def test_damping_keeps_a_step_within_the_trust_region(case, iterates, monkeypatc
     same(found, reference)
 
 
+@pytest.mark.filterwarnings("ignore:The observed prices are not a maximum")
 @pytest.mark.parametrize("method", METHODS)
 def test_a_step_in_rho_goes_at_most_half_way_to_one(method, iterates, monkeypatch):
     """Newton's step from 0.75 would go all the way to 0.95, and the radius allows that."""
