@@ -108,6 +108,13 @@ def of_rivals(rivals: Sequence[Rival], doubtful: bool) -> Iterator[Concern]:
                 f"Other signs of σ give a rival optimum: {figures}. Only the asymmetry of the "
                 "nodes can do that, so give `Agents` more draws or a quadrature.",
             )
+        elif rival.get("root"):
+            yield Concern(
+                "rival_optimum",
+                "The moments of the optimal instruments have a rival root, which tells another "
+                f'story: the declared instruments\' {figures}. diagnostics["rivals"] has its '
+                "parameters. Check that your conclusions hold there too.",
+            )
         else:
             when = "Before the optimal instruments, a" if rival.get("earlier") else "A"
             yield Concern(

@@ -181,7 +181,7 @@ class GMMEstimation:
             if estimate.converged and options.resample_agents:
                 last = run.estimator.problem
                 estimate = with_simulation_error(last, self._agents, options, estimate, runtime)
-            if estimate.converged and not options.restrictions:
+            if estimate.converged:
                 estimate = with_strengths(problem, run, estimate)
         if earlier is not None:
             notes = estimate.diagnostics.after(earlier.notes, anew)

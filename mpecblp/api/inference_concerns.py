@@ -82,30 +82,34 @@ def _near_zero(problem: Problem, estimate: Estimate) -> Iterator[Concern]:
 
 
 def _rejected(problem: Problem, options: FitOptions, estimate: Estimate) -> Iterator[Concern]:
-    """Hansen's test, which is not χ² where a bound or an inequality binds.
+    """Hansen's test, with the degrees of freedom corrected, since many absorbed effects inflate it.
 
-    It is judged with the degrees of freedom corrected, since many absorbed effects inflate it.
+    Each bound that binds is one more degree of freedom, as a binding inequality already is. That
+    keeps the test's size (Cox and Shi 2023).
     """
+    from scipy.special import chdtrc
+
     notes = estimate.diagnostics
-    if set(notes.at_bound or ()) - set(notes.at_zero or ()):
+    strengths = notes.conditional_f or {}
+    linear = [f for label, f in strengths.items() if label.startswith("beta")]
+    if notes.price_first_stage_f is None and min(linear, default=np.inf) < WEAK_CONDITIONAL_F:
         return
-    restrictions = notes.restrictions or ()
-    binding = [each["restriction"] for each in restrictions if each["binding"]]
-    if any("==" not in text for text in binding):
-        return
+    pressed = set(notes.at_bound or ()) - set(notes.at_zero or ())
+    binds = bool(pressed) or any(each["binding"] for each in notes.restrictions or ())
     directions = estimate.directions
     try:
         corrected = moment_inflation(problem, replace(options, dof_correction=True), directions)
     except InputError:  # no degree of freedom is left
         return
-    if not hansen(estimate, corrected).pvalue < REJECTED:
+    judged = hansen(estimate, corrected)
+    if judged.df < 1 or not chdtrc(judged.df + len(pressed), judged.statistic) < REJECTED:
         return
     test = hansen(estimate, moment_inflation(problem, options, directions))
     chance = f"p = {test.pvalue:.2g}" if test.pvalue >= 1e-4 else "p < 0.0001"
     causes = "an instrument is correlated with the errors, or the model lacks something"
     cures = ["drop the doubtful instruments", "add fixed effects, nests or random tastes"]
-    if binding or options.fixed:
-        cures.insert(0, "free what is fixed or restricted")
+    if binds or options.fixed:
+        cures.insert(0, "free what is fixed, bounded or restricted")
     if options.covariance != "clustered":
         cures.append('give covariance="clustered" if errors are correlated across rows')
     yield Concern(

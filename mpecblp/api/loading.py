@@ -9,7 +9,7 @@ from mpecblp.api.posterior import Posterior, restored_posterior
 from mpecblp.api.static_likelihood import StaticLikelihoodFit, restored_likelihood
 from mpecblp.api.version_1 import migrated
 from mpecblp.api.version_2 import with_surveys_and_pairs
-from mpecblp.api.version_5 import with_rule_and_kinds
+from mpecblp.api.version_5 import has_outdated_errors, with_rule_and_kinds
 from mpecblp.blas import one_blas_thread
 from mpecblp.errors import ModelWarning, listed, warn
 from mpecblp.files import PathLike
@@ -55,4 +55,9 @@ def load(path: PathLike) -> Fit | StaticLikelihoodFit | Posterior:
         raise damaged(path, error) from error
     if misread:
         warn(f"The release that made this fit read {listed(misread)}. Fit the model again.")
+    if version < 6 and has_outdated_errors(content):
+        warn(
+            "The release that made this fit could get the standard errors and tests of its "
+            "moments in innovations or differences wrong. Fit the model again."
+        )
     return found

@@ -66,6 +66,8 @@ def with_strengths(declared: Problem, run: Run, estimate: Estimate) -> Estimate:
     system = run.estimator.system
     options = run.estimator.options
     strength = price_strength(declared, options.covariance, estimate.free)
+    if estimate.directions.shape[1] < estimate.free.sum():  # a restriction may identify it
+        strength = np.nan
     estimate = estimate.noting(price_first_stage_f=strength if np.isfinite(strength) else None)
     zero = ZeroColumns.of(system.problem.design, run.estimator.space, estimate.zero_sigmas)
     if options.optimal_instruments is False:

@@ -42,3 +42,13 @@ def with_rule_and_kinds(content: dict[str, Any]) -> dict[str, Any]:
 
 def _with_kind(text: str) -> Concern:
     return Concern(next((kind for part, kind in _KINDS.items() if part in text), "other"), text)
+
+
+def has_outdated_errors(content: dict[str, Any]) -> bool:
+    """Whether its covariance counted rows without a moment, or may ignore serial correlation."""
+    equations = [content[name] for name in ("demand", "supply") if content[name]]
+    kinds = {equation.get("moments", "levels") for equation in equations}
+    if kinds == {"levels"}:
+        return False
+    is_serial = "differenced" in kinds or any(x.get("more_moments") for x in equations)
+    return is_serial or content["options"]["covariance"] == "unadjusted"

@@ -45,6 +45,7 @@ class Continuation:
     def __init__(self, solver: Solver) -> None:
         self._solver, self.work, self.trace = solver, Work(), Trace()
         self.linear_solver: str | None = None  # of the last step
+        self.exhausted = False  # whether that ended at the user's limit on iterations or time
 
     def moved(self, here: Standing, limits: Limits) -> tuple[Standing, bool]:
         """How far a path towards these limits got, and whether it reached them."""
@@ -84,7 +85,7 @@ class Continuation:
             failures += 1
             step = (target - done) / 4
             is_stuck = step < _SMALLEST_STEP or not gap.any()
-            if is_stuck or failures == _PATIENCE:
+            if (is_stuck or failures == _PATIENCE) and not self.exhausted:
                 there = self._by_trust_region(here, limits)
                 if there is not None:
                     return there, True
@@ -113,6 +114,7 @@ class Continuation:
         self.work += Work(iterations=outcome.iterations, continuation_steps=1)
         self.trace += leash.trace
         self.linear_solver = outcome.linear_solver
+        self.exhausted = outcome.exhausted
         point = here.objective.restored(outcome.x) if outcome.success else None
         return Standing(point, outcome.multipliers, (True, outcome.status)) if point else None
 
@@ -137,9 +139,12 @@ def search_restricted(start: GMMPoint, solver: Solver) -> Restricted:
         here, reached = path.moved(here, limits)
     if involved or not reached:
         involved = involved or here.conflict(limits) or here.violated(limits)
+        advice = "The restrictions look infeasible: relax or drop one."
+        if path.exhausted:
+            advice = "The solver stopped at its limit on iterations or time: raise that."
         raise InputError(
             f"No parameters were found that satisfy {' and '.join(map(repr, involved))}, given "
-            "the data, `fixed` and `bounds`. The restrictions look infeasible: relax or drop one."
+            f"the data, `fixed` and `bounds`. {advice}"
         )
     optimum = here.verified(limits, free.work + path.work, free.trace + path.trace)
     linear_solver = path.linear_solver or free.linear_solver

@@ -113,4 +113,4 @@ def test_the_other_root_on_real_cars_is_found_and_is_a_root():
         assert (other.costs() < 0).mean() > (fit.costs() < 0).mean() + 0.1
     z = fit._problem.equations[0].z[fit._problem.markets.input_order]
     np.testing.assert_allclose(z.T @ np.column_stack([fit.xi, other.xi]), 0, atol=1e-6)
-    assert "rival_optimum" in [concern.kind for concern in fit.concerns]
+    assert any(x.kind == "rival_optimum" and "rival root" in x for x in fit.concerns)

@@ -1,5 +1,8 @@
 """Standard errors and tests under moments in innovations and in differences."""
 
+import json
+import zipfile
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -185,3 +188,15 @@ def test_a_saved_fit_has_its_moments_in_the_released_basis(tmp_path):
     loaded = blp.load(tmp_path / "fit")
     np.testing.assert_allclose(loaded.weighting_matrix, fit.weighting_matrix, rtol=1e-8)
     np.testing.assert_allclose(loaded.identification(), fit.identification(), rtol=1e-8)
+
+
+def test_an_older_file_of_differences_asks_for_a_new_fit(tmp_path):
+    fitted(panel(7), DIFFERENCED).save(tmp_path / "new")
+    with zipfile.ZipFile(tmp_path / "new") as new, zipfile.ZipFile(tmp_path / "old", "w") as old:
+        for name in new.namelist():
+            part = new.read(name)
+            if name == "manifest.json":
+                part = json.dumps(json.loads(part) | {"version": 5})
+            old.writestr(name, part)
+    with pytest.warns(blp.ModelWarning, match="Fit the model again"):
+        blp.load(tmp_path / "old")

@@ -38,17 +38,25 @@ def test_an_invalid_instrument_is_a_concern():
 
 
 @pytest.mark.parametrize(
-    ("options", "kind"),
-    [
-        ({"strength": 0.0}, "weak_instruments"),
-        ({"bounds": {"beta[p]": (None, -1.5)}}, "at_bound"),
-    ],
+    ("restrictions", "kind"), [(None, "weak_instruments"), ("beta[1] == 1", None)]
 )
-def test_not_where_the_test_does_not_hold(options, kind):
-    found, test = concerns(2, **options)
+def test_only_where_the_price_is_identified(restrictions, kind):
+    found, test = concerns(2, strength=0.0, restrictions=restrictions)
     assert test.pvalue < 0.01
-    assert kind in found
-    assert "rejected_moments" not in found
+    assert ("rejected_moments" in found) == (kind is None)
+    assert ("weak_instruments" in found) == (kind is not None)
+
+
+def test_a_slack_restriction_hides_no_weakness():
+    found, _ = concerns(0, strength=0.0, restrictions="beta[1] <= 100")
+    assert "weak_instruments" in found
+
+
+@pytest.mark.parametrize(
+    "options", [{"bounds": {"beta[p]": (None, -1.5)}}, {"restrictions": "beta[p] <= -1.5"}]
+)
+def test_a_false_limit_is_rejected(options):
+    assert "free what is fixed, bounded" in concerns(0, **options)[0]["rejected_moments"]
 
 
 def test_few_clusters_have_a_cure():
