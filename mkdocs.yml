@@ -73,6 +73,7 @@ nav:
   - Methods:
       - model.md
       - estimation.md
+      - integration.md
       - inference.md
       - weak-instruments.md
       - likelihood.md
