@@ -117,14 +117,15 @@ class GMMAttempt(Attempt):
             curvature = system.curvature(solution, self.params, pull)
             delta = system.outcomes(solution, self.params)[0]
         change = jacobian.T @ pull - estimate.jacobian.T @ weight @ estimate.moments
-        if not np.isfinite(change).all():
+        if not np.isfinite(change).all() or not np.isfinite(curvature).all():
             return None
         directions = self._open_directions()
         gauss_newton = directions.T @ jacobian.T @ weight @ jacobian @ directions
-        hessian = gauss_newton + directions.T @ curvature @ directions
-        if not np.isfinite(hessian).all() or whitening(hessian) is None:  # no minimum is near
-            hessian = gauss_newton
-        step = np.linalg.lstsq(hessian, directions.T @ change, rcond=1e-13)[0]
+        curvature = directions.T @ curvature @ directions
+        if whitening(gauss_newton + curvature) is None:  # no minimum is near: keep its size only
+            values, vectors = np.linalg.eigh(curvature)
+            curvature = vectors * np.abs(values) @ vectors.T
+        step = np.linalg.lstsq(gauss_newton + curvature, directions.T @ change, rcond=1e-13)[0]
         return -directions @ step, delta
 
     def _open_directions(self) -> Array:
