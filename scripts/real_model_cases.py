@@ -135,16 +135,16 @@ def beer(
 
 
 def airlines(
-    folder: Path, nodes: dict[str, Any] | None = None, **demand: Any
+    folder: Path, nodes: dict[str, Any] | None = None, more: tuple[str, ...] = (), **demand: Any
 ) -> tuple[blp.Model, dict[str, Any]]:
-    """US itineraries of 2017, in many small markets of uneven size."""
+    """US itineraries of 2017, in many small markets of uneven size. `more` are instruments."""
     trips = pd.read_csv(folder / "airlines" / "us_2017_q2.txt", sep=";")
     trips["size"] = np.sqrt(trips["POPDEP"].astype(float) * trips["POPARR"]) / 10
     trips["direct"] = (trips["AIRPORT_CON"] == "NoCon").astype(float)
     products = blp.Products(
         trips, market="MARKET", quantity="PAX", market_size="size", price="PRICE", firm="AIRLINE"
     )
-    z = ["sum_rivals(1, direct, Distance)", "sum_own_firm(1, direct)"]
+    z = ["sum_rivals(1, direct)", *more]
     linear = blp.Demand("PRICE + Distance + direct", instruments=z, **demand)
     return blp.Model(products, linear, blp.Agents(**(nodes or {}))), {}
 
@@ -197,5 +197,7 @@ PANELS: dict[str, Case] = {
     "beer: price": partial(beer, random="price"),
     "beer: constant, price": partial(beer, random=["1", "price"]),
     "airlines: constant": partial(airlines, random="1"),
-    "airlines: constant, price": partial(airlines, random=["1", "PRICE"]),
+    "airlines: constant, price": partial(
+        airlines, random=["1", "PRICE"], more=("sum_rivals(Distance)", "sum_own_firm(1, direct)")
+    ),
 }

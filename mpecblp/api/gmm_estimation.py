@@ -31,6 +31,7 @@ from mpecblp.estimators.system import System
 from mpecblp.inference.estimate import Estimate
 from mpecblp.inference.simulation_error import simulated_parts, with_simulation_error
 from mpecblp.runtime import Runtime, running
+from mpecblp.search.following import Effort
 from mpecblp.search.optimum import Minimum, Trace
 from mpecblp.search.space import Space
 from mpecblp.solvers.linalg import null_space, whitening
@@ -162,7 +163,7 @@ class GMMEstimation:
             yield runtime
             self.graph_seconds += runtime.graph_seconds
 
-    def __call__(self, markets: Markets, earlier: GMMAttempt | None, anew: bool) -> GMMAttempt:
+    def __call__(self, markets: Markets, earlier: GMMAttempt | None, effort: Effort) -> GMMAttempt:
         problem = self._problem.on(markets)
         client = self._client
         with self._running(markets) as runtime:
@@ -170,7 +171,7 @@ class GMMEstimation:
             options = estimator.options
             self._check_together(options)
             coarse = earlier.minima if earlier and earlier.converged else []
-            plan = Plan(options.steps, options.searches, client, coarse=coarse, follows=not anew)
+            plan = Plan(options.steps, options.searches, client, coarse=coarse, effort=effort)
             start = starting_values(estimator.system, estimator.space, options.start)
             run = run_gmm(estimator, start, plan)
             minima = run.minima
@@ -185,7 +186,7 @@ class GMMEstimation:
             if estimate.converged:
                 estimate = with_strengths(problem, run, estimate)
         if earlier is not None:
-            notes = estimate.diagnostics.after(earlier.notes, anew)
+            notes = estimate.diagnostics.after(earlier.notes, effort == "search")
             estimate = replace(estimate, diagnostics=notes)
         return replace(GMMAttempt.of(problem, run, estimate, minima), options=options)
 

@@ -22,7 +22,7 @@ from mpecblp.estimators.space import build_space
 from mpecblp.estimators.starts import starting_values, well_spread
 from mpecblp.estimators.system import System
 from mpecblp.runtime import Runtime, running
-from mpecblp.search.following import followed
+from mpecblp.search.following import Effort, followed
 from mpecblp.search.optimum import Minimum, Trace
 from mpecblp.search.scouting import Outing, affordable
 from mpecblp.search.search import Search
@@ -111,7 +111,7 @@ def maximise(
     options: FitOptions,
     markets: Markets,
     earlier: LikelihoodAttempt | None,
-    anew: bool,
+    effort: Effort,
 ) -> LikelihoodAttempt:
     """On the nodes of `markets`: by a new search, or by following the `earlier` maxima."""
     problem = problem.on(markets)
@@ -123,8 +123,8 @@ def maximise(
         search = Search[GMMPoint](options.method)
         start, factor = likelihood.first(starting_values(system, space, options.start))
         scouts = options.searches == "auto" and space.free[system.theta].any()
-        if earlier is not None and not anew:
-            optimum, minima = followed(search, start, earlier.minima)
+        if earlier is not None and effort != "search":
+            optimum, minima = followed(search, start, earlier.minima, effort)
         elif scouts:
             starts = well_spread(system, space, start.params, [options.seed])
             known = [earlier.params] if earlier and earlier.converged else []
@@ -148,7 +148,7 @@ def maximise(
                 at_zero=[design.labels[k] for k in zero.positions],
             )
     if earlier is not None:
-        notes = notes.after(earlier.notes, anew)
+        notes = notes.after(earlier.notes, effort == "search")
     minima = minima or [Minimum(point.value, point.params)]
     return LikelihoodAttempt(
         problem, options, space, values, cov, delta, notes, -point.value, minima, optimum.trace

@@ -23,6 +23,7 @@ from mpecblp.estimators.space import build_space, by_position
 from mpecblp.estimators.starts import starting_values
 from mpecblp.estimators.system import System
 from mpecblp.runtime import running
+from mpecblp.search.following import Effort
 from mpecblp.search.space import Space
 from mpecblp.spec.methods import NFXP, FitOptions
 
@@ -32,6 +33,7 @@ _SEARCH_FACTOR = 4  # on up to this many times the nodes of the first rule
 _CHEAP_FACTOR = 8  # times those nodes, up to which accuracy is bought for the work after the fit
 _MOST_GROWTH = 8  # of the nodes, from one refit to the next
 _BETTER = 0.7  # the part of the error in the shares that another rule may leave, to be worth a fit
+_NEAR = 2.0  # times the changes that are allowed, within which the best optimum is settled
 _WIDER = 1.25  # times the spread of utility, at which a first step needs a check of its own
 _LEAST_STD_ERROR = 1e-4  # in units of utility; data without noise give errors of zero
 
@@ -88,8 +90,8 @@ class Attempt(ABC):
 
 
 A = TypeVar("A", bound=Attempt)
-Estimation = Callable[[Markets, A | None, bool], A]
-"""Estimates on some markets, after any earlier attempt: by a new search, or by following it."""
+Estimation = Callable[[Markets, A | None, Effort], A]
+"""Estimates on some markets, after any earlier attempt, with the given effort."""
 
 
 @dataclass(frozen=True)
@@ -154,10 +156,10 @@ def refined(
     if rule is None:
         attempt = unrefined(chooser, estimation)
         return attempt, discrepancy_of(attempt, chooser)
-    attempt = estimation(first, None, True)
+    attempt = estimation(first, None, "search")
     with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the first gave them
         if not attempt.converged and not attempt.notes.exhausted:  # perhaps for want of nodes
-            attempt = _tried(estimation, chooser.under(rule.finer()), attempt, True) or attempt
+            attempt = _tried(estimation, chooser.under(rule.finer()), attempt, "search") or attempt
         if not attempt.converged:
             return attempt, None
         attempt, discrepancy = _until_accurate(chooser, attempt, estimation, most or chooser.most)
@@ -166,7 +168,7 @@ def refined(
 
 def unrefined(chooser: NodeChooser, estimation: Estimation[A]) -> A:
     """The estimate on the nodes at hand."""
-    attempt = estimation(chooser.markets, None, True)
+    attempt = estimation(chooser.markets, None, "search")
     if not attempt.converged or chooser.markets.population.rule is None:
         return attempt
     return _without_negative_sigmas(chooser, attempt, estimation)
@@ -192,10 +194,10 @@ def suited_to_start(chooser: NodeChooser, problem: Problem, options: FitOptions)
     return chooser.under(choice.rule)
 
 
-def _tried(estimation: Estimation[A], markets: Markets, earlier: A, anew: bool) -> A | None:
+def _tried(estimation: Estimation[A], markets: Markets, earlier: A, effort: Effort) -> A | None:
     """None unless it converged."""
     try:
-        attempt = estimation(markets, earlier, anew)
+        attempt = estimation(markets, earlier, effort)
     except (ConvergenceError, InputError):  # such as too little memory for these nodes
         return None
     return attempt if attempt.converged else None
@@ -214,7 +216,7 @@ def _until_accurate(
     if check is not None and (check.discrepancy.std_errors or 0.0) > _MISLEADING:
         limit = min(most, _SEARCH_FACTOR * chooser.first.size)
         rule = _better_rule(chooser, attempt, check, limit)
-        again = _tried(estimation, chooser.under(rule), attempt, True) if rule else None
+        again = _tried(estimation, chooser.under(rule), attempt, "search") if rule else None
         if again is not None:
             attempt = again
             check = checked(attempt, chooser)
@@ -232,8 +234,10 @@ def _until_accurate(
             break
         markets = chooser.under(rule)
         positive = attempt.mirrored(column_signs(markets.design, attempt.space, attempt.params))
-        finer = _tried(estimation, markets, positive, False)
-        finer = finer or _tried(estimation, markets, positive, True)
+        # Nodes that suit the best optimum may give a distant one any value, so it is left behind.
+        is_near = number > 0 and check.discrepancy.excess < _NEAR
+        finer = _tried(estimation, markets, positive, "polish" if is_near else "follow")
+        finer = finer or _tried(estimation, markets, positive, "search")
         if finer is None:
             break
         attempt = finer
@@ -268,5 +272,5 @@ def _without_negative_sigmas(chooser: NodeChooser, attempt: A, estimation: Estim
     if is_symmetric or np.array_equal(signs, at_zero):
         return attempt.mirrored(signs)
     markets = chooser.under(rule.mirrored(signs))
-    attempt = _tried(estimation, markets, attempt.mirrored(signs), False) or attempt
+    attempt = _tried(estimation, markets, attempt.mirrored(signs), "polish") or attempt
     return attempt.mirrored(column_signs(design, attempt.space, attempt.params, only_zeros=True))

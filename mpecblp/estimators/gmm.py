@@ -22,7 +22,7 @@ from mpecblp.estimators.objective import GMMPoint, Objective
 from mpecblp.estimators.restricted import restriction_states
 from mpecblp.estimators.starts import scattered, well_spread
 from mpecblp.runtime import running
-from mpecblp.search.following import followed
+from mpecblp.search.following import Effort, followed
 from mpecblp.search.multistart import End, ranked, search_each
 from mpecblp.search.optimum import Listed, Minimum, Optimum, Trace, Work
 from mpecblp.search.scouting import Outing, affordable
@@ -114,8 +114,8 @@ class Run:
 class Plan:
     """How many steps, from how many starts. `round` counts the updates of optimal instruments.
 
-    `coarse` has each step's minima under coarser nodes, which are starts too. A plan that `follows`
-    seeks no others.
+    `coarse` has each step's minima under coarser nodes, which are starts too. Unless the `effort`
+    is a "search", no others are sought.
     """
 
     steps: int | str
@@ -123,7 +123,11 @@ class Plan:
     client: Any
     round: int = 0
     coarse: Sequence[Sequence[Minimum]] = ()
-    follows: bool = False
+    effort: Effort = "search"
+
+    @property
+    def follows(self) -> bool:
+        return self.effort != "search"
 
 
 def has_settled(estimator: Estimator, before: Array, after: Array) -> bool:
@@ -186,7 +190,7 @@ def _continuous(run: Run, plan: Plan, kind: str, origin: Array, unit: float) -> 
     system.runtime.progress.begin("continuous updating")
     point = estimator.first_point(before.params, weight)
     if plan.follows and len(plan.coarse) > _COUNTS["continuous"]:
-        step = Step(*followed(estimator, point, plan.coarse[_COUNTS["continuous"]]))
+        step = Step(*followed(estimator, point, plan.coarse[_COUNTS["continuous"]], plan.effort))
     elif plan.starts != 1 and point.criterion.searched[system.theta].any():
         spread = well_spread(system, estimator.space, origin, [options.seed, plan.round, 0])
         searches = affordable(problem.markets.cells)
@@ -217,7 +221,7 @@ def _search(
     system.runtime.progress.begin(f"step {number}")
     coarse = plan.coarse[number - 1] if number <= min(len(plan.coarse), _SCOUTED_STEPS) else []
     if plan.follows and coarse:
-        return Step(*followed(estimator, point, coarse))
+        return Step(*followed(estimator, point, coarse, plan.effort))
     anew = number <= _SCOUTED_STEPS and plan.round <= 1
     known = [minimum.params for minimum in (*coarse[:1], *earlier[1:])]
     if plan.starts == "auto" and point.criterion.searched[system.theta].any() and (anew or known):

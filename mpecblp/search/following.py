@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -10,22 +11,28 @@ from mpecblp.search.criterion import P
 from mpecblp.search.optimum import Minimum, Optimum, Work
 from mpecblp.search.search import Search
 
+Effort = Literal["search", "follow", "polish"]
+"""To search anew for minima, to follow all that are known, or to follow the best alone."""
+
 _SAME_PLACE = 0.02  # in units of utility
 _HOPELESS = 50.0  # how far above the best a minimum may be and still be followed; or else
 _HOPELESS_FACTOR = 2.0  # by how many times the best's own value
 
 
 def followed(
-    search: Search[P], near: P, known: Sequence[Minimum]
+    search: Search[P], near: P, known: Sequence[Minimum], effort: Effort
 ) -> tuple[Optimum[P], list[Minimum]]:
     """The best end of a search from each known minimum, and the minima with the best first.
 
-    A minimum that is far above the best is listed as it was. Those that meet add up their starts.
+    A minimum that is far above the best is listed as it was, and so are all others in a "polish".
+    Those that meet add up their starts.
     """
     criterion = near.criterion
     best = search.local(_point_at(near, known[0]) or near)
     work = best.work
     minima = [Minimum(best.point.value, best.point.params, known[0].starts)]
+    if effort == "polish" and best.verdict.converged:
+        return best, [*minima, *known[1:]]
     for minimum in known[1:]:
         margin = max(_HOPELESS, _HOPELESS_FACTOR * abs(best.point.value))
         if best.verdict.converged and minimum.value > best.point.value + margin:
