@@ -52,6 +52,11 @@ class Discrepancy:
     typical_elasticity: float = 1.0
     std_errors: float | None = None  # the largest move of an estimate
     parameter: str | None = None  # the one that moves most
+    failure: str | None = None  # why nothing could be compared
+
+    @staticmethod
+    def unknown(failure: str) -> Discrepancy:
+        return Discrepancy(np.inf, std_errors=np.inf, failure=failure)
 
     @staticmethod
     def between(own: Response, finer: Response) -> Discrepancy:
@@ -97,10 +102,10 @@ class Discrepancy:
 
     def changes(self) -> list[str]:
         """Those that are too large, in words."""
+        if self.failure:
+            return [self.failure]
         changes = []
-        if self.std_errors is not None and np.isinf(self.std_errors):
-            changes.append("the shares cannot be inverted at the estimate")
-        elif self.std_errors is not None and self.std_errors > MOST_STD_ERRORS:
+        if self.std_errors is not None and self.std_errors > MOST_STD_ERRORS:
             changes.append(
                 f"{self.parameter} moves by about {self.std_errors:,.2f} standard errors"
             )

@@ -103,7 +103,7 @@ class Check:
 
 
 def checked(attempt: Attempt, chooser: NodeChooser) -> Check | None:
-    """None where there are no finer nodes, or no room for them.
+    """None where there are no finer nodes than the user's, or no room for them.
 
     A first step whose tastes vary much more is checked too, since the weight rests on it.
     """
@@ -126,7 +126,9 @@ def checked(attempt: Attempt, chooser: NodeChooser) -> Check | None:
                 label = f"the first step's {in_first.parameter}"
                 discrepancy = replace(discrepancy, std_errors=in_first.std_errors, parameter=label)
     except InputError:  # too many nodes, or too little memory
-        return None
+        if markets.population.rule is None:
+            return None
+        return Check(Discrepancy.unknown("the check does not fit in memory"), [])
     return Check(discrepancy, points)
 
 
@@ -134,7 +136,7 @@ def _discrepancy(attempt: Attempt, finer: Markets, threads: int | None) -> Discr
     own = Response.of(attempt.markets, attempt.params, attempt.delta, threads)
     moved = attempt.moves_under(finer)
     if moved is None:
-        return Discrepancy(np.inf, std_errors=np.inf)
+        return Discrepancy.unknown("the shares cannot be inverted at the estimate")
     moves, delta = moved
     found = Discrepancy.between(own, Response.of(finer, attempt.params, delta, threads))
     errors = np.maximum(attempt.std_errors, _LEAST_STD_ERROR / attempt.space.scale)
@@ -240,8 +242,12 @@ def _until_accurate(
         finer = finer or _tried(estimation, markets, positive, "search")
         if finer is None:
             break
+        finer_check = checked(finer, chooser)
+        has_worsened = finer_check is not None and finer_check.discrepancy.excess > 1
+        if is_near and check.discrepancy.excess <= 1 and has_worsened:
+            break  # a flat objective has led it away, to where these nodes are worse
         attempt = finer
-        check = checked(attempt, chooser)
+        check = finer_check
     return attempt, check.discrepancy if check else None
 
 
@@ -249,6 +255,8 @@ def _better_rule(
     chooser: NodeChooser, attempt: Attempt, check: Check, most: int
 ) -> NodeRule | None:
     """None if the nodes at hand will do, or if no rule of up to `most` nodes is clearly better."""
+    if not check.points:
+        return None
     own = chooser.compared(_rule_of(attempt), check.points)
     share_error = own.discrepancy.log_shares
     if check.discrepancy.is_small():
