@@ -41,18 +41,16 @@ class Branch:
         markets = start.markets
         rows = distant[markets.ids.codes] & (start.prices != 0)
         largest = np.abs(self.solution.state.prices[rows] / start.prices[rows] - 1).max(initial=0)
-        cause = "`start_prices` led to another equilibrium"
-        cure = ""
-        if (ended := distant & ~self.from_given).any():
-            cause = (
-                "that equilibrium ends before the change is complete, and prices jump to another"
-            )
-            cure = start.cure(ended)
+        causes = []
+        if (distant & ~self.from_given).any():
+            causes.append("that equilibrium ends before the change is complete, and prices jump")
+        if self.from_given.any():
+            causes.append("`start_prices` led to another equilibrium")
         return (
-            f"{DISTANT} In {distant.sum():,} of {len(distant):,} markets, {cause}: "
+            f"{DISTANT} In {distant.sum():,} of {len(distant):,} markets, {', or '.join(causes)}: "
             f"{listed(markets.ids.labels[distant])}. A price there moves by {largest:.0%}, and the "
-            f"jump counts as part of the change. {cure}"
-        ).strip()
+            "jump counts as part of the change."
+        )
 
     @cached_property
     def status(self) -> pd.DataFrame:

@@ -31,7 +31,7 @@ _STOP = 1e-13  # first-order conditions, relative to the share
 _NEAR = 0.01  # conditions below which the iteration is accelerated
 _SLOW = 14  # steps, after which Newton's method takes over from the acceleration
 _COST_STEPS = 300
-_GROWTH = 2.0  # of a step over the first, at which an iteration has left the branch
+_STALL = 15  # steps without progress, after which continuation takes over
 _LOCAL = "The equilibrium is local: a vast price sold to them alone pays more."
 
 
@@ -106,26 +106,42 @@ def _stepped(conditions: Conditions, trial: Trial, step: Array) -> Trial:
     return trial
 
 
+def _is_astray(lengths: list[Array]) -> Mask:
+    """By market, from the lengths of the steps so far: whether they have grown, or stalled."""
+    astray = lengths[-1] > 2 * lengths[0]
+    if len(lengths) > _STALL:
+        astray |= lengths[-1] > 0.9 * lengths[-1 - _STALL]
+    return astray
+
+
 def _iterate(
-    conditions: Conditions, prices: Array, ceiling: float, near: float, open_: Mask, growth: float
+    conditions: Conditions,
+    prices: Array,
+    ceiling: float,
+    near: float,
+    open_: Mask,
+    *,
+    patient: bool,
 ) -> End:
     """An `open_` market is evaluated until it is solved or lost, and accelerated when `near`.
 
-    It is also lost once a step is `growth` times the first. Saddles are left to the caller.
+    Unless `patient`, it is also lost once its steps grow or stall. Saddles are left to the caller.
     """
     trial = conditions.trial(prices)
     sizes = conditions.sizes
     scale = conditions.scale(prices)
     lost = np.zeros(len(sizes), dtype=bool)
+    lengths: list[Array] = []
     anderson, worst, hastened = None, np.zeros(len(sizes)), np.zeros(len(sizes), dtype=bool)
     for count in range(_FIXED_POINT_STEPS):
         shares, relative, step = conditions.first_order(trial, open_)
         worst = np.where(open_, conditions.largest(relative), worst)
-        length = conditions.largest(step / scale)
+        lengths.append(conditions.largest(step / scale))
         if count == 0:
             unchanged = worst < ACCEPT
-            longest = growth * (length + 1e-12)
-        lost |= np.isinf(worst) | (conditions.largest(trial.prices) > ceiling) | (length > longest)
+        lost |= np.isinf(worst) | (conditions.largest(trial.prices) > ceiling)
+        if not patient:
+            lost |= _is_astray(lengths) & (worst > ACCEPT)
         open_ = ~lost & (worst > (_STOP if count < 2 * _NEWTON_AFTER else ACCEPT / 10))
         if not open_.any() or count == _FIXED_POINT_STEPS - 1:
             break
@@ -152,12 +168,12 @@ def _checked(equations: PricingEquations, end: End, chosen: Mask) -> End:
 def _iterated(conditions: Conditions, prices: Array, ceiling: float) -> End:
     """A market that fails with acceleration starts again without, and that verdict stands."""
     everywhere = np.ones(len(conditions.sizes), dtype=bool)
-    end = _iterate(conditions, prices, ceiling, _NEAR, everywhere, np.inf)
+    end = _iterate(conditions, prices, ceiling, _NEAR, everywhere, patient=True)
     end = _checked(conditions, end, everywhere)
     again = end.strayed & end.failed
     if not again.any():
         return end
-    plain = _iterate(conditions, prices, ceiling, 0.0, again, np.inf)
+    plain = _iterate(conditions, prices, ceiling, 0.0, again, patient=True)
     plain = _checked(conditions, replace(plain, unchanged=end.unchanged), again)
     prices = np.where(np.repeat(again, conditions.sizes), plain.prices, end.prices)
     verdicts = {
@@ -207,7 +223,9 @@ def _followed_at_constant_costs(
         equations = equations_of(start, pricing, runtime)
         everywhere = np.ones(len(equations.sizes), dtype=bool)
         if isinstance(equations, Conditions):
-            end = _iterate(equations, first, _ceiling(start, pricing), _NEAR, everywhere, _GROWTH)
+            end = _iterate(
+                equations, first, _ceiling(start, pricing), _NEAR, everywhere, patient=False
+            )
             prices = end.prices
             is_met = ~end.failed
         else:

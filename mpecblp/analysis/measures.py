@@ -237,8 +237,11 @@ class Measures(ABC):
             )
         if (margins < 0).any():
             among = self._state.markets.totals((margins < 0) * 1.0) > 0
-            if cause := self._state.rising_demand(among):
-                warn(f"{(margins < 0).sum():,} markups are negative. {cause}")
+            if (among & self._state.liking_matters()).any():
+                warn(
+                    f"{(margins < 0).sum():,} markups are negative, through agents who like "
+                    f"higher prices. {self._state.sign_advice(among)}"
+                )
         self._state.warn_of_losing_manufacturers(margins, self._kept_part)
         self._warn_of_saddles()
         return costs, margins

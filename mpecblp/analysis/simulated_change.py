@@ -38,14 +38,17 @@ class SimulatedChange:
             branch = from_other_prices(branch, start, pricing, scenario.start_prices)
         self.branch = branch
         self._start = start
-        self.doubts = self._of_saddles(observed, saddles)
         solution = branch.solution
         if solution.failed.all() or (
             solution.failed.any() and scenario.changes.failures == "raise"
         ):
             raise ConvergenceError(self._refusal(observed, saddles))
-        self.doubts += self._of_endings()
-        warn_if_local(start, solution.state)
+        self.doubts = self._of_saddles(observed, saddles) + self._of_endings()
+        troubled = solution.failed | ~branch.was_maximum | (branch.distant & ~branch.from_given)
+        if troubled.any():  # the cure is the same for all, and is given once
+            self.doubts[-1] += f" {start.cure(troubled)}"
+        else:
+            warn_if_local(start, solution.state)
         self.part = SolvedPart(scenario, solution.failed)
         self.state = self.part.state(solution.state)
         self.pricing = self.part.pricing(pricing).at(self.state)
@@ -71,10 +74,9 @@ class SimulatedChange:
     def _of_saddles(self, observed: DemandState, saddles: Mask) -> list[str]:
         if not saddles.any():
             return []
-        cure = observed.cure(observed.markets.totals(saddles * 1.0) > 0)
         return [
             f"{self._counted(observed, saddles)} The model is then no guide to prices there: "
-            f"those that continue the observed ones meet only the first-order conditions. {cure}"
+            "those that continue the observed ones meet only the first-order conditions."
         ]
 
     def _refusal(self, observed: DemandState, saddles: Mask) -> str:
@@ -92,7 +94,7 @@ class SimulatedChange:
         labels = self._scenario.markets.ids.labels
         found = []
         if solution.failed.any():
-            found.append(f"{SKIPPED} {solution.failures()} {self._start.cure(solution.failed)}")
+            found.append(f"{SKIPPED} {solution.failures()}")
         if jumps := branch.jumps(self._start):
             found.append(jumps)
         if (flat := (solution.endings == Ending.STATIONARY) & branch.was_maximum).any():
@@ -124,7 +126,7 @@ class SimulatedChange:
             warn(f"{self._counted(observed, saddles)} {cure}")
         branch = follow(start, pricing, origin, self._was_maximum(observed, saddles) | distant)
         if jumps := branch.jumps(start):
-            warn(jumps)
+            warn(f"{jumps} {start.cure(branch.distant)}")
         solution = branch.solution
         state = solution.state
         if solution.failed.any():

@@ -339,6 +339,8 @@ class DemandState:
     def sign_advice(self, among: Mask | None = None) -> str:
         """The cure for agents who like higher prices."""
         kinds = {direction.kind for direction in self.design.directions if direction.priced}
+        if not kinds and sum(self.design.priced) == 1:
+            return _WRONG_SIGN.capitalize()
         if not kinds:
             return "Keep one term in the price, such as its logarithm."
         if "lognormal" in kinds:

@@ -65,6 +65,17 @@ def test_ids_and_outcomes_are_no_regressors(tmp_path):
     np.testing.assert_allclose(blp.Model(*file.parts()).fit().params, two_stage(data)[[0, 2, 1]])
 
 
+def test_the_lines_for_random_tastes_give_the_price_one_sign(tmp_path):
+    sales().to_csv(tmp_path / "d.csv", index=False)
+    guessed(tmp_path / "d.csv", tmp_path)
+    text = (tmp_path / "m.toml").read_text(encoding="utf-8")
+    for key in ("random", "distributions"):
+        text = text.replace(f"# {key} =", f"{key} =")
+    (tmp_path / "m.toml").write_text(text, encoding="utf-8")
+    demand = read_model_file(tmp_path / "m.toml").build("demand")
+    assert dict(demand.distributions) == {"p": "-lognormal"}
+
+
 def test_an_id_that_repeats_in_a_market_is_no_product(tmp_path):
     sales().drop(columns="j").rename(columns={"f": "brand"}).to_csv(tmp_path / "d.csv", index=False)
     assert "product" not in guessed(tmp_path / "d.csv", tmp_path)[0]
