@@ -140,8 +140,7 @@ class Posterior(WhatIf):
                 'sampler="random_walk".'
             )
             found.append(Concern("divergences", text))
-        conflicts = prior_conflicts(self._problem, self.diagnostics["priors"], self.draws)
-        found += [Concern("prior_conflict", text) for text in conflicts]
+        found += prior_conflicts(self._problem, self.diagnostics["priors"], self.draws)
         return gravest_first([*found, *self._economic, *concerns.of_effects(self._problem)])
 
     @property
