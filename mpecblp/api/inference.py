@@ -336,16 +336,19 @@ class Inference:
         if at_start:  # the first weight must come from the same start as before
             start = dict(zip(design.labels, estimate.diagnostics.start or (), strict=True))
         options = dataclasses.replace(self._options, start=start, starts=1)
-        if at_start and self._options.searches != 1:
+        has_others = len(estimate.diagnostics.optima or ()) > 1 or estimate.diagnostics.rivals
+        if (at_start or has_others) and self._options.searches != 1:
             options = self._options  # one search from that start might end at another optimum
         options = dataclasses.replace(options, resample_agents=None)
         is_chosen = agents is not None and markets.population.rule is not None
         refit = fitting.fit(finer, options, nodes="chosen" if is_chosen else "unchecked").estimate
         if not refit.converged:
             raise ConvergenceError(f"With the other agents, {refit.diagnostics.faults[0]}.")
-        if markets.population.rule is not None:  # whose σ are positive, as the user's may not be
-            signs = column_signs(design, self._space(), estimate.params)
-            refit = mirrored_estimate(design, refit, signs)
+        space = self._space()  # a σ that changed only its sign has not moved
+        signs = column_signs(design, space, estimate.params) * column_signs(
+            design, space, refit.params
+        )
+        refit = mirrored_estimate(design, refit, signs)
         change, errors = refit.params - estimate.params, np.sqrt(np.diag(estimate.cov))
         columns = {"estimate": estimate.params, "refit": refit.params, "change": change}
         columns["change_in_std_errors"] = change / np.where(errors > 0, errors, np.nan)
