@@ -20,7 +20,7 @@ _SHORTEST = 1e-6  # such move, below which the branch is taken to end
 _CONTRACTION = 0.35  # of Newton's steps. Where no solution is near, it is above a half
 _ON_THE_WAY = 0.03  # the last correction before t = 1, relative to the move along the tangent
 _AT_THE_END = 1e-9  # the last correction at t = 1, relative to the scale
-_SPACING = 0.1  # of the points at which linearity is checked, relative to the scale
+_SPACING = 0.1  # of the points at which the pull is checked, relative to the scale
 _PIECES = 30  # at most, between those points
 _ROUNDS = 1000
 
@@ -126,11 +126,11 @@ def continued(homotopy: Homotopy, chosen: Mask) -> tuple[Array, Array]:
     return path.prices, np.where(verified, 1.0, np.minimum(1 - path.left, 0.999))
 
 
-def is_nearly_linear(equations: PricingEquations, first: Array, last: Array, chosen: Mask) -> Mask:
-    """By market, whether the conditions are nearly linear from the `first` prices to a solution.
+def has_no_turn(equations: PricingEquations, first: Array, last: Array, chosen: Mask) -> Mask:
+    """By market, whether a solution evidently lies on the branch of the `first` prices.
 
-    The solution then lies on the branch, since at a turning point the pull on some price stops
-    falling. On every piece of the way it must fall at about its mean rate. A price also gets some
+    At a turning point, the pull on some price stops falling. So on the straight way to the
+    solution, each pull must fall at about its mean rate, or else ever faster. A price gets some
     slack for the pull of the others, and more of it if it moves too little to hide a jump.
     """
     scale = equations.scale(first)
@@ -143,6 +143,9 @@ def is_nearly_linear(equations: PricingEquations, first: Array, last: Array, cho
     chosen = chosen & (pieces <= _PIECES)
     count = np.repeat(pieces, equations.sizes)
     before = pull
+    last_fall = np.zeros(len(first))
+    is_even = np.ones(len(first), dtype=bool)
+    steepens = is_even.copy()
     for piece in range(1, _PIECES + 1):
         if not (asked := chosen & (piece <= pieces)).any():
             break
@@ -150,7 +153,11 @@ def is_nearly_linear(equations: PricingEquations, first: Array, last: Array, cho
         after = np.zeros(len(first))
         if inner.any():
             after = equations.pull(first + np.minimum(piece / count, 1) * move, inner) / scale
-        bend = (before - after) * count - pull
-        chosen = chosen & (~asked | (equations.largest(bend / tolerance) <= 1))
+        idle = ~np.repeat(asked, equations.sizes)
+        fall = (before - after) * np.sign(pull)
+        is_even &= idle | (np.abs((before - after) * count - pull) <= tolerance)
+        steepens &= idle | (fall > last_fall)
+        chosen = chosen & np.logical_and.reduceat(is_even | steepens, equations.firsts)
+        last_fall = fall
         before = after
     return chosen

@@ -16,7 +16,7 @@ import numpy as np
 from mpecblp.analysis.anderson import Anderson
 from mpecblp.analysis.by_rule import iterated_by_rule, solved_by_rule
 from mpecblp.analysis.conditions import ACCEPT, Conditions, End, Pricing, Trial
-from mpecblp.analysis.continuation import continued, is_nearly_linear
+from mpecblp.analysis.continuation import continued, has_no_turn
 from mpecblp.analysis.factored import solve_dense
 from mpecblp.analysis.homotopy import Before, Homotopy, PricingEquations
 from mpecblp.analysis.second_order import equations_of, pricing_jacobians, saddle_rows
@@ -31,7 +31,7 @@ _STOP = 1e-13  # first-order conditions, relative to the share
 _NEAR = 0.01  # conditions below which the iteration is accelerated
 _SLOW = 14  # steps, after which Newton's method takes over from the acceleration
 _COST_STEPS = 300
-_STALL = 15  # steps without progress, after which continuation takes over
+_SWINGS = 16  # steps to and fro without progress, after which continuation takes over
 _LOCAL = "The equilibrium is local: a vast price sold to them alone pays more."
 
 
@@ -106,11 +106,11 @@ def _stepped(conditions: Conditions, trial: Trial, step: Array) -> Trial:
     return trial
 
 
-def _is_astray(lengths: list[Array]) -> Mask:
-    """By market, from the lengths of the steps so far: whether they have grown, or stalled."""
+def _is_astray(lengths: list[Array], reverses: Mask) -> Mask:
+    """By market, from the lengths of the steps so far: whether they grow, or swing undamped."""
     astray = lengths[-1] > 2 * lengths[0]
-    if len(lengths) > _STALL:
-        astray |= lengths[-1] > 0.9 * lengths[-1 - _STALL]
+    if len(lengths) > _SWINGS:
+        astray |= reverses & (lengths[-1] > 0.9 * lengths[-1 - _SWINGS])
     return astray
 
 
@@ -125,13 +125,14 @@ def _iterate(
 ) -> End:
     """An `open_` market is evaluated until it is solved or lost, and accelerated when `near`.
 
-    Unless `patient`, it is also lost once its steps grow or stall. Saddles are left to the caller.
+    Unless `patient`, it is also lost once its steps grow or swing. Saddles are left to the caller.
     """
     trial = conditions.trial(prices)
     sizes = conditions.sizes
     scale = conditions.scale(prices)
     lost = np.zeros(len(sizes), dtype=bool)
     lengths: list[Array] = []
+    previous = np.zeros(len(prices))
     anderson, worst, hastened = None, np.zeros(len(sizes)), np.zeros(len(sizes), dtype=bool)
     for count in range(_FIXED_POINT_STEPS):
         shares, relative, step = conditions.first_order(trial, open_)
@@ -141,7 +142,9 @@ def _iterate(
             unchanged = worst < ACCEPT
         lost |= np.isinf(worst) | (conditions.largest(trial.prices) > ceiling)
         if not patient:
-            lost |= _is_astray(lengths) & (worst > ACCEPT)
+            reverses = np.add.reduceat(step * previous, conditions.firsts) < 0
+            lost |= _is_astray(lengths, reverses) & (worst > ACCEPT)
+            previous = step
         open_ = ~lost & (worst > (_STOP if count < 2 * _NEWTON_AFTER else ACCEPT / 10))
         if not open_.any() or count == _FIXED_POINT_STEPS - 1:
             break
@@ -217,7 +220,7 @@ def _searched_at_constant_costs(start: DemandState, pricing: Pricing, *, rescue:
 def _followed_at_constant_costs(
     start: DemandState, pricing: Pricing, origin: Origin | None = None
 ) -> Solution:
-    """The iteration is quick, and stands where the way to its prices is nearly linear."""
+    """The iteration is quick, and stands where the way to its prices has no turn."""
     first = start.prices
     with start.setting.running(start.threads) as runtime, np.errstate(all="ignore"):
         equations = equations_of(start, pricing, runtime)
@@ -231,7 +234,7 @@ def _followed_at_constant_costs(
         else:
             prices, is_met = iterated_by_rule(start, pricing, runtime)
         moved = is_met & (equations.largest(prices - first) > 0)
-        doubtful = ~is_met | (moved & ~is_nearly_linear(equations, first, prices, moved))
+        doubtful = ~is_met | (moved & ~has_no_turn(equations, first, prices, moved))
         reached = np.ones(len(doubtful))
         if doubtful.any():
             if origin is None:

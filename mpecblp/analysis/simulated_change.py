@@ -130,8 +130,10 @@ class SimulatedChange:
         solution = branch.solution
         state = solution.state
         if solution.failed.any():
-            if scenario.changes.failures == "raise" or (solution.failed | estimated.failed).all():
-                raise ConvergenceError(f"{solution.failures()} {start.cure(solution.failed)}")
+            is_lost = (solution.failed | estimated.failed).all()
+            if is_lost or scenario.changes.failures == "raise":
+                hint = "" if is_lost else ' failures="skip" keeps such draws.'
+                raise ConvergenceError(f"{solution.failures()}{hint} {start.cure(solution.failed)}")
             warn(f"{SKIPPED} {solution.failures()} They keep the prices of the estimate.")
             prices = np.where(solution.failed[codes], estimated.state.prices, state.prices)
             state = state.at_prices(prices)

@@ -76,10 +76,13 @@ def _money_values(state: DemandState) -> list[tuple[Array, Array]] | None:
 
 
 def _flat_below(state: DemandState, k: int, alpha: Array) -> Array:
-    """T × 1: the ε within which an α is near zero. It is zero where all have one sign."""
+    """T × 1: the ε within which an α is near zero. It is zero unless α can take both signs."""
     weights = np.abs(state.setting.inputs[k]["weights"][:, 0])
     typical = np.average(np.abs(alpha), axis=1, weights=weights, keepdims=True)
-    crosses = (alpha <= 0).any(axis=1, keepdims=True) & (alpha > 0).any(axis=1, keepdims=True)
+    random = state.design.directions[: state.design.dimensions]
+    is_normal = any(each.priced and each.kind == "normal" for each in random)
+    edge = _FLAT**2 * typical if is_normal else 0.0  # its furthest node may fall just short of zero
+    crosses = (alpha <= edge).any(axis=1, keepdims=True) & (alpha > 0).any(axis=1, keepdims=True)
     return np.where(crosses, _FLAT * typical, 0.0)
 
 
@@ -126,13 +129,13 @@ def surpluses(state: DemandState) -> ByAgent | None:
 
 def doubt(state: DemandState) -> str:
     """A warning if much of the surplus is that of agents whose α is near zero or negative."""
-    if not state.liking_price().any() or (found := _money_values(state)) is None:
+    if (found := _money_values(state)) is None:
+        return ""
+    flat = [alpha <= _flat_below(state, k, alpha) for k, (alpha, _) in enumerate(found)]
+    if not any(each.any() for each in flat):
         return ""
     sizes = [np.abs(_bounded_surplus(state, k, *pair)) for k, pair in enumerate(found)]
-    theirs = [
-        size * (alpha <= _flat_below(state, k, alpha))
-        for k, ((alpha, _), size) in enumerate(zip(found, sizes, strict=True))
-    ]
+    theirs = [size * is_flat for size, is_flat in zip(sizes, flat, strict=True)]
     parts = averaged(state, theirs) / averaged(state, sizes)
     if not (doubtful := parts > _DOUBTFUL).any():
         return ""

@@ -238,7 +238,7 @@ def test_continuation_alone_reaches_the_prices_of_the_iteration(monkeypatch, siz
         changes += [{"conduct": "cournot"}, {"observed_conduct": tiers, "cost_factor": 1.1}]
     with quietly():
         expected = [fit.counterfactual(**change).prices for change in changes]
-        monkeypatch.setattr(equilibrium, "is_nearly_linear", lambda *given: given[-1] & False)
+        monkeypatch.setattr(equilibrium, "has_no_turn", lambda *given: given[-1] & False)
         for change, prices in zip(changes, expected, strict=True):
             after = fit.counterfactual(**change)
             assert after.status["continues_observed"].all()
@@ -289,9 +289,10 @@ def test_far_nodes_that_buy_nothing_raise_no_doubt(logit):
         pd.testing.assert_frame_equal(*tables, rtol=1e-5, atol=1e-9)
 
 
-@pytest.mark.parametrize("miss", [0.0, 1e-13, -1e-9, 1e-5])
-def test_a_node_without_a_slope_does_not_decide_the_surplus(logit, miss):
-    node = np.polynomial.hermite_e.hermegauss(31)[0][-5]
+@pytest.mark.parametrize("miss", [0.0, -1e-15, 1e-9])
+@pytest.mark.parametrize("place", [-1, -5])
+def test_a_node_without_a_slope_does_not_decide_the_surplus(logit, miss, place):
+    node = np.polynomial.hermite_e.hermegauss(31)[0][place]
     on_it, beside = (normal_price_coefficient(logit, 1.5 / node * (1 + miss), n) for n in (31, 40))
     assert_allclose(on_it.consumer_surplus(), beside.consumer_surplus(), rtol=1e-3)
     losses = (

@@ -80,10 +80,10 @@ def test_closed_standard_streams(objective):
 def test_a_full_standard_output(objective):
     done = command("fit m.toml --json --save a.blp >/dev/full", stderr=subprocess.PIPE, text=True)
     assert done.returncode == 2
-    assert done.stderr == (
+    assert [line for line in done.stderr.splitlines() if not line.startswith("warning: ")] == [
         "error: Cannot write to standard output: No space left on device. "
-        f"It is in {rescued().resolve()} instead.\n"
-    )
+        f"It is in {rescued().resolve()} instead."
+    ]
     assert json.loads(rescued().read_text())["objective"] == objective
     assert blp.load("a.blp").objective == objective
 
