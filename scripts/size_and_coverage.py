@@ -1,8 +1,8 @@
 """Simulate how often each 5% test rejects a true hypothesis, and each 95% interval covers.
 
-    python scripts/size_and_coverage.py --replications 500 --workers 2
+    python scripts/size_and_coverage.py --workers 2 --out results      # and with --panels, say
 
-It prints the tables of docs/inference.md. The costly intervals get a fifth of the samples.
+It gives the tables of docs/coverage.md. The costly intervals get a fifth of the samples.
 """
 
 import argparse
@@ -10,8 +10,9 @@ import contextlib
 import os
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the samples run side by side
@@ -351,26 +352,50 @@ def replicate(task: tuple[str, int]) -> dict[tuple[str, str], float]:
     return found | {("Samples", "Failed"): float(failed)}
 
 
+def percentages(name: str, replications: int, pool: Executor, out: Path | None) -> pd.Series:
+    """By kind and label. A design that an earlier run left in `out` is not simulated again."""
+    kept = out and out / f"coverage-{list(ALL).index(name)}-{replications}.csv"
+    if kept and kept.exists():
+        return pd.read_csv(kept, index_col=[0, 1]).iloc[:, 0]
+    tasks = [(name, number) for number in range(replications)]
+    found = 100 * pd.DataFrame(pool.map(replicate, tasks, chunksize=5)).mean()
+    found.index = pd.MultiIndex.from_tuples(found.index)
+    if kept:
+        found.to_csv(kept)
+    return found
+
+
+def tabulated(columns: dict[str, pd.Series]) -> pd.DataFrame:
+    labels = list(dict.fromkeys(label for column in columns.values() for label in column.index))
+    rows = sorted(labels, key=lambda row: ("Size", "Coverage", "Samples").index(row[0]))
+    table = pd.DataFrame({name: column.reindex(rows) for name, column in columns.items()})
+    table = table.set_axis([f"{kind}: {label}" for kind, label in rows])
+    return table.rename_axis("Percent")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--replications", type=int, default=500)
+    parser.add_argument("--replications", type=int, default=400)
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--design", choices=list(ALL), action="append")
     parser.add_argument("--further", action="store_true", help="the designs with further moments")
     parser.add_argument("--panels", action="store_true", help="those with lags")
     parser.add_argument("--others", action="store_true", help="other estimators, nests and shares")
     parser.add_argument("--weak", action="store_true", help="those with weak identification")
+    parser.add_argument("--out", type=Path, help="a folder for each design's figures and the table")
     arguments = parser.parse_args()
-    chosen = next((group for flag, group in GROUPS.items() if getattr(arguments, flag)), DESIGNS)
-    columns = {}
+    group = next((flag for flag in GROUPS if getattr(arguments, flag)), "main")
+    if arguments.out:
+        arguments.out.mkdir(parents=True, exist_ok=True)
     with ProcessPoolExecutor(arguments.workers) as pool:
-        for name in arguments.design or chosen:
-            tasks = [(name, number) for number in range(arguments.replications)]
-            columns[name] = 100 * pd.DataFrame(pool.map(replicate, tasks, chunksize=5)).mean()
-    table = pd.DataFrame(columns, list(dict.fromkeys(k for c in columns.values() for k in c.index)))
-    rows = sorted(table.index, key=lambda row: ("Size", "Coverage", "Samples").index(row[0]))
-    table = table.loc[rows].set_axis([f"{kind}: {label}" for kind, label in rows])
-    print(blp.table(table.rename_axis("Percent"), digits=1).to_markdown())
+        columns = {
+            name: percentages(name, arguments.replications, pool, arguments.out)
+            for name in arguments.design or GROUPS.get(group, DESIGNS)
+        }
+    table = blp.table(tabulated(columns), digits=1)
+    print(table.to_markdown())
+    if arguments.out and not arguments.design:
+        table.to_markdown(arguments.out / f"coverage-{group}.md")
 
 
 if __name__ == "__main__":
