@@ -42,6 +42,11 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _concerns_of(result: Any) -> dict[str, list[str]]:
+    kinds = [concern.kind for concern in result.concerns]
+    return {"concerns": result.concerns, "concern_kinds": kinds}
+
+
 def _deliver(
     outputs: Outputs,
     arguments: Namespace,
@@ -182,7 +187,7 @@ def fit(arguments: Namespace) -> None:
         "objective": found.objective,
         "params": found.params,
         "std_errors": found.std_errors,
-        "concerns": found.concerns,
+        **_concerns_of(found),
         "seconds": time.perf_counter() - began,
         "diagnostics": notes,
     }
@@ -206,7 +211,7 @@ def compare(arguments: Namespace) -> None:
         mpec=file.method("mpec"), nfxp=file.method("nfxp"), **options
     )
     content = {
-        name: row | {"params": found.fits[name].params, "concerns": found.fits[name].concerns}
+        name: row | {"params": found.fits[name].params} | _concerns_of(found.fits[name])
         for name, row in found.table.to_dict("index").items()
     }
     failed = [name for name, row in content.items() if not row["converged"]]
@@ -243,7 +248,7 @@ def counterfactual(arguments: Namespace) -> None:
         found = _static_fit(file, arguments, "counterfactual")
     after = found.counterfactual(**changes)
     summary = after.summary(**intervals, executor=arguments.executor)
-    content = vars(summary) | {"overall": summary.overall.iloc[:, 0], "concerns": found.concerns}
+    content = vars(summary) | {"overall": summary.overall.iloc[:, 0]} | _concerns_of(found)
     content["status"] = after.status
     writers: dict[str, Writer] = {
         "report": lambda path: write_atomically(path, after._page(summary)),
@@ -260,7 +265,7 @@ def conduct(arguments: Namespace) -> None:
     found = _static_fit(file, arguments, "conduct")
     test = found.conduct_test(**options)
     names = "statistics", "effective_f", "pvalues", "confidence_set"
-    content = {name: getattr(test, name) for name in names} | {"concerns": found.concerns}
+    content = {name: getattr(test, name) for name in names} | _concerns_of(found)
     _deliver(
         outputs, arguments, test, content | {"pairs": test.pairs.reset_index().to_dict("records")}
     )
@@ -279,7 +284,7 @@ def sample(arguments: Namespace) -> None:
     outputs = _checked_outputs(file, **_flags(arguments, ["save", "report", "plot"]))
     posterior = _posterior(file, arguments)
     content = {"converged": posterior.converged, "summary": posterior.table}
-    content |= {"diagnostics": posterior.diagnostics, "concerns": posterior.concerns}
+    content |= {"diagnostics": posterior.diagnostics} | _concerns_of(posterior)
     writers: dict[str, Writer] = {
         "plot": partial(_draw, posterior),
         "save": posterior.save,

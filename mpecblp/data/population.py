@@ -48,6 +48,13 @@ class Population:
         edges = np.column_stack([self.starts, self.starts + self.counts]).ravel()
         return np.add.reduceat(np.append(self.weights, 0.0), edges)[::2] * self.coverage
 
+    def asymmetry(self, node: int) -> float:
+        """The root mean square over markets of a node's mean, which a symmetric rule makes zero."""
+        totals = np.append(0, np.cumsum(self.weights * self.draws[:, node]))
+        sums = totals[self.starts + self.counts] - totals[self.starts]
+        means = sums * self.coverage / self.mass
+        return float(np.sqrt((means**2).mean()))
+
     def rows(self, markets: Indices, size: int) -> Indices:
         """T × I: each market's agents, with the last repeated up to `size`."""
         counts = self.counts[markets, None]

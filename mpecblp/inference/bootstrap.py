@@ -66,9 +66,7 @@ def small_sigmas(markets: Markets, params: Array, cov: Array, space: Space) -> l
         is_alone = not (space.free[below].any() or params[below].any())
         if not (is_alone and 0 < params[k] ** 2 < 4 * cov[k, k]):
             continue
-        sums = np.append(0, np.cumsum(population.weights * population.draws[:, node]))
-        means = sums[population.starts + population.counts] - sums[population.starts]
-        if np.sqrt((means**2).mean()) < abs(params[k]) * space.scale[k]:
+        if population.asymmetry(node) < abs(params[k]) * space.scale[k]:
             found.append(int(k))
     return found
 

@@ -33,10 +33,7 @@ def squared_sigmas(problem: Problem, estimate: Estimate) -> list[int]:
         size = abs(estimate.params[k])
         if direction.kind == "normal":
             size *= np.sqrt((direction.term.values(problem.table) ** 2).mean())
-        totals = np.append(0, np.cumsum(population.weights * population.draws[:, loadings[k].draw]))
-        sums = totals[population.starts + population.counts] - totals[population.starts]
-        asymmetry = np.sqrt(((sums / population.mass) ** 2).mean())
-        if size > _SQUARE_DOMINATES * asymmetry:
+        if size > _SQUARE_DOMINATES * population.asymmetry(loadings[k].draw):
             found.append(k)
     return found
 

@@ -16,6 +16,7 @@ from support import ROOT, World
 
 import mpecblp as blp
 from mpecblp.cli import main
+from mpecblp.concern import Concern
 from mpecblp.experiments.runner import run_study
 from mpecblp.experiments.study import Study
 from mpecblp.figures import axes
@@ -158,13 +159,15 @@ def test_home(objective, tmp_path, monkeypatch):
 
 
 def test_concerns_are_in_the_json(monkeypatch, capsys):
-    monkeypatch.setattr(blp.Fit, "concerns", ["Take care."])
+    monkeypatch.setattr(blp.Fit, "concerns", [Concern("other", "Take care.")])
     found = []
     for line in ("fit", "counterfactual --merge 0 1", "compare"):
         name, *flags = line.split()
         assert main([name, "m.toml", "--json", *flags]) == 0
         found.append(json.loads(capsys.readouterr().out))
-    assert [each["concerns"] for each in (*found[:2], *found[2].values())] == [["Take care."]] * 6
+    results = [*found[:2], *found[2].values()]
+    assert [each["concerns"] for each in results] == [["Take care."]] * 6
+    assert [each["concern_kinds"] for each in results] == [["other"]] * 6
 
 
 def test_init_prints_utf8_under_any_code_page(sales, monkeypatch):
