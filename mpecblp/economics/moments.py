@@ -173,6 +173,14 @@ class Stack:
         """∂m/∂g · change."""
         return self._at(g)[1] @ change if self._curved else change
 
+    def linear_slopes(self, g: Array) -> Array:
+        """∂m/∂g · linear. The F of a block without `linear` need not be defined at g."""
+        found = self.constant.copy()
+        for curve, place, rows in zip(self._curves, self._places, self.rows, strict=True):
+            if curve is not None and self.linear[place].any():
+                found[rows] = curve.first(g[place])[1] @ self.linear[place]
+        return found
+
     def pulled(self, g: Array, pull: Array) -> Array:
         """(∂m/∂g)′ · pull."""
         return self._at(g)[1].T @ pull if self._curved else pull
