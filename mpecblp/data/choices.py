@@ -52,7 +52,10 @@ class Joint:
         weighed = values * self.first
         return sum((w * ((mask * between) @ weighed) for w, mask in self.regions), np.zeros(()))
 
-    def table(self, weights: Array) -> Array:
-        """P(j, k) summed over the agents with T × 1 × I weights."""
-        parts = (mask * ((w * weights) @ self.first.mT) for w, mask in self.regions)
+    def table(self, weights: Array, values: Array | float = 1.0) -> Array:
+        """T × C × C: Σ_i weights_ji · P(j, k) · values_ki. Each is T × (C or 1) × I."""
+        weighed = (values * self.first).mT
+        if weighed.shape[1] == 1:  # all agents choose alike
+            weights = weights.sum(axis=2, keepdims=True)
+        parts = (mask * ((w * weights) @ weighed) for w, mask in self.regions)
         return sum(parts, np.zeros(()))

@@ -1,6 +1,7 @@
 """Refuse the moments of a survey that no estimate could use."""
 
 import ast
+import bisect
 from collections.abc import Sequence
 
 import numpy as np
@@ -28,12 +29,22 @@ def unmoved(statistics: Statistics, moving: Mask) -> list[Statistic]:
     ]
 
 
+def first_redundant(cov: Array) -> int | None:
+    """The first moment that is constant, or that varies just as the earlier ones do."""
+
+    def has_redundant(last: int) -> bool:
+        return whitening(cov[: last + 1, : last + 1], 1e-10) is None
+
+    if not len(cov) or not has_redundant(len(cov) - 1):
+        return None
+    return bisect.bisect_left(range(len(cov)), True, key=has_redundant)
+
+
 def independent(cov: Array, least: Array) -> Mask:
     """The moments that vary by more than `least`, and not just as earlier ones do."""
     kept = np.diag(cov) > least**2
-    for k in np.flatnonzero(kept):
-        so_far = np.flatnonzero(kept[: k + 1])
-        kept[k] = whitening(cov[np.ix_(so_far, so_far)], 1e-10) is not None
+    while (redundant := first_redundant(cov[np.ix_(kept, kept)])) is not None:
+        kept[np.flatnonzero(kept)[redundant]] = False
     return kept
 
 

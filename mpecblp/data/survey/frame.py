@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import copy
-import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -12,6 +11,8 @@ import numpy as np
 from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data.choices import Joint
 from mpecblp.data.markets import Markets
+from mpecblp.data.survey.cross_products import CrossProducts
+from mpecblp.data.survey.double_weight import warn_of_double_weight
 from mpecblp.data.survey.grid import Grid
 from mpecblp.data.survey.names import Names
 from mpecblp.data.survey.values import AGENT, FIRST, ONE, SECOND, Factor, Value, expanded, truth
@@ -46,7 +47,10 @@ class Frame:
         expression = parse(text)
         node = self.names.bound(expression, expression.tree)
         self._warn_of_market_columns(expression, node)
-        return (truth if is_condition else expanded)(expression, node)
+        if is_condition:
+            return truth(expression, node)
+        warn_of_double_weight(self.markets, self.survey.name, expression, node)
+        return expanded(expression, node)
 
     def _warn_of_market_columns(self, expression: Expression, node: ast.expr) -> None:
         names = (name.partition(":") for name in variables(node))
@@ -128,10 +132,11 @@ class Frame:
 
     def spread(self, parts: Sequence[Value], joints: Iterable[Joint]) -> tuple[Array, Array, float]:
         """The parts' means and mean cross products, and the mass. The first part is one."""
-        rows, columns = np.triu_indices(len(parts))
-        products = [p * q for p, q in itertools.combinations_with_replacement(parts, 2)]
-        found = np.zeros((len(parts),) * 2)
-        found[rows, columns] = found[columns, rows] = self.by_market(products, joints).sum(axis=1)
+        products = CrossProducts(parts)
+        sampling = self.sampling
+        found = np.zeros((len(parts), len(parts)))
+        for grid, joint in zip(self.grids(), joints, strict=True):
+            found += products.sums(grid, joint, sampling)
         if not (mass := float(found[0, 0])) > 0:
             raise InputError("its `where` and `weight` leave nobody to sample.")
         return found[0] / mass, found / mass, mass

@@ -5,8 +5,6 @@ An axis that a value does not depend on has length one. The first choice is the 
 
 from __future__ import annotations
 
-import functools
-import operator
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -24,6 +22,7 @@ class Grid:
         self.markets, self.number, self.batch = markets, number, markets.batches[number]
         self.weights = markets.population.stack(self.batch.markets, self.batch.agents, [-1])[0]
         self._raw: dict[Factor, Array] = {}
+        self._defined: dict[Factor, Array] = {}
 
     @cached_property
     def origin(self) -> Indices:
@@ -67,8 +66,14 @@ class Grid:
 
     def product(self, factors: Factors) -> Array:
         """With zero where it is undefined, which `undefined` shows to be harmless."""
-        defined = (np.nan_to_num(self.raw(f), posinf=0.0, neginf=0.0) for f in factors)
-        return functools.reduce(operator.mul, defined, np.ones((len(self.batch.markets), 1, 1, 1)))
+        found = np.ones((len(self.batch.markets), 1, 1, 1))
+        for factor in factors:
+            if factor not in self._defined:
+                raw = self.raw(factor)
+                is_finite = np.isfinite(raw)
+                self._defined[factor] = raw if is_finite.all() else np.where(is_finite, raw, 0.0)
+            found = found * self._defined[factor]
+        return found
 
     def whole(self, value: Value) -> Array | None:
         """None if it depends on the agent and on both choices."""
@@ -101,6 +106,12 @@ class Grid:
                 self.product(term.far)[:, 0], self.product(term.between)[..., 0]
             )
         return found * (self.product(term.near)[:, :, 0] * self.weights)
+
+    def both_choices(self, term: Split, joint: Joint) -> Array:
+        """T × C × C: a term without its own factors, summed over agents."""
+        near = self.product(term.near)[:, :, 0] * self.weights
+        table = joint.table(near, self.product(term.far)[:, 0])
+        return table * self.product(term.between)[..., 0]
 
     def totals(self, values: list[Value], joint: Joint) -> Array:
         """Values × markets: each one's sum over agents and choices, under their probabilities."""

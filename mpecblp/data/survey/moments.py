@@ -115,9 +115,9 @@ class SurveyMoments(Moments):
             return
         if records is None:
             checks.refuse_impossible(self._frame, items, self.observed)
-        kept = checks.independent(cov, np.zeros(len(cov)))
-        if np.isfinite(cov).all() and not kept.all():
-            raise items[int(kept.argmin())].expression.fail(
+        redundant = checks.first_redundant(cov) if np.isfinite(cov).all() else None
+        if redundant is not None:
+            raise items[redundant].expression.fail(
                 "it is constant, or follows from the moments before it. Take it out"
             )
 

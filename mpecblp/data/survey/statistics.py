@@ -116,9 +116,10 @@ class Statistics:
         self.items = list(items)
         found = (part for item in items for call in item.calls for part in parts_of(call))
         self.parts = list(dict.fromkeys([ONE, *found]))
+        self._place = {part: k for k, part in enumerate(self.parts)}
 
     def places(self, call: Call) -> list[int]:
-        return [self.parts.index(part) for part in parts_of(call)]
+        return [self._place[part] for part in parts_of(call)]
 
     def __call__(self, totals: Any) -> Any:
         """Their values, from a CasADi vector of the parts' sums or means."""
