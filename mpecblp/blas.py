@@ -8,12 +8,13 @@ import contextlib
 import functools
 import importlib
 import sys
-import threading
 from collections.abc import Iterator
 from typing import Any
 
 import casadi as ca
 import threadpoolctl
+
+from mpecblp.forks import ForkSafeLock
 
 
 class _CasadiOpenBLAS(threadpoolctl.OpenBLASController):
@@ -26,18 +27,18 @@ class _Hold:
         importlib.import_module("scipy.linalg")
         ca.has_nlpsol("ipopt")
         threadpoolctl.register(_CasadiOpenBLAS)
-        self._lock = threading.RLock()
+        self._lock = ForkSafeLock()
         self._holders = self._modules = 0
         self._libraries: list[Any] = []
         self._before: dict[str, int] = {}
 
     def take(self) -> None:
-        with self._lock:
+        with self._lock.held():
             self._holders += 1
             self.extend(search=len(sys.modules) != self._modules)  # a search takes milliseconds
 
     def extend(self, search: bool) -> None:
-        with self._lock:
+        with self._lock.held():
             if search:
                 self._modules = len(sys.modules)
                 found = threadpoolctl.ThreadpoolController().select(user_api="blas")
@@ -48,7 +49,7 @@ class _Hold:
                     _set_threads(library, 1)
 
     def release(self) -> None:
-        with self._lock:
+        with self._lock.held():
             self._holders -= 1
             if not self._holders:
                 for library in self._libraries:
@@ -63,12 +64,12 @@ def _set_threads(library: Any, count: int) -> None:
         library.clear_controlling_thread()
 
 
-_CREATION = threading.Lock()
+_CREATION = ForkSafeLock()
 _created = functools.cache(_Hold)
 
 
 def _hold() -> _Hold:
-    with _CREATION:
+    with _CREATION.held():
         return _created()
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import itertools
-import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar, cast
@@ -13,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from mpecblp.arrays import Array, Indices, Mask
+from mpecblp.forks import ForkSafeLock
 from mpecblp.graphs.lowering import Lowering, Node
 from mpecblp.graphs.matrix import Matrix
 from mpecblp.kernels.choice import Runner
@@ -25,7 +25,7 @@ Values = dict[str, Array]
 A value that is the same in every market, such as θ, may lack the first axis.
 """
 _Method = TypeVar("_Method", bound=Callable[..., Matrix | None])
-_BUILDING = threading.RLock()  # CasADi's symbolic layer is used by one thread at a time
+_BUILDING = ForkSafeLock()  # CasADi's symbolic layer is used by one thread at a time
 
 
 def select(values: Values, markets: slice | Mask) -> Values:
@@ -40,7 +40,7 @@ def node(method: _Method) -> _Method:
     def once(graph: Graph, *arguments: Any) -> Matrix | None:
         recipe = method, arguments
         if recipe not in graph._nodes:
-            with _BUILDING:
+            with _BUILDING.held():
                 if recipe not in graph._nodes:
                     graph._nodes[recipe] = method(graph, *arguments)
         return graph._nodes[recipe]
@@ -102,7 +102,7 @@ class Graph:
     def input(self, name: str, axes: Sequence[str]) -> Input:
         """The symbol for an input, with the names of its two axes, such as "JK"."""
         if name not in self.inputs:
-            with _BUILDING:
+            with _BUILDING.held():
                 self.inputs.setdefault(name, Input(name, axes, [self.size(a) for a in axes]))
         return self.inputs[name]
 
@@ -151,7 +151,7 @@ class Graph:
 
     def inputs_of(self, nodes: tuple[Matrix, ...]) -> list[str]:
         if nodes not in self._symbols:
-            with _BUILDING:
+            with _BUILDING.held():
                 found = ca.symvar(ca.veccat(*(item.mx for item in nodes)))
                 self._symbols[nodes] = [symbol.name() for symbol in found]
         return self._symbols[nodes]
@@ -159,7 +159,7 @@ class Graph:
     def _plan(self, values: Values, nodes: Sequence[Matrix]) -> _Plan | None:
         signature = (nodes, *values, *[value.ndim for value in values.values()])
         if signature not in self._plans:
-            with _BUILDING:
+            with _BUILDING.held():
                 stacked = {name: value.ndim == 3 for name, value in values.items()}
                 self._plans.setdefault(signature, self._lowered(nodes, stacked))
         return self._plans[signature]
@@ -185,7 +185,7 @@ class Graph:
         """The CasADi expressions of nodes, built for the true size of the markets in `values`."""
         places = self._places(values).items()
         graph = self.resized({axis: values[name].shape[i] for axis, (name, i) in places})
-        with _BUILDING:
+        with _BUILDING.held():
             recipes = {item: recipe for recipe, item in self._nodes.items()}
             built = [
                 method(graph, *arguments) for method, arguments in map(recipes.__getitem__, nodes)
@@ -194,7 +194,7 @@ class Graph:
 
     def interpret(self, values: Values, nodes: Sequence[Matrix]) -> list[Array]:
         """What `run` returns, from CasADi's own interpreter mapped over the markets."""
-        with _BUILDING:
+        with _BUILDING.held():
             outputs, markets = self.at_size(values, nodes), len(values["x"])
             symbols = ca.symvar(ca.veccat(*outputs))
             function = ca.Function("market", symbols, outputs).map(markets)

@@ -19,9 +19,10 @@ import numpy as np
 
 from mpecblp.arrays import Array
 from mpecblp.errors import InputError
+from mpecblp.forks import ForkSafeLock, after_fork, forks_postponed
 from mpecblp.kernels import library
 from mpecblp.kernels.by_numpy import ByNumPy
-from mpecblp.kernels.library import CompilerError
+from mpecblp.kernels.library import CompilerError, LoadError
 from mpecblp.kernels.native import Kernel, Routines
 from mpecblp.kernels.source import Source
 from mpecblp.kernels.tape import Tape
@@ -46,7 +47,8 @@ class _Library(ABC, Generic[_T]):
     """Code that is in the cache, or can be compiled. A new library must first agree with NumPy."""
 
     def __init__(self, description: bytes) -> None:
-        self._key, self._lock = library.key_of(description), threading.Lock()
+        self._key = library.key_of(description)
+        self._locks: dict[int, threading.Lock] = {}  # by process: a fork does not await a compiler
         self.code = self._opened(library.cached(self._key))
         self._was_cached, self.seconds = self.code is not None, 0.0
 
@@ -64,14 +66,26 @@ class _Library(ABC, Generic[_T]):
         return None if handle is None else self._wrapped(handle)
 
     def built(self, gently: Callable[[], bool] = lambda: False) -> _T:
-        with self._lock:
+        with self._locks.setdefault(os.getpid(), threading.Lock()):
             if self.code is None:
-                binary = library.compiled(self._source(), gently)
-                if (code := self._opened(binary)) is None or not self._agrees(code):
-                    raise CompilerError("the compiled code does not load, or disagrees with NumPy")
-                library.store(self._key, binary)
-                self.code = code
+                with forks_postponed():
+                    source = self._source()
+                binary = library.compiled(source, gently)
+                with forks_postponed():
+                    self.code = self._accepted(binary)
             return self.code
+
+    def _accepted(self, binary: bytes) -> _T:
+        """A new library's code, checked and stored."""
+        code = self._opened(binary)
+        if code is None:
+            raise LoadError(
+                "the compiled code loads from neither the temporary folder nor the cache"
+            )
+        if not self._agrees(code):
+            raise CompilerError("the compiled code disagrees with NumPy")
+        library.store(self._key, binary)
+        return code
 
     def chosen(self, kernels: str) -> _T | None:
         if kernels == "auto":
@@ -80,8 +94,7 @@ class _Library(ABC, Generic[_T]):
             return self.code or self.built()
         except CompilerError as error:
             raise InputError(
-                f'kernels="native" cannot be had: {error}. Install gcc or clang, name one in CC, '
-                'or use kernels="auto".'
+                f'kernels="native" cannot be had: {error}. {error.remedy}, or use kernels="auto".'
             ) from None
 
     def charge(self, began: float) -> None:
@@ -93,13 +106,14 @@ class _Builder:
     """Compiles the costliest library next, on one thread that ends when there is none."""
 
     def __init__(self) -> None:
-        self.seconds, self._lock = 0.0, threading.Lock()
+        self.seconds = 0.0
+        self._lock = ForkSafeLock()
         self._waiting: set[_Library] = set()
         self._tried: set[_Library] = set()
         self._thread: threading.Thread | None = None
 
     def note(self, item: _Library, seconds: float) -> None:
-        with self._lock:
+        with self._lock.held():
             self.seconds += seconds
             if item.seconds > _WORTH_COMPILING and item not in self._tried:
                 self._waiting.add(item)
@@ -119,7 +133,7 @@ class _Builder:
                     item.built(self._is_early)
 
     def _next(self) -> _Library | None:
-        with self._lock:
+        with self._lock.held():
             item = max(self._waiting, key=lambda item: item.seconds, default=None)
             if item is None or not threading.main_thread().is_alive():
                 item = self._thread = None
@@ -130,6 +144,7 @@ class _Builder:
 
 
 _builder = functools.cache(_Builder)
+after_fork(_builder.cache_clear)  # its thread stays with the parent
 
 
 def _is_close(found: Array, expected: Array) -> bool:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
+import os
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from ctypes import CFUNCTYPE, c_bool, c_char_p, c_double, c_int, c_void_p
@@ -20,6 +21,7 @@ import numpy as np
 
 from mpecblp.arrays import Array, Indices
 from mpecblp.errors import InputError
+from mpecblp.forks import after_fork
 
 _FILES = ("libipopt.so.3", "libipopt.3.dylib", "libipopt-3.dll")
 # Ipopt::Ma27TSolverInterface::SetFunctions. The name fixes the types of all the arguments.
@@ -151,7 +153,8 @@ class _Hook:
     """Is in place while any of our solves runs, and never while one that may want HSL's does."""
 
     def __init__(self) -> None:
-        self._changed, self._holders = threading.Condition(), {True: 0, False: 0}
+        self._changed = threading.Condition()
+        self._holders: list[tuple[int, bool]] = []  # a thread, and whether its solve is ours
         self._runs: dict[int, _Run] = {}
         self._routines = [
             CFUNCTYPE(None, *[_P] * 14)(functools.partial(self._routine, _Run.analyse, 12)),
@@ -168,14 +171,15 @@ class _Hook:
 
     @contextlib.contextmanager
     def held(self, ours: bool) -> Iterator[None]:
+        holder = threading.get_ident(), ours
         with self._changed:
-            self._changed.wait_for(lambda: not self._holders[not ours])
-            self._holders[ours] += 1
+            self._changed.wait_for(lambda: all(kind == ours for _, kind in self._holders))
+            self._holders.append(holder)
         try:
             yield
         finally:
             with self._changed:
-                self._holders[ours] -= 1
+                self._holders.remove(holder)
                 self._changed.notify_all()
 
     @contextlib.contextmanager
@@ -195,8 +199,19 @@ class _Hook:
                     if not self._runs:
                         set_functions(None, None, None, None)
 
+    def forget_other_threads(self) -> None:
+        """After a fork, their solves will never end."""
+        this = threading.get_ident()
+        was_in_place = any(ours for _, ours in self._holders)
+        self._changed = threading.Condition()
+        self._holders = [(thread, ours) for thread, ours in self._holders if thread == this]
+        self._runs = {thread: run for thread, run in self._runs.items() if thread == this}
+        if was_in_place and not self._runs:
+            getattr(library(), _SET_FUNCTIONS)(None, None, None, None)
+
 
 _HOOK = _Hook()  # there is one for the process, as in IPOPT
+after_fork(_HOOK.forget_other_threads)
 
 
 def leaving_hsl_alone(linear_solver: str | None) -> contextlib.AbstractContextManager[None]:
@@ -204,16 +219,32 @@ def leaving_hsl_alone(linear_solver: str | None) -> contextlib.AbstractContextMa
     return _HOOK.held(False) if linear_solver in ("ma27", None) else contextlib.nullcontext()
 
 
+def bundled_file() -> Path | None:
+    """The IPOPT that comes inside CasADi's wheel. conda installs one apart."""
+    files = (Path(ca.__file__).with_name(name) for name in _FILES)
+    return next((file for file in files if file.exists()), None)
+
+
+def _opened() -> ctypes.CDLL:
+    """The IPOPT that CasADi uses, and no other that the system may have."""
+    if (file := bundled_file()) is not None:
+        return ctypes.CDLL(str(file))
+    if hasattr(os, "RTLD_NOLOAD") and ca.has_nlpsol("ipopt"):  # which loads it
+        for name in _FILES:
+            with contextlib.suppress(OSError):
+                return ctypes.CDLL(name, os.RTLD_NOLOAD)
+    raise OSError("CasADi's IPOPT was not found.")
+
+
 @functools.cache
 def library() -> Any:
     """None where CasADi's IPOPT cannot be found, or lacks the hook."""
-    for name in _FILES:
-        with contextlib.suppress(OSError, AttributeError):
-            found = ctypes.CDLL(str(Path(ca.__file__).with_name(name)))
-            for symbol, (result, arguments) in _SIGNATURES.items():
-                setattr(getattr(found, symbol), "restype", result)  # noqa: B010
-                setattr(getattr(found, symbol), "argtypes", arguments)  # noqa: B010
-            return found
+    with contextlib.suppress(OSError, AttributeError):
+        found = _opened()
+        for symbol, (result, arguments) in _SIGNATURES.items():
+            setattr(getattr(found, symbol), "restype", result)  # noqa: B010
+            setattr(getattr(found, symbol), "argtypes", arguments)  # noqa: B010
+        return found
     return None
 
 

@@ -1,11 +1,15 @@
 """Whatever state the cache or the compiler is in, the answer is right."""
 
 import contextlib
+import ctypes
 import json
 import os
+import platform
+import shlex
 import stat
 import subprocess
 import sys
+import tempfile
 import time
 
 import numpy as np
@@ -183,3 +187,59 @@ def test_numpy_is_kept_to_in_every_part_of_the_search(monkeypatch):
         method=blp.NFXP(kernels="numpy"), starts=1, optimal_instruments=True, resample_agents=2
     )
     assert set(asked) == {"numpy"}
+
+
+@pytest.mark.parametrize("form", ["env {quoted}", "{quoted} -pipe", "{plain} -ffast-math"])
+def test_cc_is_a_command(tmp_path, monkeypatch, form):
+    program = tmp_path / "my tools" / "cc"
+    program.parent.mkdir()
+    program.write_text(f'#!/bin/sh\nexec {shlex.join(library.compiler())} "$@"\n')
+    program.chmod(0o700)
+    monkeypatch.setenv("CC", form.format(plain=program, quoted=shlex.quote(str(program))))
+    binary = library.compiled("int is_nan(double x) { return x != x; }", lambda: False)
+    assert library.loaded(binary).is_nan(ctypes.c_double(np.nan)) == 1
+
+
+def forbid_loading(monkeypatch, folder):
+    """As a file system that is mounted noexec does."""
+    load = ctypes.CDLL
+
+    def guarded(name):
+        if name.startswith(str(folder)):
+            raise OSError("failed to map segment from shared object")
+        return load(name)
+
+    monkeypatch.setattr(ctypes, "CDLL", guarded)
+
+
+def test_a_temporary_folder_that_forbids_running_code(tmp_path, monkeypatch):
+    choice.runtime("native")
+    (tmp_path / "tmp").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "tmp"))
+    monkeypatch.setenv("MPECBLP_CACHE", str(tmp_path / "new" / "cache"))
+    forbid_loading(monkeypatch, tmp_path / "tmp")
+    assert [exponentials(kernels) for kernels in ("native", "auto")] == [True, True]
+    forbid_loading(monkeypatch, tmp_path / "new")
+    with pytest.raises(blp.InputError, match="Set TMPDIR or MPECBLP_CACHE"):
+        exponentials("native")
+
+
+def test_a_macs_key_follows_its_processor_and_not_its_name(monkeypatch):
+    monkeypatch.setattr(library, "_processor", library._processor.__wrapped__)
+    monkeypatch.setattr(library, "_origin", library._origin.__wrapped__)
+    monkeypatch.setattr(platform, "system", lambda: "Darwin")
+
+    def key(name, processor):
+        answer = subprocess.CompletedProcess([], 1, processor)
+        monkeypatch.setattr(platform, "node", lambda: name)
+        monkeypatch.setattr(subprocess, "run", lambda *_, **__: answer)
+        return library.key_of(b"tape")
+
+    assert key("home", "Apple M1") == key("campus", "Apple M1") != key("home", "Apple M4")
+
+
+def test_code_for_an_unknown_processor_is_not_tuned(monkeypatch):
+    monkeypatch.setattr(library, "_processor", lambda: "")
+    monkeypatch.setattr(library, "_TUNINGS", ("-DTUNED", ""))
+    source = "#ifndef TUNED\n#define TUNED 0\n#endif\nint tuned(void) { return TUNED; }"
+    assert library.loaded(library.compiled(source, lambda: False)).tuned() == 0

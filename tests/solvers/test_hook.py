@@ -1,6 +1,7 @@
 """The process-wide hook for IPOPT's linear solver harms nothing else."""
 
 import signal
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -145,3 +146,11 @@ def test_a_bad_option_is_refused(model, options):
     assert all(map(block_solver._HARMLESS.fullmatch, options))
     with pytest.raises(blp.InputError, match="refused"):
         fit(model, **options)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="relies on Linux's loader")
+@pytest.mark.usefixtures("probed_anew")
+def test_an_ipopt_outside_casadis_folder_is_found(model, best, monkeypatch):
+    """conda installs it so."""
+    monkeypatch.setattr(ipopt_library, "bundled_file", lambda: None)
+    assert fit(model).diagnostics["linear_solver"] == block_solver.BLOCKS
