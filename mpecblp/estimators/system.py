@@ -83,9 +83,10 @@ class System:
         self.constant = self.linear if plain else moments.constant  # −∂m/∂(linear ones)
         self._dense = inverted
         self.shards = [] if self.closed_form else self._shards(method)
-        self.engine: Engine = LocalEngine(self.shards, runtime)
+        local = LocalEngine(self.shards, runtime)
+        self.engine: Engine = local
         if client is not None and self.shards:
-            self.engine = ClusterEngine(self.shards, client)
+            self.engine = ClusterEngine(local, client)
         self.inversions = self.steps = self.jacobians = self.curvatures = self.failures = 0
 
     @staticmethod
