@@ -39,6 +39,7 @@ from mpecblp.api.fit import Fit
 from mpecblp.api.loading import load
 from mpecblp.api.model import Model
 from mpecblp.errors import ConvergenceError, InputError, ModelWarning
+from mpecblp.printing import spell_on_standard_streams as _spell_on_standard_streams
 from mpecblp.reporting.estimates import table
 from mpecblp.spec.conduct import Conduct
 from mpecblp.spec.declarations import Agents, Demand, Products, Supply
@@ -46,6 +47,8 @@ from mpecblp.spec.methods import MPEC, NFXP
 from mpecblp.spec.survey import Survey
 
 __version__ = "0.2.0"
+
+_spell_on_standard_streams()
 
 __all__ = [
     "MPEC",

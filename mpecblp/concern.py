@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+from mpecblp.printing import spelled
+
 # Gravest first. Programs and saved fits rely on these names, so none may change.
 KINDS = (
     # The numbers are not those of the declared model.
@@ -54,7 +56,13 @@ class Concern(str):
         return self
 
     def __reduce__(self) -> tuple[type[Concern], tuple[str, str]]:
-        return Concern, (self.kind, str(self))
+        return Concern, (self.kind, super().__str__())
+
+    def __str__(self) -> str:
+        return spelled(super().__str__())
+
+    def __repr__(self) -> str:
+        return repr(str(self))
 
 
 def gravest_first(concerns: Iterable[Concern]) -> list[Concern]:

@@ -11,9 +11,14 @@ from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import Any
 
+from mpecblp.printing import spelled
+
 
 class InputError(ValueError):
     """The data or the declaration cannot be used. The message names the place and the remedy."""
+
+    def __str__(self) -> str:
+        return spelled(super().__str__())
 
 
 class ConvergenceError(RuntimeError):
@@ -36,6 +41,9 @@ class ConvergenceError(RuntimeError):
     def __init__(self, message: str, fit: object = None) -> None:
         super().__init__(message)
         self.fit: Any = fit
+
+    def __str__(self) -> str:
+        return spelled(super().__str__())
 
 
 class ModelWarning(UserWarning):
@@ -64,7 +72,7 @@ def warn(message: str) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ModelWarning, stacklevel=level)
+    warnings.warn(spelled(message), ModelWarning, stacklevel=level)
 
 
 def listed(items: Iterable[object], most: int = 5) -> str:
@@ -87,6 +95,11 @@ def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say in one line how to install it."""
     try:
         return importlib.import_module(module)
-    except ImportError:
+    except Exception as error:  # a build for another NumPy can raise anything
         package = module.partition(".")[0]
-        raise InputError(f'This needs {package}: pip install "mpecblp[{extra}]"') from None
+        if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
+            raise InputError(f'This needs {package}: pip install "mpecblp[{extra}]"') from None
+        raise InputError(
+            f"This needs {package}, which is installed but does not load: "
+            f"{type(error).__name__}: {error}. Supply what it lacks, or install it again."
+        ) from error

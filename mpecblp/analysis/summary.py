@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from mpecblp.printing import printable
+
 _SHOWN = "^(?!(sales_share|margin|hhi)_change)"  # in print, these are left to the reader
 
 
@@ -53,6 +55,7 @@ class CounterfactualSummary:
         ]
         return [(title, table) for title, table in parts if len(table)]
 
+    @printable
     def __repr__(self) -> str:
         shown = {"float_format": "{:.5g}".format, "max_rows": 30, "min_rows": 10, "line_width": 120}
         parts = [f"{title}\n{table.to_string(**shown)}" for title, table in self._parts()]

@@ -20,6 +20,7 @@ from mpecblp.data.readers import read_declared
 from mpecblp.data.references import with_references
 from mpecblp.errors import ConvergenceError, InputError
 from mpecblp.estimators.space import by_position
+from mpecblp.printing import printable
 from mpecblp.runtime import running
 from mpecblp.spec import checks
 from mpecblp.spec.declarations import Agents, Demand, Products, Supply
@@ -98,6 +99,7 @@ class Model:
         """The parameters' labels, in order."""
         return list(self._prepared.problem.design.labels)
 
+    @printable
     def __repr__(self) -> str:
         markets = self._prepared.problem.markets
         size = f"{len(markets.table):,} rows, {len(markets):,} markets"

@@ -17,6 +17,7 @@ from mpecblp.errors import InputError, warn
 from mpecblp.estimators.restrictions import Restrictions
 from mpecblp.inference.covariance import influence, sandwich
 from mpecblp.inference.estimate import Estimate
+from mpecblp.printing import printable
 from mpecblp.solvers.linalg import whitening
 
 
@@ -46,6 +47,7 @@ class ChiSquaredTest:
 
         return float(chdtrc(self.df, max(self.statistic, 0.0))) if self.df > 0 else np.nan
 
+    @printable
     def __str__(self) -> str:
         if self.df < 1:
             return f"{self.name}: none, since the model is exactly identified"

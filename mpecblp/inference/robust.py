@@ -13,6 +13,7 @@ from mpecblp.inference.held import WIDEST, Holder, ParameterHolder, RestrictionH
 from mpecblp.inference.robust_sets import Reach, RobustInterval, Scan
 from mpecblp.inference.robust_tests import TESTS
 from mpecblp.inference.testing import Trial
+from mpecblp.printing import printable
 
 _FARTHEST = 1000.0  # in units of utility: how far a linear coefficient is followed
 
@@ -39,6 +40,7 @@ class RobustTest:
     df: int
     pvalue: float
 
+    @printable
     def __str__(self) -> str:
         return f"{self.name} = {self.statistic:.4f}, df = {self.df}, p = {self.pvalue:.4f}"
 

@@ -21,6 +21,7 @@ from mpecblp.errors import ConvergenceError, listed, warn
 from mpecblp.figures import axes
 from mpecblp.inference.held import Held, Holder, lower_of
 from mpecblp.inference.robust_tests import TESTS, clr_pvalue
+from mpecblp.printing import printable
 from mpecblp.runtime import Progress
 
 if TYPE_CHECKING:
@@ -72,6 +73,7 @@ class RobustInterval:
     def __contains__(self, value: float) -> bool:
         return any(lower <= value <= upper for lower, upper in self.pieces)
 
+    @printable
     def __str__(self) -> str:
         shown = " and ".join(f"[{lower:.5g}, {upper:.5g}]" for lower, upper in self.pieces)
         wald = f"; Wald: [{self.wald[0]:.5g}, {self.wald[1]:.5g}]" * bool(np.isfinite(self.wald[0]))

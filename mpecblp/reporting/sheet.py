@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from mpecblp.files import PathLike, write_atomically
+from mpecblp.printing import printable, spelled
 
 
 @dataclass(frozen=True)
@@ -145,8 +146,9 @@ class Sheet:
         """The header, the rows and the footer, with each cell in some form."""
         return [list(map(form, row)) for row in (self.header, *self.rows, *self.footer)]
 
+    @printable
     def __repr__(self) -> str:
-        cells = self._cells(_line)
+        cells = self._cells(lambda cell: spelled(_line(cell)))  # so that columns stay aligned
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         layout = [f"{'>' if r else '<'}{w}" for r, w in zip(self._right(), widths, strict=True)]
         lines = ["  ".join(map(format, row, layout)).rstrip() for row in cells]
