@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mpecblp import control_groups
 from mpecblp.blas import hold_this_thread, one_blas_thread
 
 _R = TypeVar("_R")
@@ -21,10 +22,19 @@ _QUIET = contextvars.ContextVar("quiet", default=False)
 
 
 def default_threads() -> int:
-    """The cores that this process may use, unless OMP_NUM_THREADS asks for fewer."""
+    """The cores that this process may use, unless SLURM or OMP_NUM_THREADS gives it fewer."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()  # the outer level
-    return max(1, min(cores or 1, int(asked) if asked.isdecimal() else 1024))
+    limits = [cores or 1, *_quotas()]
+    for name in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
+        asked = os.environ.get(name, "").partition(",")[0].strip()  # OpenMP's outer level
+        if asked.isdecimal():
+            limits.append(int(asked))
+    return max(1, min(limits))
+
+
+@functools.cache
+def _quotas() -> list[int]:
+    return list(control_groups.cores_allowed())
 
 
 @functools.cache
@@ -109,6 +119,7 @@ class Runtime:
         self.progress = Progress(progress)
         self.graph_seconds = 0.0
         self._pool = pool
+        self._process = os.getpid()  # after a fork, the pool has no threads
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Runtime, ()  # on a worker, a task has one thread and no terminal
@@ -117,7 +128,7 @@ class Runtime:
         began = time.perf_counter()
         tasks = list(zip(*columns, strict=True))
         try:
-            if self._pool is None or len(tasks) < 2:
+            if self._pool is None or len(tasks) < 2 or os.getpid() != self._process:
                 return [function(*task) for task in tasks]
             return list(self._pool.map(lambda task: function(*task), tasks))
         finally:

@@ -1,6 +1,7 @@
 """Data and oracles that several test files share."""
 
 import contextlib
+import importlib.util
 import warnings
 from pathlib import Path
 
@@ -14,6 +15,10 @@ from mpecblp.spec.model_file import read_model_file
 ROOT = Path(__file__).parents[1]
 METHODS = ["mpec", "nfxp"]
 TRUTH = {"beta[1]": -1.0, "beta[x]": 1.0, "beta[p]": -1.5, "sigma[x]": 1.0, "sigma[p]": 0.3}
+NEEDS_CYIPOPT = pytest.mark.skipif(
+    importlib.util.find_spec("cyipopt") is None, reason="cyipopt has no wheel for this Python"
+)
+CYIPOPT = pytest.param("cyipopt", marks=NEEDS_CYIPOPT)
 
 
 def shared(name):

@@ -6,14 +6,15 @@ import threading
 
 import pytest
 import threadpoolctl
-from support import ROOT
+from support import NEEDS_CYIPOPT, ROOT
 
+from mpecblp import control_groups, runtime
 from mpecblp.runtime import default_threads, running
 
 # Counts are read from each mapped library itself, and not through the code under test.
 FRESH = """
 import ctypes, json
-from support import World
+from support import NEEDS_CYIPOPT, World
 import mpecblp as blp
 from mpecblp.estimators.mpec import GMMIterate
 
@@ -47,6 +48,7 @@ def counts():
 
 
 @pytest.mark.thorough
+@NEEDS_CYIPOPT
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_every_blas_is_held_from_the_first_fit_and_restored():
     paths = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
@@ -85,3 +87,25 @@ def test_overlapping_computations_share_the_hold():
 def test_a_nested_openmp_setting_counts(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1,4")
     assert default_threads() == 1
+
+
+@pytest.mark.parametrize(
+    ("slurm", "files", "threads"),
+    [
+        ("", {"a/b/cpu.max": "max 100000", "cpu/cpu.cfs_quota_us": "-1"}, 64),
+        ("6", {}, 6),
+        ("6", {"a/cpu.max": "250000 100000", "a/b/cpu.max": "800000 100000"}, 3),
+        ("", {"cpu/c/cpu.cfs_quota_us": "50000", "cpu/c/cpu.cfs_period_us": "100000"}, 1),
+    ],
+)
+def test_threads_keep_to_a_job_or_a_container(tmp_path, monkeypatch, slurm, files, threads):
+    for name, content in (files | {"cgroup": "3:cpu,cpuacct:/c\n0::/a/b"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(content + "\n")
+    monkeypatch.setattr(control_groups, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(control_groups, "_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(runtime, "_quotas", runtime._quotas.__wrapped__)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", "")
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", slurm)
+    assert default_threads() == threads

@@ -11,7 +11,7 @@ import pytest
 from support import products
 
 import mpecblp as blp
-from mpecblp import memory
+from mpecblp import control_groups, memory
 
 MB = 10**6
 V1 = {"memory.limit_in_bytes": 90 * MB, "memory.usage_in_bytes": 50 * MB}
@@ -49,9 +49,20 @@ def test_control_groups(tmp_path, monkeypatch, membership, folders, left):
         (tmp_path / "fs" / folder).mkdir(parents=True, exist_ok=True)
         for name, content in files.items():
             (tmp_path / "fs" / folder / name).write_text(f"{content}\n")
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path / "fs")
-    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(control_groups, "_CGROUPS", tmp_path / "fs")
+    monkeypatch.setattr(control_groups, "_MEMBERSHIP", tmp_path / "cgroup")
     assert memory.available_memory() == left * MB
+
+
+def test_the_user_can_say_what_is_free(monkeypatch):
+    monkeypatch.setenv("MPECBLP_MEMORY_GB", "0.5")
+    with pytest.raises(blp.InputError, match=r"0\.50 GB is free .*MPECBLP_MEMORY_GB"):
+        memory.require_memory(1e8, "This", "")
+    monkeypatch.setenv("MPECBLP_MEMORY_GB", "4000")
+    assert memory.available_memory() == 4e12
+    monkeypatch.setenv("MPECBLP_MEMORY_GB", "16G")
+    with pytest.raises(blp.InputError, match="such as 16, not '16G'"):
+        memory.available_memory()
 
 
 @pytest.mark.parametrize("cores", [1, 4])
