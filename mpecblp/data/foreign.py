@@ -3,10 +3,12 @@
 Ids keep every digit. Where there are value labels, numbers keep their codes and ids take labels.
 """
 
+import contextlib
 import dataclasses
+import functools
 import io
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -33,7 +35,7 @@ def as_frame(data: Any, role: str) -> pd.DataFrame:
         data = data.collect() if hasattr(data, "collect") else data
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     if type(data).__module__.startswith("pyarrow") and hasattr(data, "to_pandas"):
-        return as_frame(data.to_pandas(integer_object_nulls=True), role)
+        return as_frame(_from_arrow(data), role)
     try:
         return data.to_pandas() if hasattr(data, "to_pandas") else pd.DataFrame(data)
     except (TypeError, ValueError) as error:
@@ -42,9 +44,37 @@ def as_frame(data: Any, role: str) -> pd.DataFrame:
 
 
 def _from_polars(column: Any) -> Any:
-    if column.dtype.is_integer() and column.null_count():  # NumPy would make floats of them
-        return pd.array(column.to_list())
+    """One value for each row, whatever the column holds."""
+    dtype = column.dtype
+    is_wide = str(dtype) in ("Int128", "UInt128")  # which NumPy lacks
+    if dtype.is_nested():  # NumPy would make a matrix of some
+        return pd.Series(column.to_physical().to_list(), dtype=object)
+    if dtype.is_integer() and (is_wide or column.null_count()):  # NumPy would make floats of them
+        return _whole(column.to_list())
     return column.to_numpy()
+
+
+def _whole(values: list[int | None]) -> Any:
+    for dtype in ("Int64", "UInt64"):
+        with contextlib.suppress(OverflowError, TypeError, ValueError):
+            return pd.array(values, dtype=dtype)
+    return pd.Series(values, dtype=object)
+
+
+def _from_arrow(table: Any) -> pd.DataFrame:
+    """A column that pandas cannot hold, such as a date past the year 9999, stays in Arrow."""
+    try:
+        return table.to_pandas(integer_object_nulls=True)
+    except (ValueError, OverflowError, NotImplementedError):
+        columns = [_from_arrow_column(column) for column in table.columns]
+    return pd.concat(columns, axis=1, keys=table.column_names)
+
+
+def _from_arrow_column(column: Any) -> pd.Series:
+    try:
+        return column.to_pandas(integer_object_nulls=True)
+    except (ValueError, OverflowError, NotImplementedError):
+        return column.to_pandas(types_mapper=pd.ArrowDtype)
 
 
 def read_arrow(raw: bytes, kind: str, reading: Reading) -> Source:
@@ -123,18 +153,20 @@ def read_stata(raw: bytes, reading: Reading) -> Source:
         # pandas has no public name for a variable's set of labels, or for its format.
         labels: Labels = {c: sets.get(s, {}) for c, s in zip(frame, reader._lbllist, strict=True)}
         times = {i: unit for i, shown in enumerate(reader._fmtlist) if (unit := unit_of(shown))}
-    if not raw.startswith(b"<stata_dta>") or b"<release>117" in raw[:40]:
+    if not raw.startswith(b"<stata_dta>") or b"<release>117" in raw[:40]:  # before Stata 14
         frame, labels = _recoded(frame, labels, reading)
     return dataclasses.replace(_labelled(frame, labels, reading), times=times)
 
 
 def _recoded(frame: pd.DataFrame, labels: Labels, reading: Reading) -> tuple[pd.DataFrame, Labels]:
-    """Before Stata 14 a file does not say its code page, and pandas takes it for Latin-1."""
+    """Text that was read as Latin-1, since the file does not say its code page."""
     name, encoding, recoded = reading.name, reading.encoding, {}
     examples: list[str] = []
     for column in frame:
         is_text = not pd.api.types.is_numeric_dtype(frame[column])
-        texts = frame[column].unique() if is_text else labels[column].values()
+        own_labels = labels.get(column, {})
+        values = frame[column].unique() if is_text else []
+        texts = [text for text in (*values, *own_labels.values()) if isinstance(text, str)]
         spelled = {text: text.encode("latin-1") for text in texts if not text.isascii()}
         try:
             right = {text: raw.decode(encoding or "utf-8") for text, raw in spelled.items()}
@@ -143,7 +175,9 @@ def _recoded(frame: pd.DataFrame, labels: Labels, reading: Reading) -> tuple[pd.
             examples += right.values() if reading.needs.spells_out(column) else []
         if is_text and right:
             frame[column] = [right.get(text, text) for text in frame[column]]
-        recoded[column] = {code: right.get(text, text) for code, text in labels[column].items()}
+        recoded[column] = {
+            right.get(code, code): right.get(text, text) for code, text in own_labels.items()
+        }
     if examples:
         mention_guess(name, examples[0])
     return frame, recoded
@@ -151,10 +185,36 @@ def _recoded(frame: pd.DataFrame, labels: Labels, reading: Reading) -> tuple[pd.
 
 def read_sas_or_spss(raw: bytes, kind: str, reading: Reading) -> Source:
     """Values that the file declares as missing are missing."""
-    read = getattr(require("pyreadstat", "files"), f"read_{kind}")
-    options = {"encoding": reading.encoding} if reading.encoding and kind != "por" else {}
-    frame, about = read(io.BytesIO(raw), **options)
-    return _labelled(frame, about.variable_value_labels, reading)
+    pyreadstat = require("pyreadstat", "files")
+
+    def read(**options: Any) -> tuple[pd.DataFrame, Any]:
+        return getattr(pyreadstat, f"read_{kind}")(io.BytesIO(raw), **options)
+
+    if kind == "por":  # which has a table of its own characters
+        return _labelled(*_with_dates(read), reading)
+    try:
+        frame, labels = _with_dates(functools.partial(read, encoding=reading.encoding))
+    except (UnicodeDecodeError, pyreadstat.ReadstatError):
+        frame, labels = _with_dates(functools.partial(read, encoding="latin1"))
+        frame, labels = _recoded(frame, labels, reading)
+    return _labelled(frame, labels, reading)
+
+
+def _with_dates(read: Callable[..., tuple[pd.DataFrame, Any]]) -> tuple[pd.DataFrame, Labels]:
+    """A column with a date that no calendar has stays the numbers that the file stores."""
+    with contextlib.suppress(OverflowError):
+        frame, about = read()
+        return frame, about.variable_value_labels
+    frame, about = read(disable_datetime_conversion=True)
+    untried = [list(frame.columns)]
+    while untried:
+        columns = untried.pop()
+        try:
+            frame[columns] = read(usecols=columns)[0][columns]
+        except OverflowError:
+            half = len(columns) // 2
+            untried += [columns[:half], columns[half:]] if half else []
+    return frame, about.variable_value_labels
 
 
 def _integer64(values: Any, _: Any) -> Any:

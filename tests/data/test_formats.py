@@ -1,6 +1,7 @@
 """Every kind of file gives the estimate of its numbers, or is refused by name."""
 
 import csv
+import datetime
 import pickle
 import sqlite3
 import tarfile
@@ -8,6 +9,7 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyreadstat
 import pytest
 import rdata
@@ -64,7 +66,7 @@ def test_formats_open(name, tmp_path):
 
 def test_a_decimal_comma_is_not_taken_for_row_names(tmp_path):
     text = DATA.assign(p=DATA.p.map("{:.2f}".format).str.replace(".", ",")).to_csv(index_label="n")
-    (path := tmp_path / "d.csv").write_text(text.replace('"', ""))
+    (path := tmp_path / "d.csv").write_bytes(text.replace('"', "").encode())
     with pytest.raises(blp.InputError, match="Line 2 .* has 10 cells and the header has 9"):
         fitted(path)
 
@@ -143,3 +145,60 @@ def test_other_formats_are_named(name, tmp_path):
 def test_a_folder_without_data(tmp_path):
     with pytest.raises(blp.InputError, match="folder without Parquet files"):
         fitted(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "unused",
+    [
+        pl.struct("x", "p"),
+        pl.concat_list("x", "p").list.to_array(2),
+        pl.col("t").cast(pl.Int128),
+        pl.concat_list(pl.col("t").cast(pl.Int128)),
+    ],
+)
+def test_a_polars_column_that_numpy_cannot_hold(unused):
+    frame = pl.from_pandas(DATA).with_columns(more=unused)
+    np.testing.assert_allclose(fitted(frame).params, two_stage(DATA), rtol=1e-9)
+
+
+def test_a_polars_id_keeps_all_of_128_bits():
+    frame = pl.from_pandas(DATA).with_columns(t=pl.col("t").cast(pl.Int128) + 10**30)
+    found = fitted(frame).hhi()
+    assert [int(market) - 10**30 for market in found.index] == list(fitted(DATA).hhi().index)
+
+
+def test_a_parquet_date_that_no_calendar_has(tmp_path):
+    frame = pl.from_pandas(DATA).with_columns(until=pl.lit(99991231).cast(pl.Date))
+    frame.write_parquet(tmp_path / "d.parquet")
+    np.testing.assert_allclose(fitted(tmp_path / "d.parquet").params, two_stage(DATA), rtol=1e-9)
+
+
+STATISTICAL = [
+    ("d.xpt", pyreadstat.write_xport, "DATE9."),
+    ("d.sav", pyreadstat.write_sav, "DATE11"),
+]
+
+
+@pytest.mark.parametrize(("name", "write", "as_date"), STATISTICAL)
+def test_one_impossible_date_spares_the_other_dates(tmp_path, name, write, as_date):
+    days = [datetime.date(2020, 1, 1) + datetime.timedelta(int(t)) for t in DATA.t]
+    write(DATA.assign(t=days, until=1e13), tmp_path / name, variable_format={"until": as_date})
+    fit = fitted(tmp_path / name)
+    np.testing.assert_allclose(fit.params, two_stage(DATA), rtol=1e-9)
+    assert {str(market) for market in fit.hhi().index} == set(map(str, days))
+
+
+@pytest.mark.parametrize(("name", "write"), [each[:2] for each in STATISTICAL])
+def test_sas_and_spss_text_falls_back_to_windows_1252(tmp_path, name, write):
+    path = tmp_path / name
+
+    def written(frame):
+        write(frame, path)
+        path.write_bytes(path.read_bytes().replace(b"NestlQQ", "Nestlé€".encode("cp1252")))
+        return path
+
+    unused = written(DATA.assign(brand="NestlQQ"))
+    np.testing.assert_allclose(fitted(unused).params, two_stage(DATA), rtol=1e-9)
+    with pytest.warns(blp.ModelWarning, match="read as Windows-1252"):
+        fit = fitted(written(DATA.assign(t=[f"NestlQQ{t}" for t in DATA.t])))
+    assert set(fit.hhi().index) == {f"Nestlé€{t}" for t in DATA.t}
