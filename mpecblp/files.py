@@ -34,6 +34,14 @@ def expanded(path: PathLike) -> Path:
     return Path(os.path.expanduser(os.fsdecode(path)))
 
 
+def path_from(folder: PathLike, path: PathLike) -> Path:
+    """The path relative to the folder, or in whole if Windows has them on different drives."""
+    try:
+        return Path(os.path.relpath(path, folder))
+    except ValueError:
+        return Path(os.path.abspath(path))
+
+
 def is_stream(path: PathLike) -> bool:
     """Whether this is a pipe, a device or our own standard output: written into, not replaced."""
     try:

@@ -1,7 +1,6 @@
 """A first model file, written from what the names and values of a table's columns suggest."""
 
 import json
-import os
 import re
 import textwrap
 from collections import Counter
@@ -18,6 +17,7 @@ from mpecblp.data.readers import read_table
 from mpecblp.data.source import folded
 from mpecblp.data.table import Table
 from mpecblp.errors import InputError
+from mpecblp.files import path_from
 
 _ID = r"( ?(ids?|code|name|no|number))?"
 _PLACE = rf"(city|region|state|county|country|store|dma){_ID}"
@@ -267,7 +267,7 @@ def model_file_text(data: Path, folder: Path, sheet: str | None) -> str:
             * no_products,
             "",
             "[products]",
-            f"data = {_quoted(Path(os.path.relpath(data, folder)).as_posix())}",
+            f"data = {_quoted(path_from(folder, data).as_posix())}",
             *[f"read = {{ sheet = {_quoted(sheet)} }}"] * bool(sheet),
             *_products(found),
             "",

@@ -1,5 +1,7 @@
 """`init` must write a sensible model, which `fit` then runs."""
 
+import ntpath
+import os
 import tomllib
 
 import numpy as np
@@ -79,3 +81,12 @@ def test_the_lines_for_random_tastes_give_the_price_one_sign(tmp_path):
 def test_an_id_that_repeats_in_a_market_is_no_product(tmp_path):
     sales().drop(columns="j").rename(columns={"f": "brand"}).to_csv(tmp_path / "d.csv", index=False)
     assert "product" not in guessed(tmp_path / "d.csv", tmp_path)[0]
+
+
+def test_data_on_another_drive_are_named_in_whole(tmp_path, monkeypatch):
+    sales().to_csv(tmp_path / "sales.csv", index=False)
+    with monkeypatch.context() as patch:
+        patch.setattr(os.path, "relpath", lambda *_, real=ntpath.relpath: real("S:/a", "C:/b"))
+        assert main(["init", str(tmp_path / "sales.csv"), "--out", str(tmp_path / "m.toml")]) == 0
+    tables = tomllib.loads((tmp_path / "m.toml").read_text("utf-8"))
+    assert tables["products"]["data"] == (tmp_path / "sales.csv").as_posix()
