@@ -68,7 +68,7 @@ def test_examples_and_links(page, text, tmp_path):
             with quietly():
                 exec("" if elsewhere else compiled, names)
         elif language == "toml":
-            (tmp_path / "model.toml").write_text(code)
+            (tmp_path / "model.toml").write_text(code, "utf-8")
             assert main(["fit", "model.toml"]) == 0
         for line in re.findall(r"\bmpecblp (.*)", code) if language == "sh" else []:
             words = shlex.split(line, comments=True)
@@ -78,12 +78,12 @@ def test_examples_and_links(page, text, tmp_path):
         linked = page.parent / target if target else page
         assert linked.exists()
         if anchor:
-            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
 def test_the_reference_names_everything_public():
-    text = (ROOT / "docs" / "reference.md").read_text()
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
     names = [*blp.__all__, *inspect.signature(blp.Model.fit).parameters]
     names += [
         name for kind in (blp.Model, blp.Fit) for name in dir(kind) if not name.startswith("_")

@@ -1,6 +1,9 @@
 """The user's own IPOPT build, through cyipopt."""
 
+import functools
+import sys
 from collections.abc import Mapping
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -8,17 +11,42 @@ import numpy as np
 
 from mpecblp.arrays import Array
 from mpecblp.blas import hold_new_libraries
-from mpecblp.errors import InputError, require
+from mpecblp.errors import InputError, require, warn
+from mpecblp.solvers.ipopt_library import bundled_file
 from mpecblp.solvers.ipopt_options import IPOPT_OPTIONS, REFUSED, checked_options, linear_solver
 from mpecblp.solvers.solver import Outcome, Session, Solver
 
 _INVALID_OPTION, _OUT_OF_TIME = -12, -5
 
 
+@functools.cache
+def _runs_casadis_ipopt() -> bool:
+    """Whether CasADi's is the only IPOPT in the process, now that cyipopt is imported.
+
+    Every IPOPT 3.14 has the same soname, and Linux loads only the first library of a name.
+    """
+    bundled = bundled_file()
+    if sys.platform != "linux" or bundled is None:
+        return False
+    try:
+        mappings = Path("/proc/self/maps").read_text("utf-8", errors="replace").splitlines()
+    except OSError:
+        return False
+    files = {Path(line.split(maxsplit=5)[-1]) for line in mappings}
+    folders = {file.parent for file in files if file.name.startswith("libipopt")}
+    return folders == {bundled.resolve().parent}
+
+
 class CyipoptSolver(Solver):
     def __init__(self, options: Mapping[str, Any]) -> None:
         super().__init__(options)
         self._cyipopt = require("cyipopt", "cyipopt")
+        if _runs_casadis_ipopt():
+            warn(
+                "solver=\"cyipopt\" runs CasADi's IPOPT and not your own build, because CasADi's "
+                "was loaded first under the same name. Put `import cyipopt` before the first use "
+                "of mpecblp, or start Python with LD_PRELOAD set to your libipopt.so.3."
+            )
         self._options = checked_options(options, None)
         hold_new_libraries()
 

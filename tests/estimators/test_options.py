@@ -1,13 +1,12 @@
 """The options of a fit, against closed forms and against each other."""
 
-import os
 import signal
 import threading
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import METHODS, TRUTH, World, products, quietly
+from support import CYIPOPT, METHODS, NEEDS_CYIPOPT, TRUTH, World, products, quietly
 
 import mpecblp as blp
 from mpecblp.analysis.designs import dube_fox_su
@@ -230,7 +229,11 @@ def test_a_problem_too_large_for_memory_is_refused(monkeypatch):
         ({"steps": 0}, "at least 1"),
         ({"method": blp.MPEC(options={"no_such": 1})}, "no_such"),
         ({"method": blp.MPEC(options={"linear_solver": "ma57"})}, "linear solver"),
-        ({"method": blp.MPEC(solver="cyipopt", options={"no_such": 1})}, "no_such"),
+        pytest.param(
+            {"method": blp.MPEC(solver="cyipopt", options={"no_such": 1})},
+            "no_such",
+            marks=NEEDS_CYIPOPT,
+        ),
         ({"method": blp.MPEC(solver="nonesuch")}, "not available"),
         ({"method": blp.MPEC(solver="knitro")}, "knitro"),
     ],
@@ -241,7 +244,7 @@ def test_bad_options(world, options, message):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("solver", ["ipopt", "cyipopt"])
+@pytest.mark.parametrize("solver", ["ipopt", CYIPOPT])
 def test_an_interrupt_inside_the_solver_reaches_the_caller(world, solver, monkeypatch):
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("signals reach the main thread only")
@@ -250,7 +253,7 @@ def test_an_interrupt_inside_the_solver_reaches_the_caller(world, solver, monkey
     calls, hessian = [], MarketsAt.hessian
 
     def interrupting(*arguments, **options):
-        calls.append(os.kill(os.getpid(), signal.SIGINT))
+        calls.append(signal.raise_signal(signal.SIGINT))
         return hessian(*arguments, **options)
 
     monkeypatch.setattr(MarketsAt, "hessian", interrupting)

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from support import METHODS, ROOT, model_from, nevo_model, quietly, shared
+from support import CYIPOPT, METHODS, NEEDS_CYIPOPT, ROOT, model_from, nevo_model, quietly, shared
 
 import mpecblp as blp
 from mpecblp.spec.model_file import read_model_file
@@ -92,10 +92,11 @@ def test_nevo_from_many_more_starts(method):
     from_normal_starts(method, range(50, 350))
 
 
+BY_CYIPOPT = pytest.param(blp.MPEC(solver="cyipopt"), marks=NEEDS_CYIPOPT)
 BY_PYOMO = pytest.param(blp.MPEC(solver="pyomo"), marks=pytest.mark.slow)
 
 
-@pytest.mark.parametrize("method", [*METHODS, blp.MPEC(solver="cyipopt"), BY_PYOMO])
+@pytest.mark.parametrize("method", [*METHODS, BY_CYIPOPT, BY_PYOMO])
 def test_knitro_solution_of_dube_fox_and_su(method):
     random = ["1", "x1", "x2", "x3", "price"]
     model = blp.Model(
@@ -114,7 +115,7 @@ def test_knitro_solution_of_dube_fox_and_su(method):
     digits(fit.std_errors[5:], (0.3266, 0.1207, 0.0641, 0.0519, 0.0735), 4)
 
 
-@pytest.mark.parametrize("solver", ["cyipopt", pytest.param("pyomo", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("solver", [CYIPOPT, pytest.param("pyomo", marks=pytest.mark.slow)])
 def test_nevo_by_the_other_solvers(nevo, solver):
     fit = nevo.fit(method=blp.MPEC(solver=solver), steps=1)
     digits(fit.objective, 4.561514, 6)

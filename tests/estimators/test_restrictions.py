@@ -3,7 +3,7 @@ import runpy
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from support import ROOT, TRUTH, World, products, quietly
+from support import CYIPOPT, ROOT, TRUTH, World, products, quietly
 
 import mpecblp as blp
 
@@ -23,7 +23,7 @@ def close(a, b, tolerance=1e-6):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("solver", ["ipopt", "cyipopt"])
+@pytest.mark.parametrize("solver", ["ipopt", CYIPOPT])
 def test_mean_elasticity_on_nevo(nevo, nevo_fit, solver):
     import pyblp
 

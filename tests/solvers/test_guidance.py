@@ -2,13 +2,17 @@
 
 import numpy as np
 import pytest
-from support import TRUTH, World, quietly
+from support import NEEDS_CYIPOPT, TRUTH, World, quietly
 
 import mpecblp as blp
 from mpecblp.analysis.designs import dube_fox_su
 from mpecblp.solvers.trust_region import convexified
 
-ROUTES = [blp.MPEC(), blp.MPEC(options={"linear_solver": "mumps"}), blp.MPEC(solver="cyipopt")]
+ROUTES = [
+    blp.MPEC(),
+    blp.MPEC(options={"linear_solver": "mumps"}),
+    pytest.param(blp.MPEC(solver="cyipopt"), marks=NEEDS_CYIPOPT),
+]
 NAMES = ["blocks", "mumps", "cyipopt"]
 
 

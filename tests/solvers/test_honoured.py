@@ -4,11 +4,11 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo import gdp, mpec
-from support import World, quietly
+from support import CYIPOPT, World, quietly
 
 import mpecblp as blp
 
-ROUTES = ["ipopt", "cyipopt", "pyomo"]
+ROUTES = ["ipopt", CYIPOPT, "pyomo"]
 
 
 @pytest.fixture(scope="module")
