@@ -16,7 +16,7 @@ from mpecblp.analysis.targets import Targets
 from mpecblp.api import concerns, fitting
 from mpecblp.api.fit import Fit
 from mpecblp.api.fitting import Fitted, Prepared
-from mpecblp.api.model import Model
+from mpecblp.api.model import prepare
 from mpecblp.api.signs import by_parameter, column_signs
 from mpecblp.arrays import Array
 from mpecblp.concern import gravest_first
@@ -174,7 +174,8 @@ def calibrate(
         raise checks.wrong("targets", "one equality or a list of them", targets)
     supply = None if game == Conduct() else Supply("1", conduct=game)
     trusting = replace(demand, instruments=(), endogenous=(), moments="levels", more_moments={})
-    prepared = Model(products, trusting, agents, supply)._prepared
+    declared = Declaration.of(products, trusting, agents, supply)
+    prepared = prepare(replace(declared, is_calibrated=True))
     options = FitOptions(start=start, fixed=fixed, bounds=bounds)  # type: ignore[arg-type]
     wanted = Targets(texts, prepared.problem)
     prepared.problem.design.require_price("Calibration")

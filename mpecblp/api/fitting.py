@@ -41,6 +41,7 @@ class Prepared:
     declared: Declaration
     problem: Problem
     agents: Table | None
+    is_loaded: bool = False  # whether its tables come from a saved fit
 
     def chooser(self, threads: int | None = None) -> NodeChooser:
         return NodeChooser(self.problem.markets, self.declared.agents, threads)

@@ -55,6 +55,19 @@ def verified(fitted: Fitted) -> Fit:
     return fit
 
 
+def prepare(declared: Declaration) -> Prepared:
+    """Read and check the tables of a declaration."""
+    resolved = {name: with_example(getattr(declared, name)) for name in ("products", "agents")}
+    declared = dataclasses.replace(declared, **resolved)
+    tables = read_declared(declared)
+    declared = with_references(declared, tables.products)
+    with running(1):
+        problem = build_problem(declared, tables)
+    for used in tables:
+        used.settle()
+    return Prepared(declared, problem, tables.agents)
+
+
 class Model:
     """A random-coefficients logit model. Bad data raises `InputError` here, before any solving.
 
@@ -84,15 +97,7 @@ class Model:
         supply: Supply | None = None,
         surveys: Sequence[Survey] = (),
     ) -> None:
-        declared = Declaration.of(products, demand, agents, supply, surveys)
-        resolved = {name: with_example(getattr(declared, name)) for name in ("products", "agents")}
-        declared = dataclasses.replace(declared, **resolved)
-        tables = read_declared(declared)
-        declared = with_references(declared, tables.products)
-        with running(1):
-            self._prepared = Prepared(declared, build_problem(declared, tables), tables.agents)
-        for used in tables:
-            used.settle()
+        self._prepared = prepare(Declaration.of(products, demand, agents, supply, surveys))
 
     @property
     def labels(self) -> list[str]:

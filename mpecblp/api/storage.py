@@ -221,6 +221,7 @@ def restored_model(content: dict[str, Any]) -> Prepared:
         ),
         content["supply"] and Supply(**content["supply"]),
         tuple(Survey(data=own and own.source.frame, **x["arguments"]) for x, own in surveys),
+        is_calibrated=_is_calibrated(content),
     )
     added = content.get("instrumented")  # a file without it was estimated without any
     design = Design(declared, Tables(table, agents, pairs, tuple(records)), added)
@@ -231,7 +232,12 @@ def restored_model(content: dict[str, Any]) -> Prepared:
     population = Population(**_fields(content["population"], _POPULATION), **people, rule=rule)
     if population.origin is None:
         population = with_origins(population, declared, design, table)
-    return Prepared(declared, assemble(Markets(design, table, population), _units(content)), agents)
+    problem = assemble(Markets(design, table, population), _units(content))
+    return Prepared(declared, problem, agents, is_loaded=True)
+
+
+def _is_calibrated(content: dict[str, Any]) -> bool:
+    return content.get("kind", "gmm") == "gmm" and "targets" in content["estimate"]["diagnostics"]
 
 
 def _units(content: dict[str, Any]) -> dict[str, Frozen]:

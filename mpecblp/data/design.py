@@ -84,6 +84,7 @@ class Design:
         table, self.agents, self.pairs = tables.products, tables.agents, None
         if tables.pairs is not None and tables.agents is not None:
             self.pairs = Pairs(tables.pairs, tables.agents, declared.agents, products)
+        self.is_calibrated = declared.is_calibrated
         self.agent_weight = declared.agents.weight
         self.surveys = list(zip(declared.surveys, tables.records, strict=True))
         self.paired: list[Term] = []  # the demographics that differ by product

@@ -100,10 +100,20 @@ def build_equation(
     endogenous: Mask,
     excluded: list[tuple[str, Array]],
     absorb: Absorber,
+    calibrated: Sequence[int] | None = None,
 ) -> Equation:
-    """`excluded` is emptied as it is copied, since it can be most of a problem's memory."""
+    """`excluded` is emptied as it is copied, since it can be most of a problem's memory.
+
+    A calibration needs no instruments, and its targets settle the coefficients of the `calibrated`
+    terms, which may therefore be collinear.
+    """
     absorbed = absorb(x)
-    _refuse_collinear(name, labels, x, absorbed)
+    if idle := _redundant_among(calibrated or (), x, absorbed):
+        endogenous = endogenous | np.isin(np.arange(len(labels)), idle)
+        rest = np.setdiff1d(np.arange(len(labels)), idle)
+        _refuse_collinear(name, [labels[k] for k in rest], x[:, rest], absorbed[:, rest])
+    else:
+        _refuse_collinear(name, labels, x, absorbed)
     exogenous = np.flatnonzero(~endogenous).tolist()
     names = [labels[k] for k in exogenous]
     columns = np.empty((len(x), len(exogenous) + len(excluded)), order="F")
@@ -116,7 +126,8 @@ def build_equation(
     positions = np.array(parameters, dtype=np.intp)
     bare = Equation(name, positions, absorbed, endogenous, absorb, x[:, :0], (), np.eye(0))
     equation = bare.instrumented(names, columns[:, : len(names)])
-    warn_of_dropped(equation)
+    if calibrated is None:
+        warn_of_dropped(equation)
     return equation
 
 
@@ -148,6 +159,15 @@ def _independent(columns: Array, lengths: Array) -> tuple[Array, list[int]]:
             return factor * np.sign(np.diag(factor))[:, None] * lengths[kept], kept
         del kept[weak[0] if len(weak) else len(factor)]
     return np.eye(0), []
+
+
+def _redundant_among(terms: Sequence[int], x: Array, absorbed: Array) -> list[int]:
+    """Those of some terms that add nothing to the span of all the others."""
+    if not terms:
+        return []
+    order = [*(k for k in range(x.shape[1]) if k not in terms), *terms]
+    kept = {order[k] for k in _independent(absorbed[:, order], _lengths(x)[order])[1]}
+    return [k for k in terms if k not in kept]
 
 
 def _refuse_collinear(name: str, labels: Sequence[str], x: Array, absorbed: Array) -> None:

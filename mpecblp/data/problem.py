@@ -333,7 +333,9 @@ def _equation(markets: Markets, declared: Demand | Supply) -> Equation:
             excluded.insert(0, (direction.term.label, direction.term.values(table)))
     labels, absorb = [term.label for term in terms], Absorber(declared.absorb, table)
     x, mask = matrix(terms, table), np.array(endogenous, dtype=bool)
-    equation = build_equation(name, parameters, labels, x, mask, excluded, absorb)
+    is_calibrated = design.is_calibrated and name == "demand"
+    calibrated = np.flatnonzero(design.priced).tolist() if is_calibrated else None
+    equation = build_equation(name, parameters, labels, x, mask, excluded, absorb, calibrated)
     if isinstance(declared, Supply):
         in_logs = declared.costs == "log"
         unit = 1.0 if in_logs else markets.money

@@ -1,5 +1,6 @@
 """A problem's parameters as the searches see them: their bounds, scale and metric."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -8,7 +9,8 @@ import numpy as np
 from mpecblp.arrays import Array
 from mpecblp.data.design import ONES, Design
 from mpecblp.data.games import DOMAINS
-from mpecblp.data.terms import locate
+from mpecblp.data.problem import Problem
+from mpecblp.data.terms import Term, locate
 from mpecblp.economics.tastes import LOGNORMAL_SIGN
 from mpecblp.errors import InputError
 from mpecblp.estimators.system import System
@@ -75,11 +77,22 @@ def sole_price_coefficient(system: System) -> list[int]:
     return [k for k, x in priced if np.all(x.derivative(table, design.require_price("Supply")) > 0)]
 
 
+def price_effect(problem: Problem, term: Term) -> Array:
+    """By row, p·∂term/∂p. It gives a term's size even where all prices are one."""
+    price = problem.design.require_price("This")
+    return problem.table.numbers(price) * term.derivative(problem.table, price)
+
+
 def _geometry(system: System) -> tuple[Array, Array]:
     problem, design = system.problem, system.problem.design
     gram = np.eye(len(design.labels))
     for each in problem.equations:
         gram[each.parameters, each.parameters] = (each.x**2).mean(axis=0) / each.unit**2
+    if design.is_calibrated:
+        for k, term in itertools.compress(
+            zip(design.beta, design.linear, strict=True), design.priced
+        ):
+            gram[k, k] = (price_effect(problem, term) ** 2).mean()
     gram[design.rho, design.rho] = design.choice.domain.scale**2
     loadings = [
         x for x in design.loadings if design.directions[x.direction].kind not in ("rho", "paired")
@@ -88,6 +101,8 @@ def _geometry(system: System) -> tuple[Array, Array]:
         view, population = problem.markets.view(), problem.markets.population
         x = problem.markets.loadings(view)
         for k, direction in enumerate(design.directions):
+            if design.is_calibrated and direction.priced and not x[:, k].any():
+                x[:, k] = price_effect(problem, direction.term)
             if direction.kind in LOGNORMAL_SIGN:  # its parameters are in logs, free of units
                 x[:, k] *= 2 / max(np.sqrt((x[:, k] ** 2).mean()), 1e-300)
             elif direction.kind == "logit-normal":  # its steepest slope

@@ -72,7 +72,7 @@ def _automatic(system: System, space: Space) -> Array:
         _make_elastic(problem, params, coefficients)
     for k, (parameter, draw) in means.items():
         if (kind := design.directions[k].kind) in LOGNORMAL_SIGN:
-            least = 0.1 / np.sqrt((x[:, k] ** 2).mean())
+            least = 0.1 / (np.sqrt((x[:, k] ** 2).mean()) or 1.0)
             params[parameter] = np.log(max(LOGNORMAL_SIGN[kind] * coefficients[k], least))
         elif kind == "logit-normal":
             params[parameter] = -np.log(1 / np.clip(coefficients[k], 0.1, 0.9) - 1)

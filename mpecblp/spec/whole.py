@@ -19,6 +19,7 @@ class Declaration:
     agents: Agents
     supply: Supply | None
     surveys: tuple[Survey, ...] = ()
+    is_calibrated: bool = False  # whether targets, and not the data, settle the price's effect
 
     @property
     def conduct(self) -> Conduct:
