@@ -9,6 +9,7 @@ import pandas as pd
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.ids import key
 from mpecblp.data.table import Table
+from mpecblp.data.value_labels import Spellings
 from mpecblp.errors import InputError
 from mpecblp.spec import checks
 
@@ -44,7 +45,12 @@ def index_columns(index: pd.Index, table: Table) -> list[str]:
 
 def by_ids(index: pd.Index, table: Table, columns: Sequence[str]) -> Indices:
     """Where each row's ids in some columns are in an index, or −1."""
-    ids, places = table.ids(*columns), {key(label): i for i, label in enumerate(index)}
+    ids = table.ids(*columns)
+    spellings = [Spellings(column, table) for column in columns]
+    places = {}
+    for place, entry in enumerate(index):
+        names = entry if index.nlevels > 1 else [entry]
+        places[key([label(name) for label, name in zip(spellings, names, strict=True)])] = place
     return np.array([places.get(name, -1) for name in ids.positions], dtype=np.intp)[ids.codes]
 
 

@@ -154,13 +154,22 @@ def _aligned(source: Source, estimated: Table) -> Table:
         if any(map(numerals.MISSING.fullmatch, old.positions)):
             column = source.spelled(i) if source.spelled else frame.iloc[:, i]
             ids[i] = Ids.of(column, known=old.positions)
-        if name in estimated.uses.numbers and not estimated.is_categorical(name):
+        if _has_codes(estimated, name):
             new = ids[i] if i in ids else table.ids_with_gaps(name)
             ids[i], values = _with_codes(new, old, estimated.numbers_with_gaps(name))
             frame.isetitem(i, values)
     return Table.of(dataclasses.replace(source, frame=frame, ids=ids)).defining(
         estimated.definitions
     )
+
+
+def _has_codes(table: Table, name: str) -> bool:
+    """Whether a column of ids holds numbers as well, as one with value labels does."""
+    if name in table.uses.numbers:
+        return not table.is_categorical(name)
+    position = table.position(name)
+    is_labelled = position in table.source.labels or position in table.source.ids
+    return is_labelled and table.source.frame.dtypes.iloc[position].kind in "iuf"
 
 
 def _with_codes(new: Ids, old: Ids, codes: np.ndarray) -> tuple[Ids, np.ndarray]:
