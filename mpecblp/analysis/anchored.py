@@ -22,6 +22,11 @@ class Anchored:
         is_level = changed.sum() > 1 and not np.ptp(given[changed])
         self._slopes[changed & (is_level | (given == 0))] = 0.0
 
+    @property
+    def is_scaled(self) -> Mask:
+        """The values that are the implied ones times a positive factor, which others share."""
+        return (self._slopes > 0) & ~np.isclose(self._slopes, 1, rtol=1e-9, atol=0)
+
     def at(self, implied: Array) -> Array:
         return self.given + np.nan_to_num(self._slopes * (implied - self._implied))
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mpecblp.analysis.unused_columns import with_named_columns
 from mpecblp.arrays import Indices
 from mpecblp.data.markets import Markets
 from mpecblp.data.pairs import Pairs
@@ -27,11 +28,22 @@ class World:
 
 
 def changed_world(
-    markets: Markets, agents: Agents, data: Any, where: Any, remove: Any, by_product: Any
+    markets: Markets,
+    agents: Agents,
+    data: Any,
+    where: Any,
+    remove: Any,
+    by_product: Any,
+    texts: Sequence[str],
 ) -> World:
+    """`texts` are the other options that may name a column."""
     products, population = markets.design.products, markets.population
     is_given = data is not None or by_product is not None
-    table = None if data is None else read_changed(data, products, markets.table)
+    table = None
+    if data is not None:
+        conditions = [text for text in (where, remove) if isinstance(text, str)]
+        table = read_changed(data, products, markets.table)
+        table = with_named_columns(table, markets, [*conditions, *texts])
     if by_product is not None:
         if population.pairs is None:
             raise InputError("`by_product` replaces that table of Agents, and this model has none.")

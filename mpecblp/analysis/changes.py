@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import pandas as pd
+
 from mpecblp.errors import InputError
 from mpecblp.spec import checks
 from mpecblp.spec.checks import Check, Checked
@@ -47,6 +49,19 @@ class Changes(Checked):
         "integrate": integrations,
         "failures": checks.one_of(("raise", "skip")),
     }
+
+    @property
+    def texts(self) -> list[str]:
+        """All that may name a column."""
+        by_row = [self.costs, self.cost_factor, self.unit_tax, self.ad_valorem_tax]
+        by_row += [self.fixed_prices, self.xi, self.start_prices]
+        found = [value for value in by_row if isinstance(value, str)]
+        for series in (value for value in by_row if isinstance(value, pd.Series)):
+            found += [name for name in series.index.names if isinstance(name, str)]
+        for conduct in (self.conduct, self.observed_conduct):
+            if conduct is not None and isinstance(conduct.retailer, str):
+                found.append(conduct.retailer)
+        return found
 
     def conducts(self, declared: Conduct) -> tuple[Conduct, Conduct]:
         """Before and after."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.analysis.anchored import Anchored
+from mpecblp.analysis.cost_doubts import warn_of_costs
 from mpecblp.analysis.scenario import Scenario
 from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array
@@ -15,23 +16,19 @@ from mpecblp.errors import listed, warn
 from mpecblp.spec.declarations import nest_columns
 from mpecblp.spec.expressions import mentioned
 
-_MANY_COSTS = 0.05  # of the rows
-
 
 def warn_of_doubts(
     scenario: Scenario, observed: DemandState, given: Mapping[str, Anchored]
 ) -> None:
     price = scenario.problem.design.products.price
     observed.warn_of_omissions(price)
-    if np.isnan(given["costs"].given).any() and not scenario.changes.constant_costs:
-        observed.warn_of_moving_costs()
     observed.swallowed.warn_of_other_changes(
         scenario.table, scenario.origin, _heeded_columns(scenario)
     )
     _warn_of_given_effects(scenario, observed, given["xi"].given)
     _warn_of_unmatched(scenario)
     _warn_of_two_changes(scenario)
-    _warn_of_negative_costs(scenario, observed)
+    warn_of_costs(scenario, observed, given["costs"])
     if scenario.conducts[0].retailer:
         observed.warn_of_losing_manufacturers(observed.margins, np.ones(len(observed.table)))
     if price is None:
@@ -44,17 +41,6 @@ def warn_of_doubts(
             f"The price was changed in {scenario.table.where(moved)}, but firms set it anew. To "
             "impose it, use `fixed_prices`; to search from it, `start_prices`."
         )
-
-
-def _warn_of_negative_costs(scenario: Scenario, observed: DemandState) -> None:
-    """A fit's concerns cover only its own conduct."""
-    if scenario.conducts[0] != scenario.problem.design.conduct:
-        negative = scenario.own_costs(observed) < 0
-        if negative.mean() > _MANY_COSTS:
-            warn(
-                f"{negative.sum():,} of {len(negative):,} marginal costs are negative under "
-                f"{scenario.conducts[0]}, so that conduct hardly explains the observed prices."
-            )
 
 
 def _warn_of_two_changes(scenario: Scenario) -> None:

@@ -1,6 +1,5 @@
 """Who owns what after a change, and what becomes of the firms' weights on each other's profits."""
 
-import contextlib
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,25 +10,16 @@ import numpy as np
 from mpecblp.arrays import Indices
 from mpecblp.data.ids import Ids, key
 from mpecblp.data.markets import Markets
+from mpecblp.data.value_labels import Spellings, labelled_groups
 from mpecblp.errors import InputError, listed, nearest
 
 Weights = dict[Any, dict[Any, float]]
 
 
-def by_label(markets: Markets, group: Sequence[Any]) -> list[Any]:
-    """The firms' names, where some are given by the codes behind Stata's value labels."""
-    table, column = markets.table, markets.design.require_firm("A merger")
-    ids, labels = table.ids(column), {}
-    if any(key(name) not in ids.positions for name in group):
-        with contextlib.suppress(InputError):
-            labels = dict(zip(map(key, table.numbers(column)), ids.by_row(), strict=True))
-    return [x if key(x) in ids.positions else labels.get(key(x), x) for x in group]
-
-
 def merged(markets: Markets, groups: Sequence[Sequence[Any]]) -> Ids:
     """The owners once each group is one firm. Groups that share a firm are one group."""
     owner = np.arange(len(ids := markets.firms("A merger")))
-    for group in (by_label(markets, names) for names in groups):
+    for group in labelled_groups(groups, Spellings(markets.design.products.firm, markets.table)):
         for name in group:
             if key(name) not in ids.positions:
                 raise InputError(
@@ -39,6 +29,14 @@ def merged(markets: Markets, groups: Sequence[Sequence[Any]]) -> Ids:
         members = owner[[ids.positions[key(name)] for name in group]]
         owner[np.isin(owner, members)] = members.min()
     return Ids(owner[ids.codes], ids.labels).take(slice(None))
+
+
+def accounted_owners(old: Ids, new: Ids, origin: Indices) -> np.ndarray:
+    """By new row: a product counts for the one who had it before, spelled as it was then."""
+    old_labels = old.labels.to_numpy(object)
+    known = old.find(new)
+    spelled = np.where(known >= 0, old_labels[known], new.labels.to_numpy(object))
+    return np.where(origin >= 0, old_labels[old.codes[origin]], spelled[new.codes])
 
 
 class Succession:

@@ -17,6 +17,8 @@ from mpecblp.analysis.changed import World
 from mpecblp.analysis.changes import Changes
 from mpecblp.analysis.conditions import Pricing
 from mpecblp.analysis.coverage import Coverage, all_terms
+from mpecblp.analysis.matching import observed_rows
+from mpecblp.analysis.other_conduct import Imposed, OtherConduct, cost_outcome
 from mpecblp.analysis.owners import Succession, heir, merged
 from mpecblp.analysis.scale import Scale, sales_column, terms_in_sales
 from mpecblp.analysis.setting import Setting
@@ -31,7 +33,12 @@ from mpecblp.data.problem import Problem, refuse_duplicates
 from mpecblp.data.shares import refuse_unavailable
 from mpecblp.data.table import Table
 from mpecblp.data.terms import matrix
-from mpecblp.economics.moments import COST_FLOOR
+from mpecblp.data.value_labels import (
+    Spellings,
+    labelled_conduct,
+    labelled_groups,
+    labelled_weights,
+)
 from mpecblp.errors import InputError, listed, warn
 from mpecblp.spec.conduct import Conduct
 from mpecblp.spec.declarations import nest_columns
@@ -49,71 +56,53 @@ def _laid(old: Markets, table: Table, population: Population) -> tuple[Markets, 
     return new, codes
 
 
-def _match(old: Markets, new: Markets) -> Indices:
-    """Each new row's observed row, or −1."""
-    product = old.design.products.product
-    if product is not None:
-        ids, names = old.table.ids(product), new.table.ids(product)
-        before, after = ids.codes, ids.find(names)[names.codes]
-    else:
-        before, after = old.table.index, new.table.index
-    known = pd.MultiIndex.from_arrays([old.ids.codes, before])
-    wanted = pd.MultiIndex.from_arrays([old.ids.find(new.ids)[new.ids.codes], after])
-    if product is None and not _index_kept(old, new.table, known, wanted):
-        raise InputError(
-            "Without Products(product=...), rows are matched by their index, and this one is "
-            "repeated or renumbered. Keep the original index (and give entrants new labels), "
-            "or declare `product`."
-        )
-    return np.asarray(known.get_indexer(wanted), dtype=np.intp)
-
-
-def _index_kept(old: Markets, new: Table, known: pd.MultiIndex, wanted: pd.MultiIndex) -> bool:
-    """Whether the rows that share an index label are evidently the same products."""
-    if not known.is_unique or not wanted.is_unique:
-        return False
-    products, origin = old.design.products, known.get_indexer(wanted)
-    if wanted.get_level_values(1)[origin < 0].isin(known.get_level_values(1)).any():
-        return False
-    column = products.share or products.quantity
-    if column is None or not new.has(column):
-        return True
-    sales, before = new.numbers_with_gaps(column)[origin >= 0], old.table.numbers(column)
-    same = np.isclose(sales, before[origin[origin >= 0]], rtol=1e-6, atol=0)
-    return bool((same | ~np.isin(sales, before)).all())
-
-
 class Scenario:
     """New product rows, each matched to the observed row of the same product, or an entrant."""
 
-    def __init__(self, problem: Problem, observed: Setting, world: World, changes: Changes) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        observed: Setting,
+        world: World,
+        changes: Changes,
+        imposed: Imposed | None = None,
+    ) -> None:
+        self.other_conduct = OtherConduct(problem, imposed or Imposed())
         self.problem, self.changes, table = problem, changes, world.table
         design, old = problem.design, problem.markets
         products = design.products
         markets, self.market_codes = (
             (old, np.arange(len(old))) if table is None else _laid(old, table, world.population)
         )
-        self.origin = np.arange(len(old.table)) if table is None else _match(old, markets)
+        self.origin = (
+            np.arange(len(old.table)) if table is None else observed_rows(old, markets.table)
+        )
         self._same_rows, self.world = table is None, world
         self.coverage = Coverage.inferred(old, self.market_codes, self.origin)
         if world.where is not None and not world.is_given:  # so no other market was emptied
             self.coverage = Coverage(self.market_codes, world.emptied, world.emptied[:0])
         self.coverage = self.coverage.also(world.emptied)
         self._alignment = Alignment(design, old.table, markets.table, self.origin)
-        self._unit, self._rate, self.fixed, self._factor = self._terms_of_sale(markets.table)
+        self._unit, self._rate, self.fixed, self.cost_factor = self._terms_of_sale(markets.table)
         self.start_prices = self._alignment.read(changes.start_prices, "start_prices")
         if products.price is not None and table is not None:  # firms' prices need only a start
             prices = markets.table.numbers_with_gaps(products.price)
             usual = old.table.numbers(products.price).mean()
             start = np.where(np.isnan(prices) & ~self.fixed, usual, prices)
             markets = markets.with_table(markets.table.replacing(products.price, start))
-        if changes.merge:
-            markets = markets.with_firms(merged(markets, changes.merge))
-        before, after = changes.conducts(design.conduct)
+        self._firm_labels = Spellings(products.firm, old.table, markets.table)
+        self.mergers = labelled_groups(changes.merge, self._firm_labels)
+        if self.mergers:
+            markets = markets.with_firms(merged(markets, self.mergers))
+        before, after = (
+            labelled_conduct(conduct, products.firm, old.table, markets.table)
+            for conduct in changes.conducts(design.conduct)
+        )
         check_integrated(before, old)
         check_integrated(after, old, markets)
         self.conducts = before, (after := self._inherited(after, markets.table))
-        self._before, markets = observed.with_conduct(before), markets.with_conduct(after)
+        self.observed_setting = observed.with_conduct(before)
+        markets = markets.with_conduct(after)
         self.markets, self.table = markets, markets.table
         self._refuse_new_categories()
         self._refuse_dropped_rows()
@@ -167,7 +156,7 @@ class Scenario:
 
     def observed(self, state: DemandState) -> DemandState:
         """The fit's demand, or a draw's, under the conduct that its prices are taken to show."""
-        return state.within(self._before)
+        return self.other_conduct.state(state, self.observed_setting)
 
     def _at_observed_sales(self) -> Table:
         """The new rows as the cost formula sees them. An entrant gets the mean sales."""
@@ -219,8 +208,9 @@ class Scenario:
             return None
         succession = Succession(old, listed_as, self.markets.firms("This"), self.origin)
         if self.changes.ownership is not None:
-            return succession.given(self.changes.ownership)
-        return succession.inherited(design.products.ownership or {})
+            return succession.given(labelled_weights(self.changes.ownership, self._firm_labels))
+        declared = design.products.ownership or {}
+        return succession.inherited(labelled_weights(declared, self._firm_labels))
 
     def _refuse_dropped_rows(self) -> None:
         """An entrant with sales, in a market that lost rows, is a row that estimation dropped."""
@@ -327,21 +317,23 @@ class Scenario:
         scale = Scale.of(self.markets, observed.params, self._for_costs)
         if scale is not None:  # an entrant's given cost belongs to no known sales, so it stays
             moves = (self.origin >= 0) | np.isnan(costs)
-            scale = replace(scale, factor=moves * (1.0 if scale.in_logs else self._factor))
+            scale = replace(scale, factor=moves * (1.0 if scale.in_logs else self.cost_factor))
         scale = None if self.changes.constant_costs else scale
-        costs = np.where(np.isnan(costs), self._implied_costs(observed), costs) * self._factor
+        costs = np.where(np.isnan(costs), self.implied_costs(observed), costs) * self.cost_factor
         if not self.fixed.all():
             remedy = "An entrant needs a cost, given or from a supply side that knows its effects."
             complete(costs, "costs", self.table, remedy)
         return Pricing(costs, self._unit, self._rate, self.fixed, scale)
 
-    def _implied_costs(self, observed: DemandState) -> Array:
-        supply, own = self.problem.design.supply, self.own_costs(observed)
+    def implied_costs(self, observed: DemandState) -> Array:
+        """By new row: its own cost, moved by the cost equation if there is one."""
+        supply = self.problem.design.supply
+        own = self.own_costs(observed)
         if supply is None:
             return own
-        costs, none = observed.prices - observed.margins, np.full(len(own), np.nan)
+        no_shock = np.full(len(own), np.nan)
+        carried = self._carried(1, observed.params, cost_outcome(observed), no_shock)
         if supply.costs != "log":
-            return self._carried(1, observed.params, costs, none)
+            return carried
         # A cost that is not positive has no logarithm to move, so it stays as it is.
-        logs = np.log(np.where(costs > 0, costs, COST_FLOOR * np.abs(observed.prices).mean()))
-        return np.where(own <= 0, own, np.exp(self._carried(1, observed.params, logs, none)))
+        return np.where(own <= 0, own, np.exp(carried))

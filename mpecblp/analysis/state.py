@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TypeVar
@@ -73,6 +74,12 @@ class DemandState:
             return self
         shared = self.swallowed, self.threads, self._kept
         return DemandState(setting, self.params, self.delta, *shared)
+
+    def with_cost_equation(self, params: Array) -> DemandState:
+        """At parameters that differ only in γ, on which nothing that is computed here depends."""
+        other = copy.copy(self)
+        vars(other).update(params=params)
+        return other
 
     def at_prices(self, prices: Array) -> DemandState:
         """The same products and unobserved qualities at other prices."""

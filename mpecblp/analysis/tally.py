@@ -8,6 +8,7 @@ import pandas as pd
 from mpecblp.analysis import standing, welfare
 from mpecblp.analysis.conditions import Pricing
 from mpecblp.analysis.coverage import Coverage
+from mpecblp.analysis.owners import accounted_owners
 from mpecblp.analysis.scenario import Scenario
 from mpecblp.analysis.standing import Columns
 from mpecblp.analysis.state import DemandState
@@ -101,12 +102,9 @@ class Tally:
         return rows
 
     def _owners(self, old: Ids, new: Ids, name: str) -> Groups:
-        """A product counts for the one who had it before, spelled as it was then."""
-        origin = self._scenario.origin
-        was, known = old.by_row().to_numpy(object), old.find(new)
-        now = np.where(known >= 0, old.labels.to_numpy(object)[known], new.labels.to_numpy(object))
-        owners = np.where(origin >= 0, was[origin], now[new.codes])
-        return Groups(pd.Series(np.concatenate([owners, was[self._gone]]), name=name))
+        present = accounted_owners(old, new, self._scenario.origin)
+        gone = old.by_row().to_numpy(object)[self._gone]
+        return Groups(pd.Series(np.concatenate([present, gone]), name=name))
 
     def _sized(self, table: Columns, markets: Indices) -> Columns:
         """Levels for all potential buyers, from levels for each."""

@@ -9,8 +9,10 @@ from mpecblp.analysis.changed import World
 from mpecblp.analysis.changes import Changes
 from mpecblp.analysis.equilibrium import pass_through
 from mpecblp.analysis.market_definition import monopolist_test
-from mpecblp.analysis.measures import Measures
+from mpecblp.analysis.measures import Measures, Observed
+from mpecblp.analysis.other_conduct import OtherConduct
 from mpecblp.analysis.owners import merged
+from mpecblp.analysis.scale import terms_in_sales
 from mpecblp.analysis.scenario import Scenario
 from mpecblp.analysis.second_order import warn_of_saddles
 from mpecblp.analysis.state import DemandState
@@ -25,6 +27,18 @@ from mpecblp.spec.kinds import Conducts, Label, Merge
 
 class Competition(WhatIf, Measures):
     """The part of a fit, by GMM or by maximum likelihood, that concerns how firms compete."""
+
+    def _under(self, conduct: Conducts | None) -> Measures:
+        if conduct is None:
+            return self
+        other = OtherConduct(self._problem, self._imposed)
+        state = other.state(self._state, super()._under(conduct)._state.setting)
+        other.warn_of_conditions(state)
+        return Observed(state)
+
+    def _warn_of_scale(self, state: DemandState) -> None:
+        if terms_in_sales(state.design, state.table):
+            OtherConduct(self._problem, self._imposed).warn_of_cost_equation(state)
 
     def _margin_rise(self, state: DemandState, merge: Merge) -> Array:
         """By row, how much more margin the merged firms would want at the observed prices."""
@@ -56,6 +70,7 @@ class Competition(WhatIf, Measures):
         own = self._under(conduct)
         rates = pass_through(own._state, market)
         own._warn_of_saddles()
+        self._warn_of_scale(own._state)
         return self._square(self._problem.markets.find(market), rates)
 
     @one_blas_thread()
@@ -135,4 +150,5 @@ class Competition(WhatIf, Measures):
         own, increase = self._under(conduct), checks.fraction("increase", increase)
         chosen = picked_rows(self._problem.table, products, "products")
         own._checked_costs()
+        self._warn_of_scale(own._state)
         return monopolist_test(own._state, chosen, increase)

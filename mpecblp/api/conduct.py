@@ -77,7 +77,7 @@ class ConductTests(Inference, Measures):
                 errors = influences(problem, estimate, runtime)
             candidates = []
             for name, game in games.items():
-                cost = self._under(game)._costs_and_margins()[0]
+                cost = Measures._under(self, game)._costs_and_margins()[0]
                 slopes = (
                     -margin_slopes(problem, game, estimate.params, runtime) if adjust else errors
                 )

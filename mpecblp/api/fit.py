@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mpecblp.analysis.other_conduct import Imposed
 from mpecblp.api import concerns, storage, surveyed
 from mpecblp.api.competition import Competition
 from mpecblp.api.conduct import ConductTests
+from mpecblp.api.draws import Drawn
 from mpecblp.api.robustness import Robustness
 from mpecblp.blas import one_blas_thread
 from mpecblp.concern import Concern
 from mpecblp.errors import InputError
+from mpecblp.estimators.space import by_position
 from mpecblp.estimators.weighting import declared_weight
 from mpecblp.files import PathLike, write_atomically
 from mpecblp.inference.first_stage import instrumented
@@ -48,6 +51,15 @@ class Fit(ConductTests, Robustness, Competition, Estimates):
         return pd.Series(
             self._source.params, self._problem.design.labels, name="estimate", copy=True
         )
+
+    @property
+    def _imposed(self) -> Imposed:
+        fixed = list(by_position(self._problem.design, self._options.fixed, "fixed"))
+        if isinstance(self._source, Drawn):  # its fit has been warned of the conditions
+            return Imposed(fixed)
+        notes = self._estimate.diagnostics
+        binding = [item["restriction"] for item in notes.restrictions or () if item["binding"]]
+        return Imposed(fixed, [*binding, *(item["target"] for item in notes.targets or ())])
 
     @property
     def cov(self) -> pd.DataFrame:

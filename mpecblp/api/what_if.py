@@ -10,8 +10,10 @@ import pandas as pd
 
 from mpecblp.analysis.changed import changed_world
 from mpecblp.analysis.changes import Changes
+from mpecblp.analysis.other_conduct import Imposed
 from mpecblp.analysis.scenario import Scenario
 from mpecblp.analysis.state import DemandState
+from mpecblp.analysis.unused_columns import with_saved_columns
 from mpecblp.api.counterfactual import Counterfactual
 from mpecblp.api.fitting import Prepared
 from mpecblp.blas import one_blas_thread
@@ -43,9 +45,17 @@ class WhatIf(ABC):
     def summary(self) -> Sheet: ...
 
     @property
+    def _imposed(self) -> Imposed:
+        return Imposed()
+
+    @property
     def data(self) -> pd.DataFrame:
-        """A copy of the product rows and columns that were used, to change for a counterfactual."""
-        return self._problem.markets.given.understood()
+        """A copy of the product rows and columns that were used, to change for a counterfactual.
+
+        After `load` it also has the columns that were saved on request.
+        """
+        table = self._problem.markets.given
+        return with_saved_columns(table) if self._prepared.is_loaded else table.understood()
 
     @one_blas_thread()
     def counterfactual(
@@ -79,7 +89,8 @@ class WhatIf(ABC):
         Parameters
         ----------
         data
-            A changed copy of the product data: other owners, characteristics or rows.
+            A changed copy of the product data: other owners, characteristics or rows. A column that
+            an option names, and that the model does not use, may be left to the fit's data.
         where
             Keeps to the markets for which a condition holds, such as "year == 1998".
         remove
@@ -134,6 +145,6 @@ class WhatIf(ABC):
             failures=failures,
         )
         markets, agents = self._problem.markets, self._prepared.declared.agents
-        world = changed_world(markets, agents, data, where, remove, by_product)
-        scenario = Scenario(self._problem, self._state.setting, world, changes)
+        world = changed_world(markets, agents, data, where, remove, by_product, changes.texts)
+        scenario = Scenario(self._problem, self._state.setting, world, changes, self._imposed)
         return Counterfactual(self, scenario)

@@ -1,6 +1,7 @@
 """Whose profits each price is set to maximise."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from mpecblp.arrays import Array, Indices
 from mpecblp.data import games
 from mpecblp.data.ids import Ids, key
 from mpecblp.data.markets import Batch, Markets
+from mpecblp.data.value_labels import Spellings, labelled_conduct, labelled_weights
 from mpecblp.economics.rules import MarginRule
 from mpecblp.errors import InputError, nearest
 from mpecblp.memory import require_memory
@@ -27,13 +29,25 @@ def retailers(markets: Markets, conduct: Conduct) -> Ids:
     return markets.table.ids(column) if isinstance(column, str) else _one(markets, "retailer")
 
 
-def integrated_pairs(conduct: Conduct) -> list[Any]:
-    return [(x, "retailer") if conduct.retailer is True else x for x in conduct.integrated]
+def integrated_pairs(conduct: Conduct, *worlds: Markets) -> list[Any]:
+    """Each firm and retailer that are one company, under the labels that they have in these."""
+    firm = worlds[0].design.products.firm
+    entries = labelled_conduct(conduct, firm, *(each.table for each in worlds)).integrated
+    return [(entry, "retailer") if conduct.retailer is True else entry for entry in entries]
+
+
+def is_same_conduct(conduct: Conduct, markets: Markets) -> bool:
+    """Whether it is that of these markets, however the integrated pairs are written."""
+    own = markets.conduct
+    if replace(conduct, integrated=()) != replace(own, integrated=()):
+        return False
+    pairs = [set(map(key, integrated_pairs(each, markets))) for each in (conduct, own)]
+    return pairs[0] == pairs[1]
 
 
 def check_integrated(conduct: Conduct, *worlds: Markets) -> None:
     """Each name must have products in one of these."""
-    for pair in integrated_pairs(conduct):
+    for pair in integrated_pairs(conduct, *worlds):
         firms = [each.table.ids(each.design.require_firm("Integration")) for each in worlds]
         stores = [retailers(each, conduct) for each in worlds]
         for name, role, known in zip(pair, ("firm", "retailer"), (firms, stores), strict=True):
@@ -47,7 +61,8 @@ def check_integrated(conduct: Conduct, *worlds: Markets) -> None:
 class Ownership:
     """The J × J matrix O of profit weights, held as two J × F factors for a market's F firms.
 
-    `players` has, for "firms" and any "retailers", the one who sets each row's price.
+    `players` has, for "firms" and any "retailers", the one who sets each row's price. With two
+    tiers, `companies` has the one that makes each row and the one that sells it, in one numbering.
     """
 
     def __init__(self, markets: Markets, purpose: str, weights: Mapping[Any, Any] | None) -> None:
@@ -56,7 +71,10 @@ class Ownership:
         self.firms = _one(markets, "all") if is_one else markets.firms(purpose)
         self.local = markets.within_market(self.firms)
         self.players = {"firms": self.local}
-        self._weights = self._matrix(weights) if weights and not is_one else None
+        self._weights = None
+        if weights and not is_one:
+            spellings = Spellings(markets.design.products.firm, markets.table)
+            self._weights = self._matrix(labelled_weights(weights, spellings))
         given = games.settings(conduct).items()
         self._settings = {k: np.array([[x]]) for k, x in given if not isinstance(x, str)}
         if isinstance(games.game(conduct), MarginRule):
@@ -66,9 +84,9 @@ class Ownership:
             dense = conduct.retailer or not is_one
             require_memory(_SQUARES * size**2 * bool(dense), subject, "Use smaller markets.")
         if conduct.retailer:
-            self._companies = self._integrated(markets, conduct)
-            stores = Ids(self._companies[1], pd.RangeIndex(self._companies[1].max() + 1))
-            self.players = {"firms": self._companies[0], "retailers": markets.within_market(stores)}
+            self.companies = self._integrated(markets, conduct)
+            stores = Ids(self.companies[1], pd.RangeIndex(self.companies[1].max() + 1))
+            self.players = {"firms": self.companies[0], "retailers": markets.within_market(stores)}
 
     def _matrix(self, weights: Mapping[Any, Any]) -> Array:
         found = np.eye(len(self.firms))
@@ -86,10 +104,9 @@ class Ownership:
         return self.firms.positions[key(firm)]
 
     def _integrated(self, markets: Markets, conduct: Conduct) -> tuple[Indices, Indices]:
-        """By row, the company that makes it and the one that sells it, in one numbering."""
         stores, count = retailers(markets, conduct), len(self.firms)
         company = np.arange(count + len(stores))
-        for firm, store in integrated_pairs(conduct):
+        for firm, store in integrated_pairs(conduct, markets):
             named = markets.table.ids(markets.design.require_firm("Integration"))
             rows = named.codes == named.positions.get(key(firm), -1)
             if rows.any() and key(store) in stores.positions:
@@ -108,7 +125,7 @@ class Ownership:
             codes = self.firms.codes[batch.rows].reshape(-1, batch.products, 1)
             found["profit_weights"] = self._weights[codes, present.clip(0)]
         if "retailers" in self.players:
-            makers, sellers = self._companies
+            makers, sellers = self.companies
             found["retailers"], present = _members(batch, self.players["retailers"], sellers)
             owned = makers[batch.rows].reshape(-1, batch.products, 1) == present
             found["owned_retailers"] = owned.astype(float)

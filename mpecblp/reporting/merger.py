@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.analysis.changes import Changes
-from mpecblp.analysis.owners import by_label
+from mpecblp.analysis.companies import new_companies
 from mpecblp.analysis.scenario import Scenario
 from mpecblp.analysis.summary import CounterfactualSummary
 from mpecblp.data.ids import key
-from mpecblp.data.ownership import integrated_pairs
 from mpecblp.errors import listed
 from mpecblp.figures import axes
 from mpecblp.reporting.page import page
@@ -81,7 +80,7 @@ def described(scenario: Scenario) -> list[str]:
     """The change in words."""
     changes, world, stays = scenario.changes, scenario.world, scenario.origin >= 0
     counted = np.isin(scenario.problem.markets.ids.codes, scenario.coverage.counted).sum()
-    found = [f"Firms {listed(by_label(scenario.markets, x), 20)} merge." for x in changes.merge]
+    found = [f"Firms {listed(group, 20)} merge." for group in scenario.mergers]
     moves = {"enter": (~stays).sum(), "leave": counted - stays.sum()}
     found += [f"Products that {verb}: {count:,}." for verb, count in moves.items() if count]
     for name, words in _OPTIONS.items():
@@ -101,19 +100,25 @@ def _total(table: pd.DataFrame, name: str) -> str:
 
 
 def integration_notes(scenario: Scenario, summary: CounterfactualSummary) -> list[str]:
-    """What the two parts of each vertical merger gain together."""
-    before, after = (integrated_pairs(conduct) for conduct in scenario.conducts)
-    tables, found = (summary.by_firm, summary.by_retailer), []
-    for pair in (pair for pair in after if pair not in before):
-        gain = sum(
-            table[_total(table, f"{tier}_profit_change")][table.index.map(key) == key(name)].sum()
-            for table, tier, name in zip(tables, ("wholesale", "retail"), pair, strict=True)
-        )
-        shown = Number(gain, _money(gain))
-        found.append(
-            f"The profit of firm {pair[0]} and retailer {pair[1]} together changes by {shown}."
-        )
+    """What the members of each new company of both tiers gain together."""
+    found = []
+    for company in new_companies(scenario):
+        gain = _gain(summary.by_firm, "wholesale_profit_change", company.firms)
+        gain += _gain(summary.by_retailer, "retail_profit_change", company.retailers)
+        members = f"{_named('firm', company.firms)} and {_named('retailer', company.retailers)}"
+        found.append(f"The profit of {members} together changes by {Number(gain, _money(gain))}.")
     return found
+
+
+def _gain(table: pd.DataFrame, column: str, members: Sequence[Any]) -> float:
+    is_member = table.index.map(key).isin([key(name) for name in members])
+    return float(table[_total(table, column)][is_member].sum())
+
+
+def _named(role: str, members: Sequence[Any]) -> str:
+    if list(members) == [role]:  # the one retailer of retailer=True
+        return f"the {role}"
+    return f"{role}s {listed(members, 20)}" if len(members) > 1 else f"{role} {members[0]}"
 
 
 def firm_sheet(summary: CounterfactualSummary, title: Sequence[str] = ()) -> Sheet:
