@@ -15,6 +15,7 @@ KINDS = (
     "missed_target",
     "integration",
     "sales_term",
+    "price_by_product",
     # The data do not determine them.
     "unidentified",
     "weak_instruments",

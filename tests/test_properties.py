@@ -75,6 +75,7 @@ def mangled(text, rng):
     return text
 
 
+@pytest.mark.filterwarnings("ignore::mpecblp.ModelWarning")  # of the ids that mangling makes up
 def test_mangled_restrictions(world):
     problem, rng, refused = world.model()._prepared.problem, random.Random(0), 0
     valid = [

@@ -16,6 +16,7 @@ from mpecblp.data.ids import Ids
 from mpecblp.data.per_row import by_ids, by_label, index_columns, per_row, picked
 from mpecblp.data.table import Table
 from mpecblp.errors import warn
+from mpecblp.spec.declarations import product_columns
 
 _EXACT = 1e-10  # the unexplained part of a variance that is only rounding
 _ENOUGH = 20  # rows, for a correlation that is not exact to be more than chance
@@ -30,7 +31,7 @@ class Alignment:
         self._products, self._old, self._new, self._origin = products, old, new, origin
         self._stays = origin >= 0
         self._optional = ("xi", "costs") if design.supply else ("xi",)  # for an entrant
-        self._keys = [*products.market, products.product] if products.product else []
+        self._keys = [*products.market, *product_columns(products)] if products.product else []
 
     def read(self, value: Any, name: str, own: Array | None = None) -> Array:
         """A value for each new row. `own` is what the fit implies for this option, by new row."""

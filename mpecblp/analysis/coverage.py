@@ -13,7 +13,7 @@ from mpecblp.data.markets import Markets
 from mpecblp.data.terms import Term, numeric_columns
 from mpecblp.errors import InputError, nearest
 from mpecblp.spec import checks
-from mpecblp.spec.declarations import nest_columns
+from mpecblp.spec.declarations import nest_columns, product_columns
 
 _SEVERAL = 5  # fewer exits may be the extremes of some column by chance
 
@@ -79,11 +79,16 @@ def _withdrawals(markets: Markets, gone: Mask, stays: Mask) -> Iterator[Mask]:
     """The rows that each rule would withdraw, for rules that the kept markets bear out."""
     design, table = markets.design, markets.table
     terms = all_terms(design)
-    categories = {design.products.product, design.products.firm, *nest_columns(design.demand)}
+    categories = {
+        *product_columns(design.products),
+        design.products.firm,
+        *nest_columns(design.demand),
+    }
     categories |= {column for term in terms for column, _ in term.levels}
     categories |= {entry for entry in design.demand.absorb if table.has(entry)}
-    for column in filter(None, categories):  # a product, firm or kind that is sold no more
-        codes = table.ids(column).codes
+    groups = [(column,) for column in filter(None, categories)]
+    for columns in filter(None, {*groups, product_columns(design.products)}):
+        codes = table.ids(*columns).codes  # of a product, firm or kind that is sold no more
         yield np.isin(codes, np.setdiff1d(codes[gone], codes[stays]))
     for numbers in numeric_columns(terms, table) if gone.sum() >= _SEVERAL else []:
         for values in (numbers, -numbers):  # a ban on whatever lies beyond a limit

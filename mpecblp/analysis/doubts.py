@@ -13,7 +13,7 @@ from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array
 from mpecblp.data.formulas import effect_parts
 from mpecblp.errors import listed, warn
-from mpecblp.spec.declarations import nest_columns
+from mpecblp.spec.declarations import nest_columns, product_columns
 from mpecblp.spec.expressions import mentioned
 
 
@@ -58,20 +58,25 @@ def _warn_of_unmatched(scenario: Scenario) -> None:
     """Most products leaving as others enter is the sign of ids that are spelled otherwise."""
     old, entering = scenario.problem.markets, scenario.origin < 0
     present = np.isin(old.ids.codes, scenario.market_codes).sum()
-    product = old.design.products.product
+    product = product_columns(old.design.products)
     if product and 2 * (~entering).sum() < min(present, len(entering)):
-        new = scenario.table.take(np.flatnonzero(entering)).ids(product).labels
+        new = scenario.table.take(np.flatnonzero(entering)).ids(*product).labels
         warn(
             f"{entering.sum():,} of {len(entering):,} rows match no estimated product, so they "
             f"enter as new ones, without their ξ. Their ids are {listed(new, 3)}, and those of "
-            f"the estimation {listed(old.table.ids(product).labels, 3)}."
+            f"the estimation {listed(old.table.ids(*product).labels, 3)}."
         )
 
 
 def _heeded_columns(scenario: Scenario) -> list[str]:
     """The columns whose change acts in some way other than as a term of demand."""
     design, products = scenario.problem.design, scenario.problem.design.products
-    names: list[Any] = [*products.market, products.product, products.firm, products.cluster]
+    names: list[Any] = [
+        *products.market,
+        *product_columns(products),
+        products.firm,
+        products.cluster,
+    ]
     names += [products.price, products.share, products.quantity, *nest_columns(design.demand)]
     names += [conduct.retailer for conduct in scenario.conducts]
     names += [name for term in design.costs for name in term.variables]

@@ -132,7 +132,7 @@ def _iterate(
     scale = conditions.scale(prices)
     lost = np.zeros(len(sizes), dtype=bool)
     lengths: list[Array] = []
-    previous = np.zeros(len(prices))
+    previous: Array = np.zeros(len(prices))
     anderson, worst, hastened = None, np.zeros(len(sizes)), np.zeros(len(sizes), dtype=bool)
     for count in range(_FIXED_POINT_STEPS):
         shares, relative, step = conditions.first_order(trial, open_)

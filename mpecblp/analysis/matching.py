@@ -7,6 +7,7 @@ from mpecblp.arrays import Indices
 from mpecblp.data.markets import Markets
 from mpecblp.data.table import Table
 from mpecblp.errors import InputError
+from mpecblp.spec.declarations import product_columns
 
 
 def observed_rows(old: Markets, new: Table) -> Indices:
@@ -15,8 +16,8 @@ def observed_rows(old: Markets, new: Table) -> Indices:
     before = old.table.index
     after = new.index
     if products.product is not None:
-        old_names = old.table.ids(products.product)
-        new_names = new.ids(products.product)
+        old_names = old.table.ids(*product_columns(products))
+        new_names = new.ids(*product_columns(products))
         before = old_names.codes
         after = old_names.find(new_names)[new_names.codes]
     markets = new.ids(*products.market)

@@ -22,6 +22,7 @@ from mpecblp.economics.remainders import Removal
 from mpecblp.errors import InputError, listed, warn
 from mpecblp.spec import checks
 from mpecblp.spec.conduct import conduct_of
+from mpecblp.spec.declarations import product_columns
 from mpecblp.spec.kinds import Conducts, Label
 
 
@@ -91,14 +92,20 @@ class Measures(ABC):
 
     def _median(self, table: Callable[[Batch], pd.DataFrame]) -> pd.DataFrame:
         markets = self._state.markets
-        if (product := markets.design.products.product) is None:
+        product = product_columns(markets.design.products)
+        if not product:
             raise InputError(
                 "A median over markets matches products by name: give Products(product=...)."
             )
-        tables = [table(one).stack() for one in markets.singles()]
-        labels = markets.table.ids(product).labels.rename(product)
-        medians = pd.concat(tables).groupby(level=[0, 1], sort=False).median().rename_axis([0, 1])
-        return medians.unstack().reindex(index=labels, columns=labels)
+        ids = markets.table.ids(*product)
+        entries = []
+        for market in markets.singles():
+            codes = ids.codes[market.rows]
+            entries.append(pd.DataFrame(table(market).to_numpy(), codes, codes).stack())
+        medians = pd.concat(entries).groupby(level=[0, 1]).median().unstack()
+        labels = ids.labels.set_names(list(product))
+        medians = medians.reindex(index=range(len(ids)), columns=range(len(ids)))
+        return pd.DataFrame(medians.to_numpy(), labels, labels)
 
     @one_blas_thread()
     def elasticities(self, market: Label | None = None, *, wrt: str | None = None) -> pd.DataFrame:

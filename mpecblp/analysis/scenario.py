@@ -180,6 +180,11 @@ class Scenario:
             raise InputError("`ad_valorem_tax` is a rate such as 0.2, and must be above −1.")
         if (highest := rate.max()) >= 5:
             warn(f"`ad_valorem_tax` is a rate, so {highest:g} is a tax of {highest:,.0%}.")
+        if (highest := factor.max()) >= 5:
+            warn(
+                f"`cost_factor` multiplies costs, so {highest:g} raises them by "
+                f"{highest - 1:,.0%}. For a cut of 5%, give 0.95."
+            )
         if (factor < 0).any():
             raise InputError(
                 f"`cost_factor` is negative in {table.where(factor < 0)}. It multiplies costs: "

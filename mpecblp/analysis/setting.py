@@ -16,6 +16,7 @@ from mpecblp.analysis.sales_terms import built_from_sales
 from mpecblp.arrays import Array
 from mpecblp.data.markets import Markets
 from mpecblp.data.ownership import Ownership
+from mpecblp.data.paired_prices import built_from_price
 from mpecblp.data.table import Table
 from mpecblp.data.terms import Term, matrix
 from mpecblp.economics.rules import MarginRule
@@ -116,6 +117,10 @@ class Setting:
     def _terms(self) -> list[Term]:
         design = self.markets.design
         return design.linear + [direction.term for direction in design.directions]
+
+    @cached_property
+    def paired_price_terms(self) -> list[str]:
+        return built_from_price(self.markets)
 
     @cached_property
     def sales_terms(self) -> list[str]:

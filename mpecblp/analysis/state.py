@@ -18,6 +18,7 @@ from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data.ids import Ids
 from mpecblp.data.markets import Batch
 from mpecblp.data.ownership import Ownership
+from mpecblp.data.paired_prices import held_price
 from mpecblp.economics.demand import CommonSlopeGraph, DemandGraph, PassingGraph
 from mpecblp.economics.rules import RuleGraph
 from mpecblp.errors import InputError, listed, warn
@@ -402,6 +403,8 @@ class DemandState:
                 "fixed as they change, so elasticities, markups, surplus and counterfactuals are "
                 "wrong. For a nested logit, take the term out and give Demand(nest=...)."
             )
+        if terms := self.setting.paired_price_terms:
+            warn(held_price(terms))
         if column is not None:
             self.swallowed.warn_of(column)
 

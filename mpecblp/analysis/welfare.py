@@ -9,6 +9,7 @@ import numpy as np
 from mpecblp.analysis.state import DemandState, percent
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.computed import Definitions
+from mpecblp.data.conditions import in_table, warn_of_typos
 from mpecblp.data.ids import Ids
 from mpecblp.data.markets import Markets
 from mpecblp.errors import ConvergenceError, InputError
@@ -28,6 +29,8 @@ def groups_of(markets: Markets, by: str) -> Ids:
         )
     people = people.defining(Definitions((*people.definitions.texts, by)))
     ids, expression = people.ids(by), people.expression(by)
+    if expression is not None:
+        warn_of_typos(expression, in_table(people))
     is_condition = expression is not None and isinstance(expression.tree, ast.Compare | ast.BoolOp)
     return Ids(ids.codes, ids.labels.astype(bool)) if is_condition else ids
 

@@ -13,6 +13,7 @@ from mpecblp.api.surveyed import survey_table
 from mpecblp.arrays import Array
 from mpecblp.concern import Concern, gravest_first
 from mpecblp.data.design import Design
+from mpecblp.data.paired_prices import built_from_price, held_price
 from mpecblp.data.problem import Problem
 from mpecblp.errors import listed
 from mpecblp.estimators.diagnostics import Diagnostics, Rival, Target
@@ -44,6 +45,7 @@ def of_gmm(problem: Problem, options: FitOptions, estimate: Estimate) -> list[Co
         *of_limits(design, estimate.params, notes, ZERO_IN_GMM),
         *economic,
         *_sales_held_fixed(problem, options),
+        *_price_held_fixed(problem),
         *_unbalanced(problem, options, estimate),
         *_missed(problem, estimate),
     ]
@@ -56,7 +58,9 @@ def of_likelihood(
     economic = list(of_demand(problem.markets, params, delta))
     limits = of_limits(problem.design, params, notes, ZERO_IN_LIKELIHOOD)
     rivals = of_rivals(notes.rivals or [], bool(economic))
-    return gravest_first([*rivals, *limits, *economic, *of_effects(problem)])
+    return gravest_first(
+        [*rivals, *limits, *economic, *_price_held_fixed(problem), *of_effects(problem)]
+    )
 
 
 def of_effects(problem: Problem) -> Iterator[Concern]:
@@ -181,6 +185,11 @@ def _sales_held_fixed(problem: Problem, options: FitOptions) -> Iterator[Concern
             "markups and elasticities that a supply side or a restriction uses. For a nested "
             "logit, take it out and give Demand(nest=...).",
         )
+
+
+def _price_held_fixed(problem: Problem) -> Iterator[Concern]:
+    if terms := built_from_price(problem.markets):
+        yield Concern("price_by_product", held_price(terms))
 
 
 def _unbalanced(problem: Problem, options: FitOptions, estimate: Estimate) -> Iterator[Concern]:

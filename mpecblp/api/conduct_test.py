@@ -73,7 +73,9 @@ class CostEquation:
         excluded = [column for instrument in given for column in instrument.build()]
         labels, x = [term.label for term in terms], matrix(terms, table)
         self._absorb, exogenous = Absorber(absorb, table), np.zeros(len(terms), dtype=bool)
-        equation = build_equation("conduct test", (), labels, x, exogenous, excluded, self._absorb)
+        equation = build_equation(
+            "conduct test", (), labels, x, exogenous, excluded, self._absorb, table
+        )
         self._shifters, self.z = np.hsplit(equation.z, [len(terms)])
         if not self.z.shape[1]:
             raise InputError(

@@ -9,9 +9,10 @@ from mpecblp.api.posterior import Posterior, restored_posterior
 from mpecblp.api.static_likelihood import StaticLikelihoodFit, restored_likelihood
 from mpecblp.api.version_1 import migrated
 from mpecblp.api.version_2 import with_surveys_and_pairs
-from mpecblp.api.version_5 import has_outdated_errors, with_rule_and_kinds
+from mpecblp.api.version_5 import has_outdated_errors, with_rule_and_kinds, with_tables_as_read
 from mpecblp.blas import one_blas_thread
-from mpecblp.errors import ModelWarning, listed, warn
+from mpecblp.data.source import MISREAD
+from mpecblp.errors import ModelWarning, listed, noted, warn
 from mpecblp.files import PathLike
 from mpecblp.memory import MemoryLimitError
 from mpecblp.reporting.archive import damaged, read_archive
@@ -42,9 +43,9 @@ def load(path: PathLike) -> Fit | StaticLikelihoodFit | Posterior:
     try:
         content, misread = migrated(content) if version == 1 else (content, [])
         content = with_surveys_and_pairs(content) if version < 3 else content
-        content = with_rule_and_kinds(content) if version < 6 else content
+        content = with_tables_as_read(with_rule_and_kinds(content)) if version < 6 else content
         restored = _KINDS["gmm" if version < 5 else content["kind"]]
-        with warnings.catch_warnings():  # they were given when the fit was made
+        with warnings.catch_warnings(), noted() as said:  # most were given with the fit
             warnings.simplefilter("ignore", ModelWarning)
             found: Fit | StaticLikelihoodFit | Posterior = restored(
                 storage.restored_model(content), content
@@ -54,7 +55,10 @@ def load(path: PathLike) -> Fit | StaticLikelihoodFit | Posterior:
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise damaged(path, error) from error
     if misread:
-        warn(f"The release that made this fit read {listed(misread)}. Fit the model again.")
+        warn(f"{MISREAD} {listed(misread)}. Fit the model again.")
+    for text in said:
+        if text.startswith(MISREAD):
+            warn(f"{text} Fit the model again.")
     if version < 6 and has_outdated_errors(content):
         warn(
             "The release that made this fit could get the standard errors and tests of its "

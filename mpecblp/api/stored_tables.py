@@ -30,6 +30,7 @@ def stored_table(table: Table, names: Sequence[str]) -> dict[str, Any]:
         "uses": {"numbers": uses.numbers, "ids": uses.ids},
         "definitions": {"texts": table.definitions.texts, "price": table.definitions.price},
         "left_out": table.left_out,
+        "as_version_5": table.source.is_version_5,
     }
 
 
@@ -43,10 +44,14 @@ def _stored_column(table: Table, name: str, is_id: bool) -> dict[str, Any]:
             numbers = table.numbers_with_gaps(name)
     has_labels = position in table.source.labels or position in table.source.ids
     ids = table.ids_with_gaps(name) if is_id or has_labels or not plain else None
+    repeated_labels = table.labels_set_aside(name)
     return {
         "numbers": numbers,
         "ids": None if ids is None else (ids.codes, ids.labels),
         "categorical": table.is_categorical(name),
+        "single": table.is_single(name),
+        "time_unit": table.source.times.get(position),
+        "value_labels": [(float(code), str(label)) for code, label in repeated_labels.items()],
     }
 
 
@@ -60,11 +65,30 @@ def restored_table(stored: dict[str, Any]) -> Table:
         else:
             values[name] = ids[i].by_row() if column["numbers"] is None else column["numbers"]
     frame = pd.DataFrame(values, index=range(len(stored["index"]))).set_axis(stored["index"])
-    source = Source(stored["name"], frame, ids=ids, remark=_REMARK)
+    columns = dict(enumerate(stored["columns"].values()))
+    source = Source(
+        stored["name"],
+        frame,
+        ids=ids,
+        labels={i: dict(x["value_labels"]) for i, x in columns.items() if x["value_labels"]},
+        times={i: x["time_unit"] for i, x in columns.items() if x["time_unit"]},
+        singles={i for i, x in columns.items() if x["single"]},
+        remark=_REMARK,
+        is_version_5=stored["as_version_5"],
+    )
     uses = Uses(stored["uses"]["numbers"], stored["uses"]["ids"])
     table = Table(Cells(source, uses=uses), np.arange(len(frame)), stored["left_out"])
     definitions = stored["definitions"]
     return table.defining(Definitions(definitions["texts"], definitions["price"]))
+
+
+def from_version_5(stored: dict[str, Any] | None) -> dict[str, Any] | None:
+    """That version says nothing of how a column was stored, beyond the type of its numbers."""
+    if stored is None:
+        return None
+    plain: dict[str, Any] = {"single": False, "time_unit": None, "value_labels": []}
+    columns = {name: column | plain for name, column in stored["columns"].items()}
+    return stored | {"columns": columns, "as_version_5": True}
 
 
 def from_version_1(stored: dict[str, Any]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from mpecblp.api.stored_tables import from_version_5
 from mpecblp.concern import Concern
 
 # Concerns were stored as plain texts. Each kind is known by a part of its text.
@@ -38,6 +39,14 @@ def with_rule_and_kinds(content: dict[str, Any]) -> dict[str, Any]:
             notes = notes | {"concerns": [_with_kind(text) for text in notes["concerns"]]}
             content[part] = content[part] | {"diagnostics": notes}
     return content
+
+
+def with_tables_as_read(content: dict[str, Any]) -> dict[str, Any]:
+    """So that the terms, their lags and the instruments are rebuilt as they were estimated."""
+    names = "product_table", "agent_table", "pair_table"
+    tables = {name: from_version_5(content[name]) for name in names}
+    surveys = [each | {"records": from_version_5(each["records"])} for each in content["surveys"]]
+    return content | tables | {"surveys": surveys}
 
 
 def _with_kind(text: str) -> Concern:

@@ -13,10 +13,12 @@ import pandas as pd
 
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.ids import natural
+from mpecblp.data.layout import lacks_header
+from mpecblp.data.precision import SINGLE
 from mpecblp.data.readers import read_table
 from mpecblp.data.source import folded
 from mpecblp.data.table import Table
-from mpecblp.errors import InputError
+from mpecblp.errors import InputError, listed
 from mpecblp.files import path_from
 
 _ID = r"( ?(ids?|code|name|no|number))?"
@@ -130,9 +132,9 @@ def _independent(columns: dict[str, Array]) -> list[str]:
     x = x[np.isfinite(x).all(axis=1)]
     if len(x) <= len(columns):
         return list(columns)
-    x = x - x.mean(axis=0)
-    left = np.abs(np.diag(np.linalg.qr(x, mode="r")))
-    keep = left > 1e-7 * np.linalg.norm(x, axis=0)
+    lengths = np.linalg.norm(x, axis=0)
+    left = np.abs(np.diag(np.linalg.qr(x - x.mean(axis=0), mode="r")))
+    keep = left > 10 * SINGLE * lengths
     return [name for name, kept in zip(columns, keep, strict=True) if kept]
 
 
@@ -215,7 +217,7 @@ def _products(found: _Guesses) -> list[str]:
             size = "CHECK: the multiple is made up, so that sales stay below half the market"
         sales = [line("quantity", "units sold"), line("market_size", size, True)]
     return [
-        line("market", "a column, or a list of columns", True),
+        line("market", "a column, or a list of columns; without it, all rows are one market"),
         *sales,
         line("price", "every term that involves it is endogenous"),
         line("product", "labels the elasticities"),
@@ -254,7 +256,17 @@ def _demand(found: _Guesses, columns: list[str]) -> list[str]:
 
 
 def model_file_text(data: Path, folder: Path, sheet: str | None) -> str:
-    table = read_table(data, str(data), {"sheet": sheet} if sheet else {})
+    settings: dict[str, Any] = {"sheet": sheet} if sheet else {}
+    table = read_table(data, str(data), settings)
+    remarks = []
+    if lacks_header(table.columns):
+        settings["names"] = [f"column{k}" for k in range(1, len(table.columns) + 1)]
+        remarks = _comment(
+            f"CHECK: the data seem to have no header line, since the first row is "
+            f"{listed(table.columns, 12)}. Give the columns their names in `read`."
+        )
+        table = read_table(data, str(data), settings)
+    reading = ", ".join(f"{key} = {_quoted(value)}" for key, value in settings.items())
     columns = [column for column in table.columns if column]
     found = _guess(table)
     no_products = not {"share", "quantity", "price"} & found.roles.keys()
@@ -264,11 +276,12 @@ def model_file_text(data: Path, folder: Path, sheet: str | None) -> str:
             "file.",
             *_comment(f"The columns: {', '.join(map(_quoted, columns))}"),
             *["# No column looks like sales or a price. If the rows are agents, use [agents]."]
-            * no_products,
+            * (no_products and not remarks),
+            *remarks,
             "",
             "[products]",
             f"data = {_quoted(path_from(folder, data).as_posix())}",
-            *[f"read = {{ sheet = {_quoted(sheet)} }}"] * bool(sheet),
+            *([f"read = {{ {reading} }}"] if reading else []),
             *_products(found),
             "",
             "[demand]",

@@ -88,11 +88,12 @@ def _product_column(agents: Table, products: Products, table: Table) -> str:
     markets = table.ids(*products.market).codes
     keys = [column for column in products.market if agents.has(column)]
     groups = agents.ids(*keys).codes if keys else np.zeros(len(agents), dtype=np.intp)
+    product = products.product if isinstance(products.product, str) else None
     for position, column in enumerate(agents.columns):
-        own = column if table.has(column) else products.product
+        own = column if table.has(column) else product
         if own is None or column in keys or agents.columns.count(column) > 1:
             continue
-        same_name = column.casefold() == (products.product or "").casefold()
+        same_name = column.casefold() == (product or "").casefold()
         # Small whole numbers match by chance, so they need a name that points to the products.
         if own.casefold() not in column.casefold() and not agents.is_categorical(column):
             continue

@@ -1,6 +1,7 @@
 """The cells of a source's columns, read as numbers or as ids."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from mpecblp.arrays import Array, Indices
 from mpecblp.data import numerals
 from mpecblp.data.ids import DOUBTFUL, Ids, is_single, key
-from mpecblp.data.source import Source
+from mpecblp.data.source import Borrowed, Source
 from mpecblp.errors import InputError, warn
 
 
@@ -54,6 +55,11 @@ class Cells:
 
     def numbers(self, i: int, name: str) -> Array:
         """`name` is what a message calls the column."""
+        if i not in self._numbers and i in self.source.borrowed:
+            lender, borrowed = self._lender(i)
+            self._numbers[i] = np.append(lender.numbers(borrowed.position, name), np.nan)[
+                borrowed.rows
+            ]
         if i not in self._numbers:
             self._numbers[i] = self._spread(self._read_numbers(self._column(i), name), np.nan)
         return self._numbers[i]
@@ -68,8 +74,28 @@ class Cells:
         """Once for each column."""
         if i not in self._doubted:
             self._doubted.add(i)
-            if doubt := _doubt(self.ids(i), is_single(self.source.frame.iloc[:, i])):
+            doubt = _doubt(self.ids(i), is_single(self.source.frame.iloc[:, i]))
+            if doubt := doubt or self._repeated_label(i):
                 warn(f"Column {name!r} of {self.source.name} {doubt}")
+
+    def _repeated_label(self, i: int) -> str:
+        labels = self.source.labels.get(i)
+        if not labels or i in self.source.ids:
+            return ""
+        counts = Counter(labels[code] for code in self.ids(i).labels if code in labels)
+        repeated = [label for label, count in counts.items() if count > 1]
+        if not repeated:
+            return ""
+        return (
+            f"has the value label {repeated[0]!r} for several codes, so its ids are the codes. "
+            "A condition can still name a label."
+        )
+
+    def _lender(self, i: int) -> tuple["Cells", Borrowed]:
+        """The cells of the rows that a column is joined from."""
+        borrowed = self.source.borrowed[i]
+        rows = np.unique(borrowed.rows[self.scope])
+        return Cells(borrowed.source, rows[rows >= 0]), borrowed
 
     def _column(self, i: int) -> pd.Series:
         return self.source.frame.iloc[self.scope, i]
@@ -106,11 +132,17 @@ class Cells:
             values[:-1][text] = numerals.parse(texts, source.decimal, source.points)
         except numerals.UnreadableError as error:
             raise stray(np.flatnonzero(text)[error.position], str(error)) from None
+        if doubt := numerals.mixed_units(texts):
+            warn(f"Column {name!r} of {source.name} {doubt}")
         return values[codes]
 
     def _read_ids(self, i: int) -> Ids:
         if i in self.source.ids:
             return self.source.ids[i].take(self.scope)
+        if i in self.source.borrowed:
+            lender, borrowed = self._lender(i)
+            ids = lender.ids(borrowed.position)
+            return Ids(np.append(ids.codes, -1)[borrowed.rows[self.scope]], ids.labels)
         if self.source.spelled:
             return Ids.of(self.source.spelled(i).iloc[self.scope]).from_text()
         coded = Ids.of(self._column(i))

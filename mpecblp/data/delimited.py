@@ -19,7 +19,7 @@ from mpecblp.arrays import Indices
 from mpecblp.data import numerals
 from mpecblp.data.encoding import as_utf8, mention_guess
 from mpecblp.data.ids import whole_numbers
-from mpecblp.data.layout import SAMPLE, decimal_mark, find_header
+from mpecblp.data.layout import SAMPLE, decimal_mark, find_header, warn_of_header
 from mpecblp.data.records import Body, Record, are_empty, checked_body, records, regular_body
 from mpecblp.data.source import Needs, Reading, Source
 from mpecblp.errors import InputError, warn
@@ -46,11 +46,11 @@ def read_delimited(raw: bytes, reading: Reading) -> Source:
         raw, start = b"\n".join(line.strip() for line in raw[start:].split(b"\n")), 0
     rows = (r for r in records(raw, start, delimiter, name) if r.line >= (reading.header or 1))
     sample = list(itertools.islice(rows, SAMPLE))
-    top = 0 if reading.header and sample else find_header([r.cells for r in sample], name)
-    heading, sample = sample[top], sample[top + 1 :]
-    if not sample:
-        raise InputError(f"There are no rows below the header of {name}.")
-    header = [""] * _has_row_names(raw, heading, sample, delimiter) + heading.cells
+    heading, sample = _heading(sample, reading)
+    if reading.names:
+        header = reading.named(_usual_width(sample))
+    else:
+        header = [""] * _has_row_names(raw, heading, sample, delimiter) + heading.cells
     named = max(i for i, cell in enumerate(header) if cell.strip()) + 1
     columns = [[r.cells[i] for r in sample if len(r.cells) >= named] for i in range(named)]
     usual = _USUAL_MARKS.get(delimiter)
@@ -86,6 +86,24 @@ def read_delimited(raw: bytes, reading: Reading) -> Source:
         spelled=partial(_spelled, spelled, partial(parser.text, body, kept)),
         remark=remark * guessed,
     )
+
+
+def _heading(rows: list[Record], reading: Reading) -> tuple[Record, list[Record]]:
+    """The header, which is empty if the file has none, and the rows below it."""
+    if rows and reading.names and not reading.header:
+        warn_of_header(rows[0].cells, [row.cells for row in rows[1:]], reading.name)
+        return Record([], 0, 0, 0), rows
+    top = 0 if reading.header and rows else find_header([row.cells for row in rows], reading.name)
+    if top + 1 == len(rows):
+        raise InputError(f"There are no rows below the header of {reading.name}.")
+    return rows[top], rows[top + 1 :]
+
+
+def _usual_width(rows: Sequence[Record]) -> int:
+    """Without the empty cell that a delimiter at the end of every line leaves."""
+    width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+    is_last_empty = not any(row.cells[width - 1].strip() for row in rows if len(row.cells) == width)
+    return width - is_last_empty
 
 
 def _delimiter(raw: bytes, start: int, name: str) -> str:

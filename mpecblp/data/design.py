@@ -131,9 +131,9 @@ class Design:
         self.labels.append(label)
         return len(self.labels) - 1
 
-    def _demographic(self, entry: str, table: Table) -> list[Term]:
+    def _demographic(self, entry: str, table: Table, beside: Sequence[str]) -> list[Term]:
         if self.pairs is None or (terms := self.pairs.terms(entry)) is None:
-            return expand_list([entry], self.agents or table, constant=True)
+            return expand_list([entry], self.agents or table, constant=True, beside=beside)
         self.paired += [term for term in terms if term not in self.paired]
         return terms
 
@@ -142,7 +142,7 @@ class Design:
         for entry, entries in self.demand.demographics.items():
             if self.agents is None and set(entries) - {"1"}:
                 raise InputError("`demographics` needs agent data: give Agents(data, ...).")
-            terms = [term for each in entries for term in self._demographic(each, table)]
+            terms = [term for each in entries for term in self._demographic(each, table, entries)]
             for term in expand_list([str(entry)], table) if terms else []:
                 found[term] = _distinct(found.get(term, []) + terms, f"demographics[{entry}]")
         return found

@@ -10,6 +10,8 @@ import numpy as np
 
 from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data.absorb import Absorber
+from mpecblp.data.precision import precisions, rounded_columns
+from mpecblp.data.table import Table
 from mpecblp.economics.economy import Direct
 from mpecblp.economics.moments import Moments, Scores, Sum
 from mpecblp.economics.scores import Picker, ScoreForm
@@ -34,6 +36,7 @@ class Equation(Moments):
     dropped: tuple[str, ...] = ()
     outcome: Direct = dataclasses.field(default_factory=Direct)
     unit: float = 1.0  # of the error: one, or for a cost in money, the price
+    rounded: frozenset[str] = frozenset()  # the columns of the data that are in single precision
     scored = True
 
     @property
@@ -69,7 +72,8 @@ class Equation(Moments):
     def informative_in(self, rows: Mask) -> Equation:
         """Less the instruments that are redundant in these rows."""
         columns = self.z @ self.factor
-        kept = _independent(columns[rows], _lengths(columns))[1]
+        noise = precisions(self.instruments, self.rounded)
+        kept = _independent(columns[rows], _lengths(columns), noise)[1]
         if len(kept) == len(self.instruments):
             return self
         found = self.instrumented([self.instruments[k] for k in kept], columns[:, kept])
@@ -80,7 +84,7 @@ class Equation(Moments):
         """The same equation under other instruments, less any that are redundant."""
         lengths = _lengths(columns)
         columns = self.absorb(columns)
-        factor, kept = _independent(columns, lengths)
+        factor, kept = _independent(columns, lengths, precisions(labels, self.rounded))
         inverse = np.zeros((len(labels), len(kept)))
         inverse[kept] = np.linalg.inv(factor)
         return dataclasses.replace(
@@ -100,6 +104,7 @@ def build_equation(
     endogenous: Mask,
     excluded: list[tuple[str, Array]],
     absorb: Absorber,
+    table: Table,
     calibrated: Sequence[int] | None = None,
 ) -> Equation:
     """`excluded` is emptied as it is copied, since it can be most of a problem's memory.
@@ -108,12 +113,15 @@ def build_equation(
     terms, which may therefore be collinear.
     """
     absorbed = absorb(x)
-    if idle := _redundant_among(calibrated or (), x, absorbed):
+    rounded = rounded_columns(table)
+    noise = precisions(labels, rounded)
+    if idle := _redundant_among(calibrated or (), x, absorbed, noise):
         endogenous = endogenous | np.isin(np.arange(len(labels)), idle)
         rest = np.setdiff1d(np.arange(len(labels)), idle)
-        _refuse_collinear(name, [labels[k] for k in rest], x[:, rest], absorbed[:, rest])
+        others = [labels[k] for k in rest]
+        _refuse_collinear(name, others, x[:, rest], absorbed[:, rest], noise[rest])
     else:
-        _refuse_collinear(name, labels, x, absorbed)
+        _refuse_collinear(name, labels, x, absorbed, noise)
     exogenous = np.flatnonzero(~endogenous).tolist()
     names = [labels[k] for k in exogenous]
     columns = np.empty((len(x), len(exogenous) + len(excluded)), order="F")
@@ -124,7 +132,9 @@ def build_equation(
             columns[:, len(names)] = values
             names.append(label)
     positions = np.array(parameters, dtype=np.intp)
-    bare = Equation(name, positions, absorbed, endogenous, absorb, x[:, :0], (), np.eye(0))
+    bare = Equation(
+        name, positions, absorbed, endogenous, absorb, x[:, :0], (), np.eye(0), rounded=rounded
+    )
     equation = bare.instrumented(names, columns[:, : len(names)])
     if calibrated is None:
         warn_of_dropped(equation)
@@ -144,7 +154,22 @@ def _lengths(columns: Array) -> Array:
     return np.where(lengths > 0, lengths, 1.0)
 
 
-def _independent(columns: Array, lengths: Array) -> tuple[Array, list[int]]:
+def _first_redundant(factor: Array, noise: Array) -> int | None:
+    """Of columns of length one, from the R of their QR factors.
+
+    What column k adds to the earlier ones is the combination R⁻¹[:, k]·R[k, k] of the columns. It
+    is only rounding if it is no longer than the same combination of their `noise`.
+    """
+    weak = np.flatnonzero(np.abs(np.diag(factor)) < _COLLINEAR)
+    sound = int(weak[0]) if len(weak) else len(factor)
+    if noise[:sound].any():
+        inverse = np.linalg.inv(factor[:sound, :sound])
+        rounding = np.flatnonzero(np.linalg.norm(noise[:sound, None] * inverse, axis=0) >= 1)
+        sound = int(rounding[0]) if len(rounding) else sound
+    return sound if sound < factor.shape[1] else None
+
+
+def _independent(columns: Array, lengths: Array, noise: Array) -> tuple[Array, list[int]]:
     """The columns that add to the span of those before them, and the R of their QR factors."""
     if not columns.shape[1]:
         return np.eye(0), []
@@ -153,33 +178,36 @@ def _independent(columns: Array, lengths: Array) -> tuple[Array, list[int]]:
     small = np.vstack(parts) / lengths
     kept = list(range(columns.shape[1]))
     while kept:
-        factor = np.linalg.qr(small[:, kept], "r")
-        weak = np.flatnonzero(np.abs(np.diag(factor)) < _COLLINEAR)
-        if not len(weak) and len(factor) == len(kept):
+        factor = np.asarray(np.linalg.qr(small[:, kept], "r"))
+        redundant = _first_redundant(factor, noise[kept])
+        if redundant is None:
             return factor * np.sign(np.diag(factor))[:, None] * lengths[kept], kept
-        del kept[weak[0] if len(weak) else len(factor)]
+        del kept[redundant]
     return np.eye(0), []
 
 
-def _redundant_among(terms: Sequence[int], x: Array, absorbed: Array) -> list[int]:
+def _redundant_among(terms: Sequence[int], x: Array, absorbed: Array, noise: Array) -> list[int]:
     """Those of some terms that add nothing to the span of all the others."""
     if not terms:
         return []
     order = [*(k for k in range(x.shape[1]) if k not in terms), *terms]
-    kept = {order[k] for k in _independent(absorbed[:, order], _lengths(x)[order])[1]}
+    kept = {order[k] for k in _independent(absorbed[:, order], _lengths(x)[order], noise[order])[1]}
     return [k for k in terms if k not in kept]
 
 
-def _refuse_collinear(name: str, labels: Sequence[str], x: Array, absorbed: Array) -> None:
+def _refuse_collinear(
+    name: str, labels: Sequence[str], x: Array, absorbed: Array, noise: Array
+) -> None:
     lengths = _lengths(x)
-    kept = _independent(absorbed, lengths)[1]
+    kept = _independent(absorbed, lengths, noise)[1]
     if len(kept) == len(labels):
         return
     k = min(set(range(len(labels))) - set(kept))
     scaled = absorbed / lengths
-    if np.linalg.norm(scaled[:, k]) < _COLLINEAR:
+    if np.linalg.norm(scaled[:, k]) < max(_COLLINEAR, noise[k]):
         cause = "does not vary within the absorbed effects" if x[:, k].any() else "is always zero"
     else:
         weights = np.linalg.lstsq(scaled[:, :k], scaled[:, k])[0]
-        cause = "is collinear with " + listed(np.array(labels[:k])[np.abs(weights) > 1e-6], 10)
+        matters = np.abs(weights) > max(1e-6, 100 * noise[: k + 1].max())
+        cause = "is collinear with " + listed(np.array(labels[:k])[matters], 10)
     raise InputError(f"The {name} term {labels[k]} {cause}. Take it out of the formula.")

@@ -18,7 +18,7 @@ import pandas as pd
 
 from mpecblp.data.encoding import decoded, mention_guess
 from mpecblp.data.ids import whole_numbers
-from mpecblp.data.layout import SAMPLE, decimal_mark, find_header, is_note
+from mpecblp.data.layout import SAMPLE, decimal_mark, find_header, is_note, warn_of_header
 from mpecblp.data.source import Reading, Source
 from mpecblp.data.stata_time import unit_of
 from mpecblp.errors import InputError, require, warn
@@ -130,6 +130,10 @@ def _read_sheet(cells: pd.DataFrame, name: str, reading: Reading) -> Source:
     text = cells.map(lambda cell: str(cell).strip())
     if reading.header:
         top = reading.header - 1
+    elif reading.names:
+        top = -1
+        first, *later = text[(text != "").any(axis=1)].head(6).to_numpy().tolist()
+        warn_of_header(first, later, name)
     else:
         top = find_header(text.head(SAMPLE).to_numpy().tolist(), name)
     rows = [row for row in text.index[(text != "").any(axis=1)] if row > top]
@@ -138,7 +142,7 @@ def _read_sheet(cells: pd.DataFrame, name: str, reading: Reading) -> Source:
         notes.append(rows.pop())
     if notes:
         warn(f"The note below the data of {name}, from row {notes[-1] + 1}, was left out.")
-    header = text.loc[top].tolist()
+    header = reading.named(text.shape[1]) if reading.names else text.loc[top].tolist()
     frame = cells.loc[rows].set_axis(header, axis=1).reset_index(drop=True)
     typed = [[c for c in column if isinstance(c, str)] for column in frame[:SAMPLE].to_numpy().T]
     decimal = reading.decimal or decimal_mark(header, typed, reading.needs)

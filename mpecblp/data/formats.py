@@ -80,7 +80,10 @@ def read_file(reading: Reading) -> Source:
             hint = nearest(path.name, siblings) if siblings else ""
             raise InputError(f"There is no data file {name}. {hint}".strip())
         raw, suffix = _unpacked(path.read_bytes(), reading)
-        match kind := _kind_of(raw, suffix, name):
+        kind = _kind_of(raw, suffix, name)
+        if reading.names and kind not in ("text", "workbook"):
+            raise InputError(f"{name} has column names of its own, so leave `names` out of `read`.")
+        match kind:
             case "text":
                 return read_delimited(raw, reading)
             case "workbook":

@@ -8,22 +8,40 @@ import ast
 import itertools
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from mpecblp.data.arithmetic import is_one_value, misreadings
+from mpecblp.data.conditions import LookUp, in_table, part_of_ids, warn_of_typos
+from mpecblp.data.source import MISREAD
 from mpecblp.data.table import Table
 from mpecblp.data.terms import CONSTANT, Term
-from mpecblp.errors import InputError
+from mpecblp.errors import InputError, listed, warn
 from mpecblp.spec.expressions import check_size, parse
 
 MAX_TERMS = 5000
+_ONLY_IN_C = (
+    "Cannot use {!r}: C takes one column, a condition such as x > 0, or in the model's own terms "
+    "left(...) or right(...). Make any other category a column of the data."
+)
 _QUOTES = dict.fromkeys("'\"", "['\"]")
 
 
-def expand_list(entries: Sequence[str], table: Table, constant: bool = False) -> list[Term]:
-    """Columns, patterns and terms. With a `constant`, each category loses its first level."""
+def expand_list(
+    entries: Sequence[str],
+    table: Table,
+    constant: bool = False,
+    *,
+    beside: Collection[str] = (),
+    look_up: LookUp | None = None,
+) -> list[Term]:
+    """Columns, patterns and terms. With a `constant`, each category loses its first level.
+
+    The model has the terms `beside` too. `look_up` finds columns that the table only stands for.
+    """
     terms = []
     constant = constant or "1" in entries
     for entry in entries:
@@ -35,9 +53,49 @@ def expand_list(entries: Sequence[str], table: Table, constant: bool = False) ->
                 terms.append(Term(name.replace("`", ""), (_quoted(name),)))
             else:
                 formula = _quoted(name) if table.has(name) else name
-                found = expand_formula(f"{int(constant)} + {formula}", table)
-                terms += [term for term in found if term != CONSTANT]
+                terms += _of_entry(formula, table, constant, [*entries, *beside])
+    _warn_of_typos(terms, look_up or in_table(table))
     return terms
+
+
+def _of_entry(entry: str, table: Table, constant: bool, listed_too: Sequence[str]) -> list[Term]:
+    """An entry is arithmetic where a formula would only lose a part of it, as with -p or 1/x."""
+    terms = _expanded(f"{int(constant)} + {entry}", table)
+    terms = [term for term in terms if term != CONSTANT]
+    tree = _parser(False).get_ast(entry)
+    is_number = partial(_is_number, table)
+    doubts = list(misreadings(tree, is_number, listed_too))
+    is_arithmetic = any(doubt.is_certain for doubt in doubts) and is_one_value(entry, is_number)
+    if is_arithmetic and table.source.is_version_5:
+        warn(f"{MISREAD} {entry!r} as a formula, and not as I({entry}).")
+    elif is_arithmetic:
+        return _expanded(f"0 + I({entry.strip()})", table)
+    elif doubts:
+        _warn_of_formula(entry, terms, doubts[0].text)
+    elif not terms:
+        warn(f"The entry {entry!r} gives no term. A category needs two values or more.")
+    elif "1" not in listed_too and "1" in map(str, tree.to_terms()):
+        advice = f'the constant is left out. List "1" by itself, or for the sum write I({entry})'
+        _warn_of_formula(entry, terms, advice)
+    return terms
+
+
+def _is_number(table: Table, factor: str) -> bool:
+    """Whether a factor of a formula is no category."""
+    if table.has(factor):
+        return not table.is_categorical(factor)
+    return not factor.startswith("C(")
+
+
+def _warn_of_formula(formula: str, terms: Sequence[Term], advice: str) -> None:
+    labels = listed((term.label for term in terms), 10)
+    found = f"the terms {labels}" if terms else "no term"
+    warn(f"{formula!r} is read as a formula, which gives {found}. There {advice}.")
+
+
+def _warn_of_typos(terms: Sequence[Term], look_up: LookUp) -> None:
+    for factor in dict.fromkeys(factor for term in terms for factor in term.factors):
+        warn_of_typos(parse(factor), look_up)
 
 
 def _quoted(name: str) -> str:
@@ -61,7 +119,18 @@ def effect_columns(entries: Sequence[str], table: Table) -> list[str]:
 
 def expand_formula(formula: str, table: Table) -> list[Term]:
     """The columns of a formula's design matrix, in the order written."""
-    parsed = _parse(_quoted(formula) if table.has(formula) and formula not in "01" else formula)
+    if table.has(formula) and formula not in "01":
+        formula = _quoted(formula)
+    terms = _expanded(formula, table)
+    tree = _parser(False).get_ast(formula)
+    for doubt in itertools.islice(misreadings(tree, partial(_is_number, table)), 3):
+        _warn_of_formula(formula, terms, doubt.text)
+    _warn_of_typos(terms, in_table(table))
+    return terms
+
+
+def _expanded(formula: str, table: Table) -> list[Term]:
+    parsed = _parse(formula)
     if len(parsed) > MAX_TERMS:
         raise _too_many(formula)
     factors: dict[str, tuple[str, str, str | None]] = {}  # name: label, expression, category
@@ -94,14 +163,22 @@ def expand_formula(formula: str, table: Table) -> list[Term]:
     return terms
 
 
-def _parse(formula: str) -> Any:
-    from formulaic import Formula
+def _parser(implies_constant: bool) -> Any:
     from formulaic.parser import DefaultFormulaParser
 
-    from mpecblp.data.operators import CountingResolver, TooManyTermsError
+    from mpecblp.data.operators import CountingResolver
+
+    resolver = CountingResolver(MAX_TERMS)
+    return DefaultFormulaParser(operator_resolver=resolver, include_intercept=implies_constant)
+
+
+def _parse(formula: str) -> Any:
+    from formulaic import Formula
+
+    from mpecblp.data.operators import TooManyTermsError
 
     check_size(formula)
-    parser = DefaultFormulaParser(operator_resolver=CountingResolver(MAX_TERMS))
+    parser = _parser(True)
     try:
         _check_operators(parser.get_ast(formula), formula)
         safe = _rewritten(formula, lambda typed, _: _respelled(typed))
@@ -141,10 +218,13 @@ def _too_many(formula: str, ending: str = "") -> InputError:
 
 
 def _describe(factor: Any, formula: str, table: Table) -> tuple[str, str, str | None]:
-    """A factor's label as the user spelled it, its expression, and its column if a category."""
+    """A factor's label as the user spelled it, its expression, and its column if a category.
+
+    A category has an expression only if it is a condition.
+    """
     if factor.eval_method.value == "lookup":
         name = factor.expr
-        return name, f"`{name}`", name if table.is_categorical(name) else None
+        return (name, "", name) if table.is_categorical(name) else (name, f"`{name}`", None)
     pieces = re.findall(r"\*\*|\S", factor.expr)
     exact, loose = (
         r"\s*".join(spellings.get(piece, re.escape(piece)) for piece in pieces)
@@ -155,7 +235,21 @@ def _describe(factor: Any, formula: str, table: Table) -> tuple[str, str, str | 
     match parse(text).tree:
         case ast.Call(func=ast.Name(id="C"), args=[ast.Name(id=name)]):
             return text.replace("`", ""), "", name
+        case ast.Call(func=ast.Name(id="C"), args=[argument]):
+            inner = text[text.index("(") + 1 : text.rindex(")")].strip()
+            if _is_condition(argument):
+                return text.replace("`", ""), inner, inner
+            if part_of_ids(argument) and table.has(inner):
+                return text.replace("`", ""), "", inner
+            raise InputError(_ONLY_IN_C.format(text))
+        case ast.Call(func=ast.Name(id="C")):
+            raise InputError(_ONLY_IN_C.format(text))
     return text.replace("`", ""), text, None
+
+
+def _is_condition(node: ast.expr) -> bool:
+    is_negation = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
+    return is_negation or isinstance(node, ast.Compare | ast.BoolOp)
 
 
 def _contrasts(rows: list[list[str]], categorical: dict[str, bool]) -> list[list[tuple[str, bool]]]:
@@ -176,6 +270,9 @@ def _contrasts(rows: list[list[str]], categorical: dict[str, bool]) -> list[list
 def _choices(label: str, text: str, column: str | None, reduced: bool, table: Table) -> list[Term]:
     if column is None:
         return [Term(label, (text,))]
+    if text:  # a condition, whose levels are false and true
+        both = [Term(f"{label}[0]", (f"not ({text})",)), Term(f"{label}[1]", (text,))]
+        return [Term(f"{label}[T.1]", (text,))] if reduced else both
     levels = list(table.ids(column).positions)[reduced:]
     return [Term(f"{label}[{'T.' * reduced}{v}]", (), ((column, v),)) for v in levels]
 

@@ -18,7 +18,7 @@ from mpecblp.data.numerals import MISSING
 
 THOUSANDS = re.compile(r"(-?[1-9]\d{0,2})[.,]000")  # 1,000 is not the id 1
 _INTEGER = re.compile(r"(-?[1-9]\d*|0)([.,]0+)?")
-_SEPARATOR = "\x1f"
+SEPARATOR = "\x1f"  # in the key of an id of several columns
 _ALSO_WORDS = re.compile(r"(?i:na|none)|Nan|Null")  # North America, no trim level, a Thai province
 DOUBTFUL = re.compile(r"(?i:n/a)|-+|[–—]")  # among words, perhaps "does not apply"
 _LETTER = re.compile(r"(?![eE][+-]\d)[^\W\d_]")  # R writes the id 100000 as 1e+05
@@ -32,7 +32,7 @@ def key(value: Any) -> str:
         whole = _INTEGER.fullmatch(text)
         return whole[1] if whole and not THOUSANDS.fullmatch(text) else text
     if isinstance(value, tuple | list):
-        return _SEPARATOR.join(map(key, value))
+        return SEPARATOR.join(map(key, value))
     if isinstance(value, date | np.datetime64):
         return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
     if isinstance(value, bool | np.bool_):

@@ -11,13 +11,14 @@ from functools import partial
 import numpy as np
 
 from mpecblp.arrays import Array, Indices
+from mpecblp.data.conditions import in_table, warn_of_typos
 from mpecblp.data.design import Design
 from mpecblp.data.formulas import MAX_TERMS, expand_list
 from mpecblp.data.lags import previous_rows
 from mpecblp.data.table import Table
 from mpecblp.data.terms import Term, evaluate
 from mpecblp.errors import InputError
-from mpecblp.spec.declarations import Products, nest_columns
+from mpecblp.spec.declarations import Products, nest_columns, product_columns
 from mpecblp.spec.expressions import Expression, parse, variables
 
 Named = Iterator[tuple[str, Array]]
@@ -135,7 +136,9 @@ def _hausman(call: _Call) -> Named:
     within = [node.id for node in call.arguments[1:] if isinstance(node, ast.Name)]
     if len(within) < len(call.arguments) - 1:
         raise call.expression.fail("the arguments after the first must be columns")
-    groups = call.table.ids(call.declared(call.products.product, "product"), *within).codes
+    product = product_columns(call.products)
+    call.declared(next(iter(product), None), "product")
+    groups = call.table.ids(*product, *within).codes
     others = np.bincount(groups)[groups] - 1
     if not others.all():
         place = call.table.where(others == 0)
@@ -219,6 +222,7 @@ def _from_builder(entry: str, table: Table, design: Design) -> Instrument:
     name, expression = _called(entry), parse(entry)
     if not isinstance(expression.tree, ast.Call):
         raise InputError(f"{name}(...) must stand alone as an instrument, unlike {entry!r}.")
+    warn_of_typos(expression, in_table(table))
     call = _Call(
         expression, expression.tree.args, table, design.products, nest_columns(design.demand)
     )
@@ -255,6 +259,7 @@ def expand_instruments(
     entries: Sequence[str], table: Table, design: Design, constant: bool
 ) -> list[Instrument]:
     found = []
+    beside = [*entries, *(term.label for term in design.linear), *(["1"] if constant else [])]
     for entry in entries:
         if not table.has(entry):
             if is_builder(entry):
@@ -262,6 +267,6 @@ def expand_instruments(
                 continue
             if inner := re.search(rf"\b({'|'.join(_BUILDERS)})\s*\(", entry):
                 raise InputError(f"Give {inner[1]}(...) an entry of its own in `instruments`.")
-        terms = expand_list([entry], table, constant)
+        terms = expand_list([entry], table, constant, beside=beside)
         found += [_from_term(term, entry, table, design) for term in terms]
     return found

@@ -7,9 +7,13 @@ from collections.abc import Sequence
 
 from mpecblp.data import numerals
 from mpecblp.data.source import Needs
-from mpecblp.errors import InputError
+from mpecblp.errors import InputError, warn
 
 SAMPLE = 300  # rows from which the layout is worked out
+NO_HEADER = (
+    "Its first row holds numbers, so it seems to have no header line. Give the column names as "
+    'read={"names": [...]}.'
+)
 _DATE = re.compile(r"(19|20)\d\d[.,]\d\d?|\d\d?[.,](19|20)\d\d|\d\d\.\d\d\.")
 
 
@@ -22,6 +26,26 @@ def find_header(rows: Sequence[Sequence[str]], name: str) -> int:
     wide = [i for i, n in enumerate(filled) if 2 * n > usual]
     above = list(itertools.takewhile(lambda i: not any(map(numerals.readings, rows[i])), wide))
     return max(above, key=lambda i: filled[i]) if above else wide[0]
+
+
+def lacks_header(names: Sequence[str]) -> bool:
+    """Whether the names of the columns look like a row of data. Years can be names."""
+    filled = [name for name in names if name]
+    numbers = [name for name in filled if numerals.readings(name)]
+    others = [name for name in numbers if not re.fullmatch(r"(19|20)\d\d", name)]
+    return bool(others) and 3 * len(numbers) >= len(filled)
+
+
+def warn_of_header(
+    first_row: Sequence[str], later_rows: Sequence[Sequence[str]], name: str
+) -> None:
+    """For a file whose columns the user has named."""
+    has_numbers = [any(map(numerals.readings, row)) for row in (first_row, *later_rows[:5])]
+    if not has_numbers[0] and has_numbers[1:] and all(has_numbers[1:]):
+        warn(
+            f"`names` is given, so the first row of {name} is read as data, but it looks like a "
+            'header. To replace a header, give its line too: read={"header": 1, "names": [...]}.'
+        )
 
 
 def is_note(cells: Sequence[str]) -> bool:

@@ -20,6 +20,7 @@ from mpecblp.data.table import Table
 from mpecblp.economics.economy import Direct, Outcome
 from mpecblp.errors import InputError, listed, nearest
 from mpecblp.spec.conduct import Conduct, estimated
+from mpecblp.spec.declarations import product_columns
 
 BATCH_CELLS = 250_000  # products × agents in one call, so that its arrays stay in cache
 _THREADED_CELLS = 50_000  # in a mean batch; with fewer, threads only wait for the interpreter lock
@@ -137,7 +138,7 @@ class Markets:
         return pd.Series(values[self.input_order], index=index, name=name)
 
     def by_market(self, values: Array, name: str) -> pd.Series:
-        names = list(self.design.products.market)
+        names = list(self.design.products.market) or ["market"]
         return pd.Series(values, index=self.ids.labels.set_names(names), name=name)
 
     def totals(self, values: Array) -> Array:
@@ -161,10 +162,10 @@ class Markets:
         return (batch.single(k) for batch in self.batches for k in range(len(batch.markets)))
 
     def product_labels(self, rows: slice | Indices) -> pd.Index:
-        product = self.design.products.product
-        if product is None:
+        columns = product_columns(self.design.products)
+        if not columns:
             return self.table.take(rows).index
-        return self.table.take(rows).ids(product).by_row().rename(product)
+        return self.table.take(rows).ids(*columns).by_row().set_names(list(columns))
 
     def with_firms(self, firms: Ids) -> Markets:
         """The same data under other owners. A term or nest in the firm column stays as it is."""

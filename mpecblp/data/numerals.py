@@ -96,6 +96,24 @@ def parse(cells: Sequence[str], decimal: str | None, points: bool) -> Array:
     return values
 
 
+def mixed_units(cells: Sequence[str]) -> str:
+    """Why a column's numbers may not be in one unit, as the end of a sentence; or else ""."""
+    text = "".join(cells)
+    signs = [sign for sign in "$€£¥%" if sign in text]
+    if len(signs) > 1:
+        return (
+            f"mixes the signs {', '.join(signs)}. Its numbers are read as if they were in one "
+            "unit. Convert them to one."
+        )
+    for cell in cells if signs == ["%"] else ():
+        if "%" not in cell and any(abs(value) >= 1 for value in readings(cell).values()):
+            return (
+                f"has numbers with % and others without, such as {cell!r}. Only the first kind is "
+                "divided by 100. Write them all alike."
+            )
+    return ""
+
+
 def _in_bulk(cells: Sequence[str], mark: str) -> Array | None:
     """The numbers, if every cell is one under this mark. Plain numerals skip `readings`."""
     group, text = ",."[mark == ","], "\n".join(cells)

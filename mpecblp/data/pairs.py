@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import ast
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from mpecblp.arrays import Array, Indices
+from mpecblp.data.conditions import Column, Evaluation, LookUp
 from mpecblp.data.formulas import expand_list
-from mpecblp.data.ids import Ids
-from mpecblp.data.lookup import Located, looked_up
 from mpecblp.data.table import Table
 from mpecblp.data.terms import Term
 from mpecblp.errors import InputError, listed
-from mpecblp.spec.declarations import Agents, Products
-from mpecblp.spec.expressions import mentioned, parse
+from mpecblp.spec.declarations import Agents, Products, product_columns
+from mpecblp.spec.expressions import Expression, mentioned, parse
 
 _NEVER = -1e7  # the log of an availability of zero: low enough for any utility and any ρ
 
@@ -26,10 +26,11 @@ class Pairs:
         assert agents.agent is not None
         assert products.product is not None
         self.table, self.people, self.agent = table, people, agents.agent
-        self._product, self._markets = products.product, list(filter(table.has, products.market))
-        self._ids = [table.ids(self.agent), table.ids(self._product)]
+        self._product = product_columns(products)
+        self._markets = list(filter(table.has, products.market))
+        self._ids = [table.ids(self.agent), table.ids(*self._product)]
         self._ids += [table.ids(*self._markets)] if self._markets else []
-        self._keys = {table.position(name) for name in (self.agent, self._product, *self._markets)}
+        self._keys = {table.position(name) for name in (self.agent, *self._product, *self._markets)}
         combined = self._combined([ids.codes for ids in self._ids])
         self._order = np.argsort(combined, kind="stable")
         self._sorted = combined[self._order]
@@ -62,19 +63,20 @@ class Pairs:
         """Whether it is one of the variables, and not an id."""
         return self.table.has(name) and self.table.position(name) not in self._keys
 
-    def numbers(self, name: str) -> Array:
+    def column(self, name: str, place: Callable[[Array], Array] = np.asarray) -> Column:
         """A product that an agent cannot buy needs no value."""
-        if self.available is None:
-            return self.table.numbers(name)
-        values = self.table.numbers_with_gaps(name)
-        filled = np.where(np.isnan(values) & (self.available == 0), 0.0, values)
-        return self.table.replacing(name, filled).numbers(name)
+        excused = None if self.available is None else self.available == 0
+        return Column(self.table, name, place, excused)
 
-    def ids(self, *names: str) -> Ids:
-        return self.table.ids(*names)
+    def _look_up(self, places: Indices | slice, origin: Indices | slice) -> LookUp:
+        """Columns of this table at some `places`, and those of the people at their `origin`."""
 
-    def is_categorical(self, name: str) -> bool:
-        return self.table.is_categorical(name)
+        def column(name: str) -> Column:
+            if self.holds(name) or not self.people.has(name):
+                return self.column(name, lambda values: values[places])
+            return Column(self.people, name, lambda values: values[origin])
+
+        return column
 
     def terms(self, entry: str) -> list[Term] | None:
         """An entry of `demographics`, or None if it is of the agents alone."""
@@ -92,7 +94,8 @@ class Pairs:
             if not table.has(name):  # for its name and its categories only
                 labels = self.people.ids(name).labels if self.people.is_categorical(name) else [0.0]
                 table = table.with_column(name, np.resize(labels, len(table.source.frame)))
-        return expand_list([entry], table, constant=True)
+        look_up = self._look_up(slice(None), slice(None))
+        return expand_list([entry], table, constant=True, look_up=look_up)
 
     def agent_codes(self, table: Table) -> Indices:
         """For each row of a table with the agent column: its code here, or −1."""
@@ -102,7 +105,7 @@ class Pairs:
     def find(self, products: Table, rows: Indices, people: Table, origin: Indices) -> Indices:
         """The row for each of the `rows` of the products with each `origin` among the people."""
         agents = self._own_codes if people is self.people else self.agent_codes(people)
-        named = [products.ids(self._product)]
+        named = [products.ids(*self._product)]
         named += [products.ids(*self._markets)] if self._markets else []
         codes = [
             own.find(ids)[ids.codes][rows] for own, ids in zip(self._ids[1:], named, strict=True)
@@ -122,19 +125,15 @@ class Pairs:
 
     def inputs(self, terms: Sequence[Term], places: Indices, origin: Indices) -> dict[str, Array]:
         """A graph's, given the T × J × I rows here and the T × 1 × I rows of the people."""
-
-        def locate(name: str) -> Located:
-            if self.holds(name) or not self.people.has(name):
-                return Located(self, name, lambda values: values[places])
-            return Located(self.people, name, lambda values: values[origin])
-
+        look_up = self._look_up(places, origin)
         found, offered = {}, np.ones(1) if self.available is None else self.available[places]
         for d, term in enumerate(terms):
             values = np.ones(places.shape)
             for expression in map(parse, term.factors):
-                values *= looked_up(expression, expression.tree, locate)
+                values *= Evaluation(expression, expression.tree, look_up).values
             for column, level in term.levels:
-                values *= locate(column).equals(level)
+                is_level = ast.Compare(ast.Name(column), [ast.Eq()], [ast.Constant(level)])
+                values *= Evaluation(Expression(term.label, is_level), is_level, look_up).values
             found[f"pair{d}"] = values = np.where(offered > 0, values, 0.0)
             if not np.isfinite(values).all():
                 place = self.table.where(

@@ -6,11 +6,13 @@ import numpy as np
 
 from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data.computed import Definitions
+from mpecblp.data.ids import SEPARATOR
+from mpecblp.data.precision import SINGLE, is_rounded
 from mpecblp.data.selection import refuse_undecided
 from mpecblp.data.shares import read_shares, refuse_missing_sales
 from mpecblp.data.table import Table
-from mpecblp.errors import InputError
-from mpecblp.spec.declarations import Products
+from mpecblp.errors import InputError, listed
+from mpecblp.spec.declarations import Products, product_columns
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,8 @@ def build_panel(products: Products, period: str, table: Table) -> Panel:
         raise InputError('The dynamic model needs every period, so it cannot take missing="drop".')
     refuse_undecided(table, products)
     table = table.defining(Definitions((*table.definitions.texts, period)))
-    markets, names = table.ids(*products.market), table.ids(products.product)
+    markets = table.ids(*products.market)
+    names = table.ids(*product_columns(products))
     times = table.numbers(period)
     when = np.unique(np.column_stack([markets.codes, times]), axis=0, return_inverse=True)
     (market, time), slot = when[0].T, when[1].ravel()
@@ -44,9 +47,9 @@ def build_panel(products: Products, period: str, table: Table) -> Panel:
     if (counts != 1).any():
         t, j = np.argwhere(counts != 1)[0]
         raise InputError(
-            f"Product {names.labels[j]} has {counts[t, j]} rows for period {time[t]:g} of market "
-            f"{markets.labels[int(market[t])]} in {table.name}. Every product needs one row a "
-            "period."
+            f"Product {listed(names.labels[[j]])} has {counts[t, j]} rows for period "
+            f"{time[t]:g} of market {markets.labels[int(market[t])]} in {table.name}. Every "
+            "product needs one row a period."
         )
     first = np.append(True, np.diff(market) != 0)
     if (gaps := ~first & (np.diff(time, prepend=0) != 1)).any():
@@ -66,9 +69,15 @@ def build_panel(products: Products, period: str, table: Table) -> Panel:
         )
     later = np.flatnonzero(~first)
     lagged = np.column_stack([np.ones(len(later)), prices[later - 1], prices[later]])
-    if len(later) < 2 * len(names) + 4 or np.linalg.matrix_rank(lagged) < lagged.shape[1]:
+    tolerance = SINGLE * np.linalg.norm(lagged[:, 1:]) if is_rounded(prices.ravel()) else None
+    if (
+        len(later) < 2 * len(names) + 4
+        or np.linalg.matrix_rank(lagged, tolerance) < lagged.shape[1]
+    ):
         raise InputError(
             "The price process cannot be estimated: there are too few periods, or prices do not "
             "vary independently."
         )
-    return Panel(prices, shares, first, list(names.positions), rows)
+    return Panel(
+        prices, shares, first, [name.replace(SEPARATOR, ":") for name in names.positions], rows
+    )

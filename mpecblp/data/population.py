@@ -175,10 +175,13 @@ def _assemble(
 def _check_mass(rows: Population, markets: Ids) -> None:
     mass = rows.mass
     if (off := np.abs(mass - 1) > 1e-6).any():
+        cure = "For importance sampling say importance=True; otherwise rescale them."
+        if np.allclose(mass, 100, rtol=0.02):
+            cure = "They look like percentages: divide them by 100."
         warn(
             f"Agent weights do not sum to 1 in {off.sum():,} of {len(off):,} markets: in market "
             f"{listed(markets.labels[off][:1])} they sum to {mass[off][0]:.6g}. They are used as "
-            "given. For importance sampling say importance=True; otherwise rescale them."
+            f"given. {cure}"
         )
 
 

@@ -9,8 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from mpecblp.arrays import Array, Indices, Mask
+from mpecblp.data import odd_rows
 from mpecblp.data.absorb import Absorber
 from mpecblp.data.agent_checks import warn_of_pooled_markets, warn_of_rows_by_product
+from mpecblp.data.availability import refuse_oversold
 from mpecblp.data.design import Design
 from mpecblp.data.equation import Equation, build_equation
 from mpecblp.data.error_covariance import ErrorCovariance
@@ -20,16 +22,24 @@ from mpecblp.data.innovations import innovation_blocks
 from mpecblp.data.instruments import expand_instruments
 from mpecblp.data.markets import Markets
 from mpecblp.data.ownership import Ownership, check_integrated
+from mpecblp.data.paired_prices import built_from_price, held_price
 from mpecblp.data.population import Population, build_population
 from mpecblp.data.shares import checked_shares, read_shares, refuse_unavailable
 from mpecblp.data.survey.moments import Frozen, SurveyMoments, survey_blocks
 from mpecblp.data.table import MissingValuesError, Table, Tables
 from mpecblp.data.terms import CONSTANT, matrix
-from mpecblp.data.typos import warn_of_mistyped_ids
+from mpecblp.data.typos import warn_of_mistyped_ids, warn_of_several_markets, warn_of_summed_ids
 from mpecblp.economics.moments import Cost, Moments, Stack
 from mpecblp.errors import InputError, ModelWarning, listed, warn
 from mpecblp.memory import require_memory
-from mpecblp.spec.declarations import Agents, Demand, Products, Supply, nest_columns
+from mpecblp.spec.declarations import (
+    Agents,
+    Demand,
+    Products,
+    Supply,
+    nest_columns,
+    product_columns,
+)
 from mpecblp.spec.whole import Declaration
 
 
@@ -185,6 +195,7 @@ def arrange(declared: Declaration, tables: Tables) -> tuple[Design, Population]:
     if products.price is not None:
         table.numbers(products.price)
     refuse_duplicates(products, table)
+    warn_of_several_markets(products, table)
     design = Design(declared, tables)
     for level in design.choice.levels:
         table.ids(*level.columns)
@@ -193,6 +204,7 @@ def arrange(declared: Declaration, tables: Tables) -> tuple[Design, Population]:
         design.require_firm("A supply side")
         if isinstance(design.conduct.retailer, str):
             table.ids(design.conduct.retailer)
+    warn_of_summed_ids(declared, table)
     if design.demand.expenditure:
         _review_log_price(design, table)
     given = (declared.agents, agents, design.pairs) if design.is_random else (Agents(), None, None)
@@ -225,16 +237,17 @@ def _review_log_price(design: Design, table: Table) -> None:
 def refuse_duplicates(products: Products, table: Table) -> None:
     if products.product is None:
         return
-    markets, names = table.ids(*products.market), table.ids(products.product)
+    markets = table.ids(*products.market)
+    names = table.ids(*product_columns(products))
     pairs = markets.codes * len(names) + names.codes
     ordered = np.sort(pairs)
     if len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
         market, name = divmod(repeated[0], len(names))
+        place = f"market {listed(markets.labels[[market]])}" if products.market else "the market"
         raise InputError(
-            f"Product {names.labels[name]} appears more than once in market "
-            f"{listed(markets.labels[[market]])}: see {table.where(pairs == repeated[0])} of "
-            f"{table.name}. "
-            "Remove the duplicates, or add the column that tells them apart to `market`."
+            f"Product {listed(names.labels[[name]])} appears more than once in {place}: see "
+            f"{table.where(pairs == repeated[0])} of {table.name}. Remove the duplicates, or add "
+            "the column that tells them apart to `market` or to `product`."
         )
 
 
@@ -249,11 +262,20 @@ def _build(declared: Declaration, tables: Tables, whole: Table) -> Problem:
             warnings.simplefilter("ignore", ModelWarning)
             problem = with_equations(Markets(design, table, population))
     _refuse_idle_levels(design, table)
+    _review_data(problem.markets, problem.shares)
     review_exogeneity(design, problem.table)
     effects = [*design.demand.absorb, *(design.supply.absorb if design.supply else ())]
     for column in effect_columns(effects, table):
         warn_of_mistyped_ids(column, table)
     return _with_further(problem, {})
+
+
+def _review_data(markets: Markets, shares: Array) -> None:
+    refuse_oversold(markets, shares)
+    if doubt := odd_rows.of_rows(markets, shares) or odd_rows.of_outside_shares(markets, shares):
+        warn(doubt)
+    if terms := built_from_price(markets):
+        warn(held_price(terms))
 
 
 def _refuse_idle_levels(design: Design, table: Table) -> None:
@@ -335,7 +357,9 @@ def _equation(markets: Markets, declared: Demand | Supply) -> Equation:
     x, mask = matrix(terms, table), np.array(endogenous, dtype=bool)
     is_calibrated = design.is_calibrated and name == "demand"
     calibrated = np.flatnonzero(design.priced).tolist() if is_calibrated else None
-    equation = build_equation(name, parameters, labels, x, mask, excluded, absorb, calibrated)
+    equation = build_equation(
+        name, parameters, labels, x, mask, excluded, absorb, table, calibrated
+    )
     if isinstance(declared, Supply):
         in_logs = declared.costs == "log"
         unit = 1.0 if in_logs else markets.money

@@ -16,12 +16,13 @@ from mpecblp.data.delimited import read_delimited
 from mpecblp.data.foreign import as_frame
 from mpecblp.data.formats import read_file
 from mpecblp.data.ids import Ids, key
+from mpecblp.data.joins import Match, joined
 from mpecblp.data.selection import selected, selected_again, selected_agents
 from mpecblp.data.source import Needs, Reading, Source
 from mpecblp.data.stata_time import respelled
 from mpecblp.data.table import Table, Tables
 from mpecblp.errors import InputError, listed
-from mpecblp.spec.declarations import Agents, Products, nest_columns
+from mpecblp.spec.declarations import Agents, Products, joins_of, nest_columns, product_columns
 from mpecblp.spec.expressions import mentioned
 from mpecblp.spec.survey import Survey
 from mpecblp.spec.whole import Declaration
@@ -40,6 +41,21 @@ def read_table(
     return Table.of(Source(role, as_frame(data, role), decimal=settings.get("decimal")))
 
 
+def _with_joins(
+    table: Table, products: Products, needs: Needs, *, only_new: bool = False
+) -> tuple[Table, list[Match]]:
+    """With the columns of `join`, and how its tables match. `only_new` is for changed data."""
+    source = table.source
+    matches = []
+    for join in joins_of(products):
+        keys = join["on"]
+        own_needs = Needs(keys, [*keys, *needs.ids], needs.numbers)
+        other = read_table(join["data"], "the table of `join`", join["read"], own_needs)
+        matches.append(Match.of(source, other, keys))
+        source = joined(source, matches[-1], only_new=only_new)
+    return Table.of(source), matches
+
+
 def read_declared(declared: Declaration) -> Tables:
     products, demand = declared.products, declared.demand
     groups = [*nest_columns(demand), *demand.absorb]
@@ -54,10 +70,9 @@ def read_declared(declared: Declaration) -> Tables:
     groups += [
         *filter(None, (survey.removes for survey in declared.surveys)),
         *(products.series or ()),
-        *_parts_of_ids(surveyed),
+        *_parts_of_ids(terms),
     ]
-    whole = _read_products(products, groups, terms)
-    table = selected(whole, products)
+    whole, table = _read_products(products, groups, terms)
     demographics = [term for entries in demand.demographics.values() for term in entries]
     agents = read_agents(declared.agents, products.market, demographics + surveyed)
     return Tables(
@@ -71,7 +86,7 @@ def read_declared(declared: Declaration) -> Tables:
 def read_pairs(agents: Agents, products: Products) -> Table | None:
     if agents.by_product is None:
         return None
-    ids = [*filter(None, (agents.agent, products.product))]
+    ids = [*filter(None, [agents.agent]), *product_columns(products)]
     needs = Needs(ids, [*products.market, *ids])
     return read_table(agents.by_product, "the table `by_product`", agents.read, needs)
 
@@ -80,7 +95,8 @@ def _read_records(survey: Survey, declared: Declaration) -> Table | None:
     if survey.data is None:
         return None
     products = declared.products
-    ids = *products.market, survey.choice or products.product, survey.second, declared.agents.agent
+    choice = [survey.choice] if survey.choice else product_columns(products)
+    ids = *products.market, *choice, survey.second, declared.agents.agent
     needs = Needs((), list(filter(None, ids)))
     table = read_table(survey.data, "the table of records", survey.read, needs)
     return table.defining(Definitions(_parts_of_ids(survey._texts)))
@@ -88,7 +104,7 @@ def _read_records(survey: Survey, declared: Declaration) -> Table | None:
 
 def read_products(products: Products) -> Table:
     """The product data of a model that has no terms."""
-    return selected(_read_products(products, (), ()), products)
+    return _read_products(products, (), ())[1]
 
 
 def read_agents(agents: Agents, markets: Sequence[str], terms: Sequence[str] = ()) -> Table | None:
@@ -107,21 +123,38 @@ def read_changed(data: Any, products: Products, estimated: Table) -> Table:
     Computed columns are computed anew, and the rows that `where` left out stay out.
     """
     needs = Needs(products.market, estimated.uses.ids, estimated.uses.numbers)
-    source = read_table(data, "the changed data", products.read, needs).source
-    return selected_again(_aligned(source, estimated), estimated, products)
+    table = read_table(data, "the changed data", products.read, needs)
+    matches: list[Match] = []
+    joined_columns = [estimated.columns[i] for i in estimated.source.borrowed]
+    used = {*estimated.uses.ids, *estimated.uses.numbers}
+    if not all(map(table.has, used.intersection(joined_columns))):
+        table, matches = _with_joins(table, products, needs, only_new=True)
+    kept = selected_again(_aligned(table.source, estimated), estimated, products)
+    for match in matches:
+        match.check(kept)
+    return kept
 
 
-def _read_products(products: Products, groups: Sequence[str], terms: Sequence[str]) -> Table:
+def _read_products(
+    products: Products, groups: Sequence[str], terms: Sequence[str]
+) -> tuple[Table, Table]:
+    """All the rows, and those that `where` keeps."""
     sales = [*filter(None, [products.share, products.quantity, products.price])]
     numbers = [*sales, *[size for size in [products.market_size] if isinstance(size, str)]]
     groups = [*filter(None, [products.firm, products.cluster]), *groups]
     groups += [part.strip() for group in groups if ":" in group for part in group.split(":")]
     categories = re.findall(r"\bC\(([^()]*)\)", " ".join(terms))
-    ids = [*products.market, *filter(None, [products.product]), *_names([*groups, *categories])]
+    keys = [column for join in joins_of(products) for column in join["on"]]
+    ids = [*products.market, *product_columns(products), *keys, *_names([*groups, *categories])]
     where = [products.where] if products.where else []
-    needs = Needs([*products.market, *sales], ids, _names([*numbers, *terms, *where]))
+    needs = Needs(keys or [*products.market, *sales], ids, _names([*numbers, *terms, *where]))
     table = read_table(products.data, "the product data", products.read, needs)
-    return table.defining(Definitions((*numbers, *groups), products.price))
+    table, matches = _with_joins(table, products, needs)
+    whole = table.defining(Definitions((*numbers, *groups), products.price))
+    kept = selected(whole, products)
+    for match in matches:
+        match.check(kept)
+    return whole, kept
 
 
 def _parts_of_ids(texts: Sequence[str]) -> tuple[str, ...]:
@@ -133,9 +166,35 @@ def _names(texts: Sequence[str]) -> list[str]:
     return [name for text in texts for name in (text, *mentioned(text))]
 
 
+def _stored_alike(source: Source, estimated: Table) -> Source:
+    """A frame forgets Stata's types and labels, which decide what a condition means."""
+    singles = set()
+    times = dict(source.times)
+    labels = dict(source.labels)
+    ids = dict(source.ids)
+    for i, name in enumerate(source.columns):
+        column = source.frame.iloc[:, i]
+        if len(estimated.source.find(name)) != 1 or not pd.api.types.is_numeric_dtype(column):
+            continue
+        if estimated.is_single(name):
+            singles.add(i)
+        if unit := estimated.source.times.get(estimated.position(name)):
+            times.setdefault(i, unit)
+        if repeated := estimated.labels_set_aside(name):
+            labels[i] = repeated
+            ids[i] = Ids.of(column)
+    is_old = estimated.source.is_version_5
+    return dataclasses.replace(
+        source, singles=singles, times=times, labels=labels, ids=ids, is_version_5=is_old
+    )
+
+
 def _aligned(source: Source, estimated: Table) -> Table:
     """What was an id stays one, and a value label stands for its code."""
-    table, frame, ids = Table.of(source), source.frame.copy(deep=False), {}
+    source = _stored_alike(source, estimated)
+    table = Table.of(source)
+    frame = source.frame.copy(deep=False)
+    ids = dict(source.ids)
     if estimated.has(PRICE) and table.has(PRICE) and (price := estimated.expression(PRICE)):
         raise InputError(
             f"The price is {price.text}, so the column {PRICE!r} of {table.name} would not be "
@@ -152,7 +211,8 @@ def _aligned(source: Source, estimated: Table) -> Table:
         if i in source.labels or pd.api.types.is_numeric_dtype(old.labels):
             continue
         if any(map(numerals.MISSING.fullmatch, old.positions)):
-            column = source.spelled(i) if source.spelled else frame.iloc[:, i]
+            spelled = None if i in source.borrowed else source.spelled
+            column = spelled(i) if spelled else frame.iloc[:, i]
             ids[i] = Ids.of(column, known=old.positions)
         if _has_codes(estimated, name):
             new = ids[i] if i in ids else table.ids_with_gaps(name)

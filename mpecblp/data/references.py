@@ -113,5 +113,5 @@ def _main_column(expression: Expression, table: Table, declared: Declaration) ->
     )
     frame = frame.where(np.isfinite(frame))
     markets = [table.ids_with_gaps(column).codes for column in declared.products.market]
-    within = frame - frame.groupby(markets).transform("first")
+    within = frame - frame.groupby(markets or np.zeros(len(table))).transform("first")
     return str(within.corr()[expression.text][names].abs().fillna(0).idxmax())

@@ -1,7 +1,6 @@
 """The rows that `Products(where=...)` keeps: of the products, their agents, and changed data."""
 
 import contextlib
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,11 +8,12 @@ import pandas as pd
 
 from mpecblp.arrays import Mask
 from mpecblp.data.computed import Computed
+from mpecblp.data.conditions import unquoted_date
 from mpecblp.data.ids import Ids
 from mpecblp.data.table import Table
-from mpecblp.errors import InputError, nearest, warn
+from mpecblp.errors import InputError, warn
 from mpecblp.spec import checks
-from mpecblp.spec.declarations import Products
+from mpecblp.spec.declarations import Products, product_columns
 from mpecblp.spec.expressions import parse
 
 
@@ -38,21 +38,15 @@ def removed(table: Table, text: str) -> Mask:
 
 def _holds(text: str, table: Table, argument: str) -> Computed:
     """A condition that is true or false, and true somewhere. It warns of likely typos."""
-    if day := re.search(r"""(?<!["'\d])\d{4}-\d\d-\d\d""", text):
-        raise InputError(
-            f'In `{argument}`, {day[0]} is a subtraction. For the date, write "{day[0]}".'
-        )
+    if remark := unquoted_date(text):
+        raise InputError(f"In `{argument}`, {remark}")
     condition = Computed(parse(text), table)
     if not np.isin(condition.values[~np.isnan(condition.values)], (0, 1)).all():
         raise InputError(
             f"`{argument}` must be true or false in each row, unlike {text!r}. Compare it with "
             "something."
         )
-    doubts = [
-        f"Column {name!r} of {table.name} never holds {sought!r}, which `{argument}` looks for. "
-        + nearest(sought, table.ids_with_gaps(name).labels)
-        for name, sought in condition.unmatched
-    ]
+    doubts = [unmatched.described(f"`{argument}`") for unmatched in condition.unmatched]
     if not (condition.values != 0).any():
         fault = f"`{argument}` holds in no row of {table.name}: {text!r}."
         raise InputError(" ".join([fault, *doubts]))
@@ -72,8 +66,7 @@ def selected_agents(agents: Table, whole: Table, kept: Table, markets: Sequence[
     if not columns or len(kept) == len(whole):
         return agents
     own, before, after = (
-        _prints([table.ids_with_gaps(column) for column in columns])
-        for table in (agents, whole, whole.take(kept.rows))
+        _prints(table, columns) for table in (agents, whole, whole.take(kept.rows))
     )
     stay = ~np.isin(own, np.setdiff1d(before, after))
     return agents.only(stay) if stay.any() else agents
@@ -94,7 +87,7 @@ def selected_again(changed: Table, estimated: Table, products: Products) -> Tabl
             gone[gone] = ~np.isnan(changed.only(gone).numbers_with_gaps(sales))
     if gone.all():
         raise InputError(f"{products.where!r} holds in no row of {changed.name}.")
-    markets = _prints([changed.ids_with_gaps(column) for column in products.market])
+    markets = _prints(changed, products.market)
     if is_frame and (rivals := gone & np.isin(markets, markets[~gone])).any():
         warn(
             f"`where` left {changed.where(rivals)} of {changed.name} out of the estimation, so "
@@ -105,16 +98,15 @@ def selected_again(changed: Table, estimated: Table, products: Products) -> Tabl
 
 def _row_prints(table: Table, products: Products) -> np.ndarray:
     """What tells rows apart: the market, and the product or else the index."""
-    parts = [table.ids_with_gaps(column) for column in products.market]
     if products.product is not None:
-        return _prints([*parts, table.ids_with_gaps(products.product)])
-    return _prints([*parts, Ids.of(pd.Series(table.index.to_flat_index()))])
+        return _prints(table, [*products.market, *product_columns(products)])
+    return _prints(table, products.market, Ids.of(pd.Series(table.index.to_flat_index())))
 
 
-def _prints(parts: Sequence[Ids]) -> np.ndarray:
+def _prints(table: Table, columns: Sequence[str], *more: Ids) -> np.ndarray:
     """A number for each row that depends only on its ids, so a saved fit need not keep those."""
-    found = np.zeros(len(parts[0].codes), np.uint64)
-    for ids in parts:
+    found = np.zeros(len(table), np.uint64)
+    for ids in (*map(table.ids_with_gaps, columns), *more):
         by_id = pd.util.hash_array(np.array([*ids.positions, ""], dtype=object))
         found = found * np.uint64(1_000_003) + by_id[ids.codes]
     return found

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mpecblp.arrays import Array, Mask
+from mpecblp.data import odd_rows
 from mpecblp.data.markets import Markets
 from mpecblp.data.selection import refuse_undecided
 from mpecblp.data.table import Table
@@ -50,7 +51,9 @@ def checked_shares(markets: Markets) -> Array:
     totals, mass = markets.totals(shares), markets.population.mass
     if (full := totals >= np.minimum(mass, 1) * (1 - 1e-12)).any():
         first = int(np.flatnonzero(full)[0])
-        if totals[first] < 1 - 1e-6:
+        if odd := odd_rows.of_rows(markets, shares):
+            cause = odd
+        elif totals[first] < 1 - 1e-6:
             cause = f"The agents' weights sum to only {mass[first]:.6g}; check `weight`."
         elif products.quantity and markets.design.demand.expenditure:
             cause = "`market_size` must be the whole budget, in the units of price times quantity."
@@ -63,6 +66,8 @@ def checked_shares(markets: Markets) -> Array:
                 "They seem to leave out the outside good: divide sales by the size of the whole "
                 "potential market, or give `quantity` and `market_size`."
             )
+        if not products.market:
+            cause += " If the rows are of several markets, give `market`."
         raise InputError(
             f"The shares of {table.name} leave nothing for the outside good in "
             f"{_markets_of(markets, full[markets.ids.codes])}: in the first they sum to "

@@ -14,6 +14,7 @@ from mpecblp.data.ids import Ids
 from mpecblp.errors import InputError, listed, nearest
 from mpecblp.spec.expressions import mentioned
 
+MISREAD = "The release that made this fit read"  # opens a warning that `load` repeats
 _WORKBOOKS = (".xlsx", ".xls", ".ods", ".xlsb")
 
 
@@ -60,6 +61,15 @@ class Reading:
     decimal: str | None = None
     header: int | None = None  # its line or row, from 1
     sheet: str | None = None
+    names: Sequence[str] = ()  # of the columns, in place of a header's
+
+    def named(self, width: int) -> list[str]:
+        """The `names`, for rows with so many cells."""
+        if len(self.names) != width:
+            raise InputError(
+                f"`names` lists {len(self.names)} columns, and {self.name} has {width}."
+            )
+        return list(self.names)
 
     def chosen(self, part: str, titles: Sequence[str], likely: Sequence[str]) -> str:
         """The one sheet, file or table to read, of those that the file holds."""
@@ -81,6 +91,15 @@ class Reading:
 
 
 @dataclass(frozen=True)
+class Borrowed:
+    """A column of another source, which is read there. `rows` has each row's match, or −1."""
+
+    source: "Source"
+    position: int
+    rows: Indices
+
+
+@dataclass(frozen=True)
 class Source:
     """A table as a reader found it. The mappings are by the position of a column."""
 
@@ -94,7 +113,10 @@ class Source:
     labels: Mapping[int, Mapping[float, str]] = field(default_factory=dict)  # value labels
     ids: Mapping[int, Ids] = field(default_factory=dict)  # those that are settled already
     times: Mapping[int, str] = field(default_factory=dict)  # the units of Stata's time variables
+    borrowed: Mapping[int, Borrowed] = field(default_factory=dict)  # by `join`
+    singles: Collection[int] = ()  # the columns that stand for ones in single precision
     remark: str = ""  # added to the error for a column that is not found
+    is_version_5: bool = False  # whether terms are read as they were for a saved fit that old
 
     @cached_property
     def columns(self) -> list[str]:

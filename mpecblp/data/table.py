@@ -12,8 +12,10 @@ import pandas as pd
 
 from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data.cells import Cells, Uses, are_exact_floats
-from mpecblp.data.computed import Computed, Definitions, computed_ids, part_of_ids, squeezed
+from mpecblp.data.computed import Computed, Definitions, computed_ids, squeezed
+from mpecblp.data.conditions import part_of_ids
 from mpecblp.data.ids import Ids, is_single, natural
+from mpecblp.data.layout import NO_HEADER, lacks_header
 from mpecblp.data.source import Source, folded
 from mpecblp.errors import InputError, listed, nearest, warn
 from mpecblp.spec.expressions import Expression, mentioned
@@ -101,9 +103,11 @@ class Table:
         if not found:
             raise self._absent(name)
         if len(found) > 1:
-            raise InputError(
-                f"{len(found)} columns of {self.name} are called {name!r}. Rename one."
-            )
+            lenders = [
+                self.source.borrowed[i].source.name for i in found if i in self.source.borrowed
+            ]
+            tables = " and ".join(dict.fromkeys([self.name, *lenders]))
+            raise InputError(f"{len(found)} columns of {tables} are called {name!r}. Rename one.")
         return found[0]
 
     def _absent(self, name: str) -> InputError:
@@ -114,6 +118,8 @@ class Table:
         else:
             problem = f"{name!r} in {self.name}"
         hint = f"{nearest(name, self.columns)} {self.source.remark}".strip()
+        if lacks_header(self.columns):
+            hint = NO_HEADER
         return InputError(f"There is no column {problem}. {hint}")
 
     def is_expression(self, text: str) -> bool:
@@ -150,13 +156,22 @@ class Table:
     def is_categorical(self, name: str) -> bool:
         """Whether a column holds categories, and not numbers with perhaps a stray entry."""
         if expression := self.expression(name):
-            return part_of_ids(expression) is not None
+            return part_of_ids(expression.tree) is not None
         return self.cells.are_categories(self.position(name))
 
     def is_single(self, name: str) -> bool:
         """Whether a column is stored in single precision, as Stata's are by default."""
-        real = self.expression(name) is None
-        return real and is_single(self.source.frame.iloc[:, self.position(name)])
+        if self.expression(name) is not None:
+            return False
+        position = self.position(name)
+        return position in self.source.singles or is_single(self.source.frame.iloc[:, position])
+
+    def labels_set_aside(self, name: str) -> Mapping[float, str]:
+        """The value labels of a column whose ids are its codes, because some label repeats."""
+        labels = self.source.labels.get(self.position(name), {})
+        if labels and pd.api.types.is_numeric_dtype(self.ids_with_gaps(name).labels):
+            return labels
+        return {}
 
     def numbers_with_gaps(self, name: str) -> Array:
         """A column as floats, with NaN where it is missing."""
@@ -182,7 +197,9 @@ class Table:
         return self.cells.ids(self.position(name)).take(self.rows)
 
     def ids(self, *names: str) -> Ids:
-        """The ids in one column, or in the combinations of several."""
+        """The ids in one column, or in the combinations of several. Without any, all rows are 1."""
+        if not names:
+            return Ids(np.zeros(len(self), dtype=np.intp), pd.Index([1]))
         parts = []
         for name in names:
             parts.append(self.ids_with_gaps(name))
@@ -235,7 +252,7 @@ class Table:
     def _refuse_gaps(self, name: str, missing: Mask) -> None:
         """For a computed column, name the real one that lacks a value."""
         if missing.any() and (expression := self.expression(name)):
-            if part := part_of_ids(expression):
+            if part := part_of_ids(expression.tree):
                 name = part[0]
             else:
                 Computed(expression, self.take(missing)).complete()

@@ -12,31 +12,17 @@ import numpy as np
 
 from mpecblp.arrays import Array
 from mpecblp.data.computed import squeezed
-from mpecblp.data.ids import key
+from mpecblp.data.conditions import Evaluation, in_table
 from mpecblp.data.table import Table
 from mpecblp.errors import InputError, nearest
 from mpecblp.memory import require_memory
 from mpecblp.spec.expressions import Expression, parse, variables
 
 
-def compare_ids(node: ast.expr, table: Table) -> Array | None:
-    """The value of `column == "text"` or `column != "text"`, or None for any other node."""
-    match node:
-        case ast.Compare(
-            left=ast.Name(id=name),
-            ops=[ast.Eq() | ast.NotEq() as op],
-            comparators=[ast.Constant(value=str() as text)],
-        ):
-            ids = table.ids(name)
-            equal = ids.codes == ids.positions.get(key(text), -1)
-            return (equal == isinstance(op, ast.Eq)).astype(float)
-    return None
-
-
 def evaluate(expression: Expression, table: Table, node: ast.expr | None = None) -> Array:
-    """An expression in columns, with one value a row."""
-    value = expression.evaluate(table.numbers, lambda part: compare_ids(part, table), node)
-    return np.broadcast_to(value, len(table))
+    """An expression in columns, with one value a row. A missing value is an error."""
+    found = Evaluation(expression, node or expression.tree, in_table(table))
+    return np.broadcast_to(found.values, len(table))
 
 
 @dataclass(frozen=True)
@@ -79,7 +65,8 @@ class Term:
 
         def constant(expression: Expression, node: ast.expr) -> Any:
             moves = table.position(column) in map(table.position, variables(node))
-            return None if moves else evaluate(expression, table, node).copy()
+            is_step = isinstance(node, ast.Compare)  # which has no slope
+            return None if moves and not is_step else evaluate(expression, table, node).copy()
 
         value = ca.MX(ca.DM(self._indicator(table)))
         for expression in map(parse, self.factors):
@@ -130,6 +117,7 @@ def locate(label: object, known: Sequence[str], where: str) -> int:
     if label in known:
         return known.index(str(label))
     keys = [squeezed(name) for name in known]
-    if squeezed(label) not in keys:
-        raise InputError(f"{where} names {label!r}, which the model lacks. {nearest(label, known)}")
-    return keys.index(squeezed(label))
+    for spelling in (squeezed(label), f"I({squeezed(label)})"):  # as "-p" in a list is I(-p)
+        if spelling in keys:
+            return keys.index(spelling)
+    raise InputError(f"{where} names {label!r}, which the model lacks. {nearest(label, known)}")

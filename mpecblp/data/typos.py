@@ -1,15 +1,19 @@
-"""Notice an id that occurs once and is nearly the same text as a frequent one."""
+"""Notice ids that are not the ones meant: mistyped, left undeclared, or added up."""
 
+import ast
 import re
 
 import numpy as np
 
 from mpecblp.data.table import Table
 from mpecblp.errors import listed, warn
+from mpecblp.spec.declarations import Products, nest_columns
+from mpecblp.spec.whole import Declaration
 
 _FREQUENT = 5
 _MOST_LONE = 200  # among more, some resemble another id by chance
 _SHORTEST_WORD = 5
+_MARKET = re.compile(r"(market|mkt|t|period|year|quarter|month|week|date|city|store)(.?ids?)?")
 _LOOK_ALIKE = str.maketrans("ol", "01")
 
 
@@ -35,6 +39,49 @@ def warn_of_mistyped_ids(column: str, table: Table) -> None:
             f"The {column} effect has just one row for {listed(pairs)}, which it fits exactly. "
             "If that is a slip, correct the id."
         )
+
+
+def warn_of_several_markets(products: Products, table: Table) -> None:
+    """Without `market`, all rows are one."""
+    if products.market:
+        return
+    for position, name in enumerate(table.source.folded_columns):
+        if not _MARKET.fullmatch(name):
+            continue
+        count = table.source.frame.iloc[table.rows, position].astype(str).nunique()
+        if count > 1:
+            warn(
+                f"Without `market`, all rows of {table.name} are one market, although the column "
+                f"{table.columns[position]!r} has {count:,} values. If they are markets, give it "
+                "as `market`."
+            )
+            return
+
+
+def warn_of_summed_ids(declared: Declaration, table: Table) -> None:
+    """Such as absorb="firm + year", which here is a sum of numbers and no list."""
+    products = declared.products
+    named = {
+        "absorb": [*declared.demand.absorb, *(declared.supply.absorb if declared.supply else ())],
+        "nest": nest_columns(declared.demand),
+        "cluster": [products.cluster],
+        "firm": [products.firm],
+    }
+    for argument, entries in named.items():
+        for entry in filter(None, entries):
+            expression = table.expression(entry) if table.has(entry) else None
+            if expression is None or not isinstance(expression.tree, ast.BinOp):
+                continue
+            if any(isinstance(node, ast.Constant) for node in ast.walk(expression.tree)):
+                continue  # 100 * city + year is meant as a number
+            cure = "Give it a column with the ids that you mean."
+            if argument == "absorb":
+                names = expression.names()
+                cure = f"For an effect of each, give {names}; to cross them, {':'.join(names)!r}."
+            warn(
+                f"In `{argument}`, {entry!r} is arithmetic, so all rows with the same result are "
+                f"one group. {cure}"
+            )
 
 
 def _forms(label: str) -> set[str]:

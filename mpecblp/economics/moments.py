@@ -173,12 +173,14 @@ class Stack:
         """∂m/∂g · change."""
         return self._at(g)[1] @ change if self._curved else change
 
-    def linear_slopes(self, g: Array) -> Array:
-        """∂m/∂g · linear. The F of a block without `linear` need not be defined at g."""
-        found = self.constant.copy()
+    def linear_slopes(self, g: Array, change: Array) -> Array:
+        """∂m/∂g · change, but zero for an F without `linear`, which need not be defined at g."""
+        found = np.zeros((len(self.labels), change.shape[1]))
         for curve, place, rows in zip(self._curves, self._places, self.rows, strict=True):
-            if curve is not None and self.linear[place].any():
-                found[rows] = curve.first(g[place])[1] @ self.linear[place]
+            if curve is None:
+                found[rows] = change[place]
+            elif self.linear[place].any():
+                found[rows] = curve.first(g[place])[1] @ change[place]
         return found
 
     def pulled(self, g: Array, pull: Array) -> Array:

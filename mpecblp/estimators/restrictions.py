@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -13,14 +14,23 @@ import numpy as np
 
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.computed import Computed
+from mpecblp.data.conditions import in_table, warn_of_typos
 from mpecblp.data.per_row import per_row
 from mpecblp.data.problem import Problem
-from mpecblp.data.terms import compare_ids, locate, squeezed
-from mpecblp.errors import InputError, nearest
-from mpecblp.spec.expressions import Expression, before_where, check_size, parse_with_where
+from mpecblp.data.terms import evaluate, locate, squeezed
+from mpecblp.errors import InputError, nearest, warn
+from mpecblp.spec.expressions import (
+    FUNCTIONS,
+    Expression,
+    before_where,
+    check_size,
+    parse_with_where,
+    variables,
+)
 from mpecblp.spec.kinds import PerRow
 
 QUANTITIES = ("own_elasticity", "markup", "cost")
+_FRACTIONS = re.compile(r"(markup|diversion|outside_diversion|rho)$|(rho|conduct)\[")
 _LABEL = re.compile(r"\b(?:beta|sigma|pi|rho|gamma|phi|conduct)\s*\[(?:[^\[\]]|\[[^\[\]]*\])*\]")
 
 
@@ -187,6 +197,8 @@ def from_text(text: str, q: Quantities) -> list[Restriction]:
             pass
         case _:
             raise expression.fail("a restriction compares two sides by ==, <= or >=")
+    _warn_of_typos(expression, q)
+    _warn_of_percentages(expression, comparison)
     rows = _rows(expression, where, q)
     sides = [_value(expression, x, q, rows) for x in (comparison.left, *comparison.comparators)]
     items = []
@@ -195,6 +207,41 @@ def from_text(text: str, q: Quantities) -> list[Restriction]:
             raise expression.fail("a restriction compares two sides by ==, <= or >=")
         items.append(replace(_restriction(text, left - right, op), right=right))
     return items
+
+
+def _is_of_columns(node: ast.expr, q: Quantities) -> bool:
+    """Whether it names no parameter or quantity, and takes no mean."""
+    calls = (part.func for part in ast.walk(node) if isinstance(part, ast.Call))
+    if any(ast.unparse(function) not in (*FUNCTIONS, "left", "right") for function in calls):
+        return False
+    unknowns = {*q._names, *q._problem.design.labels}
+    return all(q._table.has(name) and name not in unknowns for name in variables(node))
+
+
+def _warn_of_typos(expression: Expression, q: Quantities) -> None:
+    columns = in_table(q._table)
+    warn_of_typos(expression, lambda name: columns(name) if q._table.has(name) else np.zeros(1))
+
+
+def _fraction(node: ast.expr) -> str | None:
+    """The name of the quantity, if this is one that lies between 0 and 1, or its mean."""
+    match node:
+        case ast.Call(ast.Name("mean"), [values, *_]):
+            return _fraction(values)
+        case ast.Name(name) | ast.Call(ast.Name(name)) if _FRACTIONS.match(name):
+            return name
+    return None
+
+
+def _warn_of_percentages(expression: Expression, comparison: ast.Compare) -> None:
+    sides = [comparison.left, *comparison.comparators]
+    for side, other in itertools.permutations(sides[:3], 2):
+        match _fraction(side), other:
+            case str() as name, ast.Constant(int() | float() as value) if 2 <= value <= 100:
+                warn(
+                    f"In {expression.text!r}, {name} is a fraction, so {value:g} stands for "
+                    f"{100 * value:,g}%. For {value:g}%, write {value / 100:g}."
+                )
 
 
 def _unmarked(arguments: list[ast.expr]) -> list[ast.expr]:
@@ -229,7 +276,9 @@ def _value(expression: Expression, node: ast.expr, q: Quantities, rows: Indices 
                 return q.mean(_value(expression, values, q, _rows(expression, where, q)))
         if (called := q._called(expression, part)) is not None:
             return called if rows is None else called[rows.tolist()]
-        return compare_ids(part, table)
+        if isinstance(part, ast.Compare) and _is_of_columns(part, q):
+            return evaluate(expression, table, part).copy()
+        return None
 
     value = expression.evaluate(variable, special, node)
     if not isinstance(value, ca.MX) and not np.isfinite(value).all():

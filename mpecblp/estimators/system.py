@@ -172,7 +172,7 @@ class System:
             return self.constant, self.is_linear
         g = -self.linear[:, phi] @ np.linspace(0.3, 0.6, len(phi))
         others = ~np.isin(np.arange(len(self.is_linear)), [*phi, *self.theta])
-        return self.moments.linear_slopes(g), others
+        return self.moments.linear_slopes(g, self.linear), others
 
     def solve(self, params: Array, near: Near = None, inner: NFXP = TIGHT) -> Solution | None:
         """None if some market's equations could not be solved."""

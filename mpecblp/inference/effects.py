@@ -5,6 +5,7 @@ import pandas as pd
 
 from mpecblp.arrays import Array
 from mpecblp.data.formulas import expand_formula
+from mpecblp.data.precision import precisions
 from mpecblp.data.problem import Problem
 from mpecblp.data.terms import matrix
 from mpecblp.economics.moments import Scores
@@ -116,7 +117,9 @@ def minimum_distance(
             'with covariance="unadjusted".'
         )
     lengths = np.maximum(np.linalg.norm(root @ x, axis=0), 1e-300)
-    if np.linalg.matrix_rank(root @ x / lengths) < len(terms):
+    noise = precisions([term.label for term in terms], problem.equations[0].rounded)
+    tolerance = np.linalg.norm(noise) or None
+    if np.linalg.matrix_rank(root @ x / lengths, tolerance) < len(terms):
         raise InputError(f"The terms of {formula!r} are collinear across {effect}.")
     cov = np.linalg.inv((root @ x).T @ (root @ x))
     beta = cov @ (root @ x).T @ root @ (found[effect].to_numpy() + others)

@@ -10,6 +10,7 @@ import numpy as np
 
 from mpecblp.arrays import Array
 from mpecblp.data.instruments import expand_instruments, quadratic_differences
+from mpecblp.data.precision import SINGLE
 from mpecblp.data.problem import Problem
 from mpecblp.data.terms import CONSTANT, matrix
 from mpecblp.economics.moments import Scores
@@ -20,6 +21,7 @@ from mpecblp.inference.hypotheses import ChiSquaredTest
 from mpecblp.solvers.linalg import whitening
 
 _GONE = 1e-8  # the part of a column that is left where others explain it
+_GONE_IN_SINGLE = 10 * SINGLE  # the same where the data are rounded to single precision
 
 
 def _candidates(problem: Problem, entries: Sequence[str] | None) -> list[tuple[str, Array]]:
@@ -32,13 +34,14 @@ def _candidates(problem: Problem, entries: Sequence[str] | None) -> list[tuple[s
     return [x for term in terms.values() for x in quadratic_differences(term, table, design)]
 
 
-def _added(basis: Array, columns: Array, lengths: Array) -> Array:
+def _added(problem: Problem, basis: Array, columns: Array, lengths: Array) -> Array:
     """An orthonormal basis for what the columns add to another."""
     columns = columns / np.where(lengths > 0, lengths, 1.0)
     for _ in range(2):
         columns = columns - basis @ (basis.T @ columns)
     left, values, _ = np.linalg.svd(columns, full_matrices=False)
-    return np.asarray(left[:, values > _GONE])
+    gone = _GONE_IN_SINGLE if problem.equations[0].rounded else _GONE
+    return np.asarray(left[:, values > gone])
 
 
 def _with_means(problem: Problem, basis: Array, endogenous: bool) -> Array:
@@ -47,7 +50,7 @@ def _with_means(problem: Problem, basis: Array, endogenous: bool) -> Array:
     others = [x for x in design.terms if x not in design.linear]
     columns = matrix([x for x in others if (x in design.endogenous) == endogenous], problem.table)
     lengths = np.linalg.norm(columns, axis=0)
-    return np.hstack([basis, _added(basis, problem.equations[0].absorb(columns), lengths)])
+    return np.hstack([basis, _added(problem, basis, problem.equations[0].absorb(columns), lengths)])
 
 
 def iia_test(
@@ -62,14 +65,14 @@ def iia_test(
     demand, rows, named = problem.equations[0], len(problem.shares), _candidates(problem, entries)
     raw = np.reshape([values for _, values in named], (len(named), rows)).T
     exogenous = _with_means(problem, np.linalg.qr(demand.x[:, ~demand.endogenous])[0], False)
-    tested = _added(exogenous, demand.absorb(raw), np.linalg.norm(raw, axis=0))
+    tested = _added(problem, exogenous, demand.absorb(raw), np.linalg.norm(raw, axis=0))
     if entries is not None and not tested.shape[1]:
         raise InputError(
             f"{listed(entries)} add nothing to the exogenous terms and the absorbed effects, so "
             "there is nothing to test."
         )
     known = np.hstack([exogenous, tested])
-    z = np.hstack([demand.z, _added(demand.z, known, np.ones(known.shape[1]))])
+    z = np.hstack([demand.z, _added(problem, demand.z, known, np.ones(known.shape[1]))])
     x = _with_means(problem, _with_means(problem, np.linalg.qr(demand.x)[0], False), True)
     x = np.hstack([x, demand.absorb(problem.within_nests)])
     x /= np.linalg.norm(x, axis=0)

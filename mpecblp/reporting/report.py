@@ -15,6 +15,7 @@ from mpecblp.reporting import plots
 from mpecblp.reporting.page import page
 from mpecblp.reporting.sheet import Sheet
 from mpecblp.search.optimum import Listed
+from mpecblp.spec.declarations import product_columns
 
 _OPTIMA = 6
 _MEDIAN_ENTRIES = 2_000_000  # beyond this many, the heat map shows one market and not the median
@@ -70,10 +71,11 @@ def _surveys(table: pd.DataFrame) -> list[Sheet]:
 
 def _heat_map(fit: Measured, state: DemandState) -> list[Any]:
     markets = state.markets
-    sizes, product = np.bincount(markets.ids.codes), markets.design.products.product
+    sizes = np.bincount(markets.ids.codes)
+    product = product_columns(markets.design.products)
     if (
         product
-        and len(markets.table.ids(product)) <= 60
+        and len(markets.table.ids(*product)) <= 60
         and (sizes**2).sum() < _MEDIAN_ENTRIES
         and len(sizes) < 2000
     ):

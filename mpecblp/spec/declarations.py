@@ -8,21 +8,23 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from mpecblp.errors import InputError
+from mpecblp.errors import InputError, warn
 from mpecblp.spec import checks
 from mpecblp.spec.checks import Check, Checked
 from mpecblp.spec.conduct import conduct_of
-from mpecblp.spec.kinds import Conducts, Data, ProfitWeights
+from mpecblp.spec.kinds import Conducts, Data, Join, ProfitWeights, ReadSettings
 
 RULES = ("sobol", "halton", "scrambled_halton", "mlhs", "monte_carlo")
 MOMENTS = ("levels", "innovations", "differenced")
 QUADRATURES = ("gauss_hermite", "sparse_grid")
+_PERCENTAGE = 5  # a profit weight from which on it is evidently one
 _READING: dict[str, Check] = {
     "encoding": checks.text,
     "delimiter": checks.one_of((",", ";", "\t", "|", " ")),
     "decimal": checks.one_of((".", ",")),
     "header": checks.whole(1),
     "sheet": checks.text,
+    "names": checks.texts,
 }
 
 
@@ -33,18 +35,43 @@ def reading(name: str, value: Any) -> dict[str, Any]:
     return {key: _READING[key](key, item) for key, item in given.items()}
 
 
+def _joins(name: str, value: Any) -> tuple[dict[str, Any], ...]:
+    given = [value] if isinstance(value, Mapping) else value or ()
+    if not isinstance(given, list | tuple) or not all(isinstance(x, Mapping) for x in given):
+        raise checks.wrong(name, 'a table such as {"data": "sizes.csv", "on": "year"}', value)
+    joins = []
+    for join in given:
+        checks.known_keys(f"`{name}`", join, ("data", "on", "read"))
+        keys = checks.texts("on", join.get("on"))
+        if join.get("data") is None or not keys:
+            raise InputError(f"`{name}` needs `data`, and in `on` the columns that match its rows.")
+        joins.append({"data": join["data"], "on": keys, "read": reading("read", join.get("read"))})
+    return tuple(joins)
+
+
+def joins_of(products: Products) -> tuple[dict[str, Any], ...]:
+    return _joins("join", products.join)
+
+
 def profit_weights(name: str, value: Any) -> dict[Any, dict[Any, float]]:
     """Check a firm-by-firm matrix, given as a frame or as a table of tables."""
     if isinstance(value, pd.DataFrame):
         value = dict(value.iterrows())
-    return dict(checks.table_of(checks.table_of(checks.number))(name, value))
+    weights = dict(checks.table_of(checks.table_of(checks.number))(name, value))
+    largest = max((weight for row in weights.values() for weight in row.values()), default=0)
+    if largest >= _PERCENTAGE:
+        warn(
+            f"In `{name}`, a firm's own profit has the weight 1, so {largest:g} puts another's far "
+            f"above it. For {largest:g}%, write {largest / 100:g}."
+        )
+    return weights
 
 
 def _column_or_number(name: str, value: Any) -> str | float:
     return checks.text(name, value) if isinstance(value, str) else checks.positive(name, value)
 
 
-def _nests(name: str, value: Any) -> str | tuple[str, ...] | None:
+def _one_or_several(name: str, value: Any) -> str | tuple[str, ...] | None:
     found = checks.texts(name, value)
     if len(set(found)) < len(found):
         raise checks.wrong(name, "a list of different columns", value)
@@ -53,6 +80,10 @@ def _nests(name: str, value: Any) -> str | tuple[str, ...] | None:
 
 def nest_columns(demand: Demand) -> tuple[str, ...]:
     return checks.texts("nest", demand.nest)
+
+
+def product_columns(products: Products) -> tuple[str, ...]:
+    return checks.texts("product", products.product)
 
 
 _MOMENT_CHECKS = {"moments": checks.one_of(MOMENTS), "more_moments": checks.table_of(checks.texts)}
@@ -80,7 +111,8 @@ class Products(Checked):
     data
         A frame, the path of a file, or "example:NAME".
     market
-        The column that names the market, or several such as ["city", "year"].
+        The column that names the market, or several such as ["city", "year"]. Without it all rows
+        are one market.
     share
         The share of the whole potential market: a column, or an expression such as "pct / 100".
     quantity, market_size
@@ -89,7 +121,7 @@ class Products(Checked):
     price
         A column or an expression. By default, every demand term that involves it is endogenous.
     product
-        The column that labels elasticities, and matches rows in a counterfactual.
+        The column that labels elasticities and matches rows in a counterfactual, or several.
     firm
         The column of owners, which markups, mergers and `Supply` need.
     cluster
@@ -105,6 +137,10 @@ class Products(Checked):
         What an incomplete row leads to: "error" or "drop".
     read
         Settles an ambiguous file, by the keys encoding, delimiter, decimal, header and sheet.
+        For a file without a header line, the key names lists its columns.
+    join
+        Adds the columns of a second table, as {"data": "sizes.csv", "on": "year"}, or of a list of
+        such. Each may have its own `read`. Every row must match exactly one row there.
 
     Examples
     --------
@@ -114,12 +150,12 @@ class Products(Checked):
 
     data: Data = field(repr=False)
     _: KW_ONLY
-    market: str | Sequence[str]
+    market: str | Sequence[str] = ()
     share: str | None = None
     quantity: str | None = None
     market_size: str | float | None = None
     price: str | None = None
-    product: str | None = None
+    product: str | Sequence[str] | None = None
     firm: str | None = None
     cluster: str | None = None
     period: str | None = None
@@ -127,10 +163,13 @@ class Products(Checked):
     ownership: ProfitWeights | None = None
     where: str | None = None
     missing: str = "error"
-    read: Mapping[str, str | int] = field(default_factory=dict)
+    read: ReadSettings = field(default_factory=dict)
+    join: Join | Sequence[Join] = field(default=(), repr=False)
 
     _checks: ClassVar[Mapping[str, Check]] = {
-        **dict.fromkeys(("share", "quantity", "price", "product", "firm", "cluster"), checks.text),
+        **dict.fromkeys(("share", "quantity", "price", "firm", "cluster"), checks.text),
+        "product": _one_or_several,
+        "join": _joins,
         "market": checks.texts,
         "period": checks.text,
         "series": checks.texts,
@@ -142,12 +181,12 @@ class Products(Checked):
     }
 
     def _check_together(self) -> None:
-        if not self.market:
-            raise InputError("`market` must name at least one column.")
         if (self.quantity is None) != (self.market_size is None) or (self.share and self.quantity):
             raise InputError("Products takes either `share`, or `quantity` with `market_size`.")
         if self.period is not None and self.product is None:
             raise InputError("`period` follows each product over time, so it needs `product`.")
+        if self.period is not None and not self.market:
+            raise InputError("`period` needs `market`, which may be that same column.")
         if self.series is not None and self.period is None:
             raise InputError("`series` needs `period`, the column of time.")
         if self.ownership is not None and self.firm is None:
@@ -221,7 +260,7 @@ class Demand(Checked):
         "distributions": checks.table_of(
             checks.one_of(("normal", "lognormal", "-lognormal", "logit-normal"))
         ),
-        "nest": _nests,
+        "nest": _one_or_several,
         "expenditure": checks.flag,
         "rho_by_nest": checks.flag,
         **_MOMENT_CHECKS,
@@ -288,7 +327,7 @@ class Agents(Checked):
     by_product: Data | None = field(default=None, repr=False)
     available: str | None = None
     importance: bool = False
-    read: Mapping[str, str | int] = field(default_factory=dict)
+    read: ReadSettings = field(default_factory=dict)
 
     _checks: ClassVar[Mapping[str, Check]] = {
         **dict.fromkeys(("weight", "agent", "available"), checks.text),

@@ -1,7 +1,9 @@
 """Arithmetic in formulas and restrictions. It is parsed and walked, never run as Python."""
 
 import ast
+import copy
 import functools
+import itertools
 import keyword
 import operator
 import re
@@ -16,6 +18,7 @@ from mpecblp.errors import InputError, nearest
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 50
+_LONGEST_REPEATED = 12  # nodes of a syntax tree, as in second(left(code, 2))
 
 # name: (number of arguments, for arrays, for CasADi symbols)
 FUNCTIONS: dict[str, tuple[int, Callable[..., Any], Callable[..., Any]]] = {
@@ -217,15 +220,21 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         self.generic_visit(node)
         match node.left, node.ops, node.comparators:
-            case ast.Constant(value=str()), [ast.Eq() | ast.NotEq()], [ast.Name() as column]:
+            case ast.Constant(value=str()), [ast.Eq() | ast.NotEq()], [column] if _is_short(column):
                 return ast.Compare(column, node.ops, [node.left])
-            case ast.Name(id=name), [ast.In() | ast.NotIn() as op], [
+            case column, [ast.In() | ast.NotIn() as op], [
                 ast.List(elts=[_, *_] as items) | ast.Tuple(elts=[_, *_] as items)
-            ]:
-                tests = [ast.Compare(ast.Name(name, ast.Load()), [ast.Eq()], [x]) for x in items]
+            ] if _is_short(column):
+                tests = [ast.Compare(copy.deepcopy(column), [ast.Eq()], [x]) for x in items]
                 either = ast.BoolOp(ast.Or(), [*tests])
                 return either if isinstance(op, ast.In) else ast.UnaryOp(ast.Not(), either)
         return node
+
+
+def _is_short(node: ast.expr) -> bool:
+    """Whether it is a name, or a call such as left(code, 2), that is cheap to repeat."""
+    parts = itertools.islice(ast.walk(node), _LONGEST_REPEATED + 1)
+    return isinstance(node, ast.Name | ast.Call) and len(list(parts)) <= _LONGEST_REPEATED
 
 
 def _allowed(node: ast.AST) -> bool:

@@ -40,3 +40,5 @@ Hypothesis: TypeAlias = str | Callable[..., object] | Sequence[str | Callable[..
 Statistic: TypeAlias = float | np.ndarray | pd.Series | pd.DataFrame  # computed at each draw
 Executor: TypeAlias = DaskClient | str | int  # or a scheduler's address, or a number of workers
 FitOption: TypeAlias = Weighting | Params | Bounds | Hypothesis | Executor | bool | None
+ReadSettings: TypeAlias = Mapping[str, str | int | Sequence[str]]
+Join: TypeAlias = Mapping[str, "Data | Sequence[str] | ReadSettings"]

@@ -44,12 +44,25 @@ class ModelFile:
         if missing := [key for key in required if key not in given]:
             raise InputError(f"[{name}] in {self.path} needs the key {missing[0]!r}.")
         for key in (key for key in _PATHS if key in given):
-            if not checks.text(key, given[key]).startswith("example:"):
-                home = Path.home() if given[key].startswith("~/") else self.path.parent
-                given[key] = home / given[key].removeprefix("~/")
+            given[key] = self._located(key, given[key])
+        if "join" in given:
+            joins = given["join"] if isinstance(given["join"], list) else [given["join"]]
+            given["join"] = [self._join(join) for join in joins]
         if isinstance(given.get("executor"), str):
             raise InputError(f"In [{name}] of {self.path}, `executor` must be a number of workers.")
         return given
+
+    def _located(self, key: str, value: Any) -> str | Path:
+        text = checks.text(key, value)
+        if text.startswith("example:"):
+            return text
+        home = Path.home() if text.startswith("~/") else self.path.parent
+        return home / text.removeprefix("~/")
+
+    def _join(self, join: Any) -> Any:
+        if not isinstance(join, dict) or "data" not in join:
+            return join  # which `Products` refuses
+        return join | {"data": self._located("data", join["data"])}
 
     def build(self, name: str, kind: Any = None) -> Any:
         """The object whose arguments a table holds."""
@@ -73,7 +86,11 @@ class ModelFile:
     def inputs(self) -> list[Path]:
         """The files that running this one reads."""
         tables = [*self.tables.items(), *(("[surveys]", table) for table in self.surveys)]
-        named = (self._checked(n, each, each, ()).get(key) for n, each in tables for key in _PATHS)
+        given = [self._checked(name, table, table, ()) for name, table in tables]
+        given += [
+            join for table in given for join in table.get("join", ()) if isinstance(join, dict)
+        ]
+        named = (table.get(key) for table in given for key in _PATHS)
         return [self.path, *(path for path in named if isinstance(path, Path))]
 
     def method(self, name: Any) -> Any:

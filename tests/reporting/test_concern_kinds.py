@@ -79,4 +79,4 @@ def test_a_rival_must_tell_another_story():
 def test_the_manual_lists_every_kind_in_order():
     page = (ROOT / "docs" / "estimation.md").read_text("utf-8")
     section = page.partition("## Concerns")[2].partition("\n## ")[0]
-    assert tuple(re.findall(r"^\| `(\w+)` \|", section, re.MULTILINE)) == KINDS
+    assert tuple(re.findall(r"^\| `(\w+)` \|", section, re.MULTILINE)) == ("kind", *KINDS)

@@ -12,7 +12,7 @@ import numpy as np
 
 from mpecblp.arrays import Array, Indices
 from mpecblp.data.choices import Joint
-from mpecblp.data.lookup import Located, looked_up
+from mpecblp.data.conditions import Column, Evaluation
 from mpecblp.data.markets import Markets
 from mpecblp.data.survey.values import AGENT, SECOND, Factor, Factors, Split, Value
 
@@ -40,27 +40,25 @@ class Grid:
         found = np.concatenate([np.zeros_like(values[:, :1]), values], axis=1)
         return found[:, None] if second else found[:, :, None]
 
-    def _locate(self, name: str) -> Located | Array:
+    def _locate(self, name: str) -> Column | Array:
         kind, _, column = name.partition(":")
         batch, population, second = self.batch, self.markets.population, kind.startswith(SECOND)
         if not column:
             return self.by_choice(np.ones((len(batch.markets), batch.products, 1)), second)
         if kind == AGENT:
             assert population.people is not None
-            return Located(population.people, column, lambda x: x[self.origin][:, None, None])
+            return Column(population.people, column, lambda x: x[self.origin][:, None, None])
         if kind.endswith("pair"):
             assert population.pairs is not None
-            return Located(
-                population.pairs, column, lambda x: self.by_choice(x[self.places], second)
-            )
+            return population.pairs.column(column, lambda x: self.by_choice(x[self.places], second))
         if kind == "market":
-            return Located(self.markets.table, column, lambda x: batch.stack(x)[:, :1, None])
-        return Located(self.markets.table, column, lambda x: self.by_choice(batch.stack(x), second))
+            return Column(self.markets.table, column, lambda x: batch.stack(x)[:, :1, None])
+        return Column(self.markets.table, column, lambda x: self.by_choice(batch.stack(x), second))
 
     def raw(self, factor: Factor) -> Array:
         """It may be undefined in places."""
         if factor not in self._raw:
-            found = None if factor.node is None else looked_up(*factor.node, self._locate)
+            found = None if factor.node is None else Evaluation(*factor.node, self._locate).values
             self._raw[factor] = factor.arrays[self.number] if found is None else found
         return self._raw[factor]
 

@@ -5,11 +5,12 @@ import copy
 
 import numpy as np
 
-from mpecblp.data.ids import key
+from mpecblp.arrays import Array
+from mpecblp.data.conditions import Column, unmatched_ids, unquoted_date
 from mpecblp.data.markets import Markets
 from mpecblp.data.survey.values import AGENT, FIRST, SECOND
 from mpecblp.data.table import Table
-from mpecblp.errors import nearest
+from mpecblp.errors import nearest, warn
 from mpecblp.spec.expressions import WHERE, Expression
 
 STATISTICS = {"mean": 1, "cov": 2, "corr": 2}  # and the number of arguments of each
@@ -101,11 +102,15 @@ class Names:
             return self._pairs.table
         return self._people if kind == AGENT and self._people is not None else self._table
 
+    def _column(self, name: str) -> Column | Array:
+        kind, _, column = name.partition(":")
+        return Column(self.table_of(kind), column) if column else np.zeros(1)
+
     def _check_text(self, expression: Expression, node: ast.expr) -> None:
-        match node:
-            case ast.Compare(ast.Name(id=name), _, [ast.Constant(value=str() as text)]):
-                kind, _, column = name.partition(":")
-                ids = self.table_of(kind).ids(column) if column else None
-                if ids is not None and key(text) not in ids.positions:
-                    hint = nearest(text, ids.labels)
-                    raise expression.fail(f"{column!r} never holds {text!r}. {hint}")
+        if not isinstance(node, ast.Compare):
+            return
+        if remark := unquoted_date(expression.text):
+            warn(f"In {expression.text!r}, {remark}")
+        for unmatched in unmatched_ids(expression, node, self._column):
+            column = unmatched.column.name
+            raise expression.fail(f"{column!r} never holds {unmatched.text!r}. {unmatched.hint}")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 import operator
 from functools import cached_property
@@ -11,18 +10,28 @@ import numpy as np
 import pandas as pd
 
 from mpecblp.arrays import Array, Indices, Mask
+from mpecblp.data.conditions import Column, Evaluation
 from mpecblp.data.ids import Ids, key
-from mpecblp.data.lookup import Located, looked_up
 from mpecblp.data.markets import Markets
 from mpecblp.data.survey.frame import Frame
 from mpecblp.data.survey.values import AGENT, ONE, SECOND, Value
 from mpecblp.data.table import Table
 from mpecblp.errors import InputError, listed, nearest, warn
+from mpecblp.spec.declarations import product_columns
 from mpecblp.spec.survey import Survey
 
 
 def choice_column(survey: Survey, markets: Markets) -> str:
-    return survey.choice or markets.design.products.product or "product"
+    product = markets.design.products.product
+    return survey.choice or (product if isinstance(product, str) else "product")
+
+
+def refuse_several_columns(markets: Markets) -> None:
+    if len(columns := product_columns(markets.design.products)) > 1:
+        raise InputError(
+            "A survey's records name a product in one column, and `product` has "
+            f"{listed(columns)}. Give the products one column of ids."
+        )
 
 
 class Records:
@@ -31,6 +40,8 @@ class Records:
     def __init__(self, frame: Frame, table: Table) -> None:
         self._frame, self._survey, self._markets = frame, frame.survey, frame.markets
         self.table, self._chosen = table, dict[bool, Indices | None]()
+        if all(map(table.has, product_columns(frame.markets.design.products))):
+            refuse_several_columns(frame.markets)
         self.market = self._market_codes()
         kept = self.market >= 0
         self._keep(
@@ -61,8 +72,10 @@ class Records:
 
     @cached_property
     def _products(self) -> Ids:
-        table, product = self._markets.table, self._markets.design.products.product
-        return table.ids(product) if product else Ids.of(pd.Series(table.index.to_flat_index()))
+        refuse_several_columns(self._markets)
+        table = self._markets.table
+        product = product_columns(self._markets.design.products)
+        return table.ids(*product) if product else Ids.of(pd.Series(table.index.to_flat_index()))
 
     def chosen(self, second: bool) -> Indices | None:
         """None if the records have no column of that choice."""
@@ -113,19 +126,19 @@ class Records:
                 "was taken away with the first. An empty cell means the outside good."
             )
 
-    def _locate(self, name: str) -> Located | Array:
+    def _locate(self, name: str) -> Column | Array:
         kind, _, column = name.partition(":")
         markets, second = self._markets, kind.startswith(SECOND)
         if kind == AGENT:
-            return Located(self.table, column, copy.copy)
+            return Column(self.table, column)
         if kind == "market":
             firsts = np.unique(markets.ids.codes, return_index=True)[1]
-            return Located(markets.table, column, lambda x: x[firsts][self.market])
+            return Column(markets.table, column, lambda x: x[firsts][self.market])
         own, rows = "second_" * second + (column or "inside"), self.chosen(second)
         pairs = markets.population.pairs if kind.endswith("pair") else None
         if rows is None or (pairs is not None and not self.table.has(pairs.agent)):
             if self.table.has(own):
-                return Located(self.table, own, copy.copy)
+                return Column(self.table, own)
             if own == "inside":
                 return np.ones(len(self))
             wanted = self._survey.second if second else choice_column(self._survey, markets)
@@ -134,16 +147,18 @@ class Records:
         if not column:
             return (rows >= 0) * 1.0
         if pairs is None:
-            return Located(markets.table, column, lambda x: np.append(x, 0.0)[rows])
+            return Column(markets.table, column, lambda x: np.append(x, 0.0)[rows])
         places, bought = np.full(len(self), -1), np.flatnonzero(rows >= 0)
         places[bought] = pairs.find(markets.table, rows[bought], self.table, bought)
-        return Located(pairs, column, lambda x: np.append(x, 0.0)[places])
+        return pairs.column(column, lambda x: np.append(x, 0.0)[places])
 
     def values(self, value: Value) -> Array:
         """By record. A term is zero where one of its factors is, whatever the others are."""
         found = np.zeros(len(self))
         for factors, coefficient in value.terms:
-            parts = [looked_up(*f.node, self._locate) for f in factors if f.node is not None]
+            parts = [
+                Evaluation(*f.node, self._locate).values for f in factors if f.node is not None
+            ]
             zero = np.any([part == 0 for part in parts], axis=0)
             with np.errstate(invalid="ignore"):
                 found += np.where(zero, 0.0, functools.reduce(operator.mul, parts, coefficient))

@@ -9,7 +9,7 @@ from mpecblp.arrays import Array, Indices
 from mpecblp.data.choices import Joint
 from mpecblp.data.survey.frame import Frame
 from mpecblp.data.survey.grid import Grid
-from mpecblp.data.survey.records import choice_column
+from mpecblp.data.survey.records import choice_column, refuse_several_columns
 from mpecblp.data.survey.values import ONE, Split, Value
 from mpecblp.errors import InputError
 
@@ -81,6 +81,7 @@ def _table(frame: Frame, drawn: Indices, hidden: set[str]) -> pd.DataFrame:
     if (people := markets.population.people) is not None:
         shown = people.shown([c for c in people.columns if c not in hidden and c not in found])
         found |= {name: column.to_numpy()[origin] for name, column in shown.items()}
+    refuse_several_columns(markets)
     labels = np.array([*markets.product_labels(slice(None)), survey.outside], dtype=object)
     names = choice_column(survey, markets), survey.second
     return pd.DataFrame(

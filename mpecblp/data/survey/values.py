@@ -6,9 +6,7 @@ The model sums such a product without an array over all three.
 from __future__ import annotations
 
 import ast
-import functools
 import itertools
-import operator
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -26,7 +24,9 @@ AXES = {  # of each kind of name
     "first pair": {FIRST, AGENT},
     "second pair": {SECOND, AGENT},
 }
-_MOST_TERMS = 200
+# By the number of axes: the terms beyond which a part is not multiplied out. With two axes it is
+# then one factor, and with three it is refused.
+_MOST_TERMS = {2: 12, 3: 200}
 
 
 @dataclass(frozen=True, order=True)
@@ -110,9 +110,11 @@ def expanded(expression: Expression, node: ast.expr) -> Value:
     axes = _axes(node)
     if not axes:
         return Value.of(float(expression.evaluate(float, node=node)))
-    found = _multiplied_out(expression, node) if len(axes) > 1 else None
-    if found is not None and len(found.terms) <= _MOST_TERMS:
-        return found
+    if len(axes) > 1:
+        most = _MOST_TERMS[len(axes)]
+        found = _multiplied_out(expression, node, most)
+        if found is not None and len(found.terms) <= most:
+            return found
     if len(axes) > 2:
         raise expression.fail(
             "a part of it depends on the agent and on both choices at once. Write it as sums and "
@@ -121,7 +123,9 @@ def expanded(expression: Expression, node: ast.expr) -> Value:
     return Value.of(Factor(ast.dump(node), axes, (expression, node)))
 
 
-def _multiplied_out(expression: Expression, node: ast.expr) -> Value | None:
+def _multiplied_out(expression: Expression, node: ast.expr, most: int) -> Value | None:
+    """None if it cannot be, or once a list of conditions has given over `most` terms."""
+
     def of(part: ast.expr) -> Value:
         return expanded(expression, part)
 
@@ -144,12 +148,14 @@ def _multiplied_out(expression: Expression, node: ast.expr) -> Value | None:
             return of(operand)
         case ast.UnaryOp(ast.Not(), operand):
             return ONE - truth(expression, operand)
-        case ast.BoolOp(ast.And(), parts):
-            return functools.reduce(operator.mul, (truth(expression, part) for part in parts))
-        case ast.BoolOp(ast.Or(), parts):
-            found = Value(())
-            for part in (truth(expression, part) for part in parts):
-                found += (ONE - found) * part
+        case ast.BoolOp(operator, [first, *others]):
+            found = truth(expression, first)
+            for other in others:
+                part = truth(expression, other)
+                both = found * part
+                found = both if isinstance(operator, ast.And) else found + part - both
+                if len(found.terms) > most:
+                    return None
             return found
     return None
 
