@@ -90,4 +90,6 @@ nav:
       - api/results.md
       - formats.md
       - kernels.md
+      - limits.md
+      - platforms.md
       - architecture.md

@@ -41,6 +41,17 @@ def require_memory(numbers: float, subject: str, remedy: str) -> None:
         raise MemoryLimitError(f"{shortage(subject, needed, free)} {remedy}")
 
 
+def require_working_memory(numbers: float) -> None:
+    """The last defence, deep in a computation, before the system ends the process or swaps.
+
+    It raises `MemoryError`, which no search mistakes for a bad trial point.
+    """
+    needed = 8 * numbers
+    if needed > ALWAYS_FITS and needed > (free := available_memory()):
+        found = shortage("One step of the computation", needed, free)
+        raise MemoryError(f"{found} Use fewer agents or threads, or smaller markets.")
+
+
 def shortage(subject: str, needed: float, free: float) -> str:
     return (
         f"{subject} needs about {needed / 1e9:,.2f} GB of memory and {free / 1e9:,.2f} GB is free "

@@ -12,6 +12,7 @@ import pandas as pd
 from mpecblp.analysis import simulation
 from mpecblp.analysis.durables import PUBLISHED, simulate_dynamic
 from mpecblp.data import examples
+from mpecblp.memory import require_memory
 from mpecblp.spec.declarations import Agents, Demand, Products
 
 _Part = TypeVar("_Part", bound=Products | Agents)
@@ -62,6 +63,8 @@ def dube_fox_su(
     above zero numbers other characteristics, which no seed changes. With `rho` the products are
     also put in three nests, which the article does not do.
     """
+    subject = f"Simulating {markets:,} markets of {products:,} products and {agents:,} agents"
+    require_memory(150 * markets * products + 10 * agents, subject, "Lower one of these.")
     fixed, rng = np.random.default_rng(seed), np.random.default_rng([seed, replication, 1])
     seeded = _characteristics(products, fixed)
     x = np.tile(numbered_characteristics(products, draw) if draw else seeded, (markets, 1))

@@ -14,6 +14,7 @@ from mpecblp.data.terms import locate
 from mpecblp.economics.durable import period
 from mpecblp.errors import ConvergenceError, InputError, listed
 from mpecblp.estimators.likelihood.dynamic import Bellman, Layout, domain
+from mpecblp.memory import require_memory
 from mpecblp.spec import checks
 from mpecblp.spec.dynamics import Dynamics
 from mpecblp.spec.kinds import Params
@@ -97,7 +98,13 @@ def simulate_dynamic(
         raise InputError(
             "The price process is not stationary: `price_lag` has an eigenvalue of 1 or more."
         )
-    periods, markets = checks.whole(2)("periods", periods), checks.whole(1)("markets", markets)
+    periods = checks.whole(2, 1_000_000)("periods", periods)
+    markets = checks.whole(1, 1_000_000)("markets", markets)
+    require_memory(
+        markets * len(names) * (5 * _BURN_IN + 20 * periods),
+        f"Simulating {markets:,} markets for {periods:,} periods",
+        "Lower `markets` or `periods`.",
+    )
     rng = np.random.default_rng(checks.whole(0)("seed", seed))
     first, second = rng.standard_normal((2, _BURN_IN + periods, markets, len(names)))
     prices = np.exp(log_first) * first + intercepts

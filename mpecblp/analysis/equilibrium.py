@@ -24,6 +24,7 @@ from mpecblp.analysis.state import DemandState
 from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.economics.demand import DemandGraph
 from mpecblp.errors import ConvergenceError, InputError, listed, warn
+from mpecblp.memory import require_memory
 
 _FIXED_POINT_STEPS = 1000
 _NEWTON_AFTER = 40  # steps; then Newton's method serves the markets that are close
@@ -341,5 +342,8 @@ def pass_through(state: DemandState, market: object) -> Array:
     """Row j, column k: dp_j/dc_k at the observed equilibrium."""
     state.warn_of_omissions(state.price)
     state.warn_of_moving_costs()
+    one = state.markets.find(market)
+    subject = f"Pass-through among {one.products:,} products"
+    require_memory(6 * one.products**2, subject, "Raise the costs in a counterfactual instead.")
     jacobians = pricing_jacobians(state, Pricing.observed(state))
-    return solve_dense(*jacobians(state.markets.find(market)))
+    return solve_dense(*jacobians(one))

@@ -20,6 +20,7 @@ from mpecblp.data.markets import Batch
 from mpecblp.data.ownership import check_integrated
 from mpecblp.economics.remainders import Removal
 from mpecblp.errors import InputError, listed, warn
+from mpecblp.memory import require_memory
 from mpecblp.spec import checks
 from mpecblp.spec.conduct import conduct_of
 from mpecblp.spec.declarations import product_columns
@@ -75,6 +76,16 @@ class Measures(ABC):
         check_integrated(game, state.markets)
         return Observed(state.within(state.setting.with_conduct(game)))
 
+    def _market_for_square(self, market: Label | None) -> Batch:
+        """The market, if there is room for a table of its products by its products."""
+        one = self._state.markets.find(market)
+        require_memory(
+            4 * one.products**2,
+            f"A table of {one.products:,} products by as many",
+            "Use a measure by row, such as own_elasticities().",
+        )
+        return one
+
     def _square(self, one: Batch, values: Array) -> pd.DataFrame:
         labels = self._state.markets.product_labels(one.rows)
         return pd.DataFrame(values, index=labels, columns=labels)
@@ -98,6 +109,12 @@ class Measures(ABC):
                 "A median over markets matches products by name: give Products(product=...)."
             )
         ids = markets.table.ids(*product)
+        pairs = sum(len(batch.markets) * batch.products**2 for batch in markets.batches)
+        require_memory(
+            10 * pairs + 2 * len(ids) ** 2,
+            f"A median over markets for each pair of {len(ids):,} products",
+            "Ask for one market's table, or for own_elasticities().",
+        )
         entries = []
         for market in markets.singles():
             codes = ids.codes[market.rows]
@@ -123,7 +140,7 @@ class Measures(ABC):
         >>> fit.elasticities("C01Q1").iloc[0, :3].round(3).tolist()
         [-2.345, 0.008, 0.124]
         """
-        return self._elasticities(wrt)(self._state.markets.find(market))
+        return self._elasticities(wrt)(self._market_for_square(market))
 
     @one_blas_thread()
     def own_elasticities(self, *, wrt: str | None = None) -> pd.Series:
@@ -190,7 +207,7 @@ class Measures(ABC):
         --------
         >>> to_outside = np.diag(fit.diversion_ratios("C01Q1"))
         """
-        return self._diversions(wrt)(self._state.markets.find(market))
+        return self._diversions(wrt)(self._market_for_square(market))
 
     @one_blas_thread()
     def long_run_diversion_ratios(self, market: Label | None = None) -> pd.DataFrame:
@@ -207,7 +224,8 @@ class Measures(ABC):
         --------
         >>> second_choices = fit.long_run_diversion_ratios("C01Q1").loc["F1B04"]
         """
-        state, one = self._state, self._state.markets.find(market)
+        state = self._state
+        one = self._market_for_square(market)
         self._observed_state.warn_of_omissions(None)
         values = state.market(one, {})
         both = Joint.of(state.graph, values, Removal()).table(values["weights"])[0, 1:]

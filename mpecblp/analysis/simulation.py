@@ -27,6 +27,7 @@ from mpecblp.data.selection import refuse_undecided
 from mpecblp.data.terms import matrix
 from mpecblp.errors import InputError, listed, warn
 from mpecblp.estimators.space import by_position
+from mpecblp.memory import require_memory
 from mpecblp.spec import checks
 from mpecblp.spec.conduct import conduct_of
 from mpecblp.spec.declarations import Agents, Demand, Products, Supply
@@ -129,6 +130,7 @@ def simulate(
     given_costs = None if costs is None else complete(per_row(costs, "costs", rows), "costs", rows)
 
     def solve(on_nodes: Markets) -> DemandState:
+        _check_memory(on_nodes)
         state = DemandState(Setting(on_nodes), true, delta)
         return _in_equilibrium(state, given_costs, shocks["omega"]) if equilibrium else state
 
@@ -151,6 +153,17 @@ def simulate(
         real = table.has(name) and table.expression(name) is None
         frame[frame.columns[table.position(name)] if real else name] = values[markets.input_order]
     return frame
+
+
+def _check_memory(markets: Markets) -> None:
+    """Every market's agents are held, and a few arrays of one batch's products by its agents."""
+    agents = [len(batch.markets) * batch.agents for batch in markets.batches]
+    cells = max(len(batch.markets) * batch.products * batch.agents for batch in markets.batches)
+    require_memory(
+        sum(agents) + 2 * cells,
+        f"Simulating {len(markets.table):,} rows with {sum(agents):,} agents in all",
+        "Use fewer agents, or smaller or fewer markets.",
+    )
 
 
 def _in_equilibrium(state: DemandState, costs: Array | None, omega: Array) -> DemandState:

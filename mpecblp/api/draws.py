@@ -29,6 +29,7 @@ from mpecblp.inference.bootstrap import Bootstrap, flattened, parameter_draws, s
 from mpecblp.inference.feasible_draws import Feasible
 from mpecblp.markets.inversion import ShareEquations, Start
 from mpecblp.markets.shard import Shard, Solved, invert, solve_shard
+from mpecblp.memory import require_memory
 from mpecblp.parallel import connected, run_tasks
 from mpecblp.runtime import Progress, Runtime
 from mpecblp.search.criterion import TIGHT
@@ -109,14 +110,18 @@ class Draws:
         deltas, kept = zip(*found, strict=True)
         return Drawn(self, params, np.concatenate(deltas), list(kept))
 
-    def normal(self, cov: Array, zero: ZeroColumns, count: int, seed: int) -> list[Array | str]:
+    def normal(
+        self, cov: Array, zero: ZeroColumns, count: int, seed: int, width: int
+    ) -> list[Array | str]:
         """Parameters drawn around the centre, within the bounds and restrictions of the options.
 
-        In place of a draw that cannot be brought within them stands the reason.
+        In place of a draw that cannot be brought within them stands the reason. There must
+        be room for the `width` values that each draw will give.
         """
         count = checks.whole(2, 1_000_000)("draws", count)
         seed = checks.whole(0)("seed", seed)
         centre = self.centre.params
+        _check_memory(count, len(centre) + width)
         restrictions = self._restrictions()
         space = self._space(restrictions)
         small = small_sigmas(self.problem.markets, centre, cov, space)
@@ -176,6 +181,7 @@ class Draws:
         executor: Any,
     ) -> Bootstrap:
         """`function` of the `fit` at each vector of parameters."""
+        _check_memory(len(tasks), len(at_centre))
         found: dict[int, Array | str] = {}
         warned: dict[int, list[str]] = {}
         progress = Progress()
@@ -190,6 +196,11 @@ class Draws:
         order = range(len(tasks))
         notes = list(_doubts([warned[k] for k in order]))
         return Bootstrap.of(at_centre, [found[k] for k in order], notes=notes)
+
+
+def _check_memory(count: int, width: int) -> None:
+    subject = f"Keeping {count:,} draws of {width:,} values"
+    require_memory(3 * count * width, subject, "Lower `draws`.")
 
 
 def _one_draw(

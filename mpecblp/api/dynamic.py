@@ -23,6 +23,7 @@ from mpecblp.errors import InputError, listed
 from mpecblp.estimators.diagnostics import Diagnostics
 from mpecblp.estimators.likelihood.criterion import LikelihoodPoint, check_method
 from mpecblp.estimators.likelihood.dynamic import DynamicLikelihood, Layout
+from mpecblp.memory import require_memory
 from mpecblp.parallel import connected
 from mpecblp.runtime import Progress, running
 from mpecblp.search.multistart import End, ranked, search_each
@@ -89,6 +90,17 @@ def _concerns(found: Maximised, values: list[float], parameters: int) -> Iterato
             "rising_demand",
             f"Demand slopes up: {listed(rising)} is positive. Try fewer types, or another `start`.",
         )
+
+
+def _check_memory(panel: Panel, dynamics: Dynamics) -> None:
+    """The factors are measured, and most of them are CasADi's derivatives."""
+    products = len(panel.names)
+    per_row = 3500 + 70 * (dynamics.order + 1) ** products
+    require_memory(
+        dynamics.types * (panel.prices.size * per_row + 60 * dynamics.terms(products)),
+        f"The dynamic model, with {panel.prices.size:,} rows and {dynamics.types} types,",
+        "Use fewer markets or periods, or lower `types`, `order` or `grid`.",
+    )
 
 
 def _one_start(
@@ -224,6 +236,7 @@ class DynamicModel:
             raise InputError('Both inner loops of the dynamic model use inner="newton".')
         check_method(options.method)
         count = options.starts if isinstance(options.starts, int) else 1
+        _check_memory(self._panel, self._dynamics)
         one = partial(_one_start, self._panel, self._dynamics, options)
         with connected(executor) as client:
             ends = search_each(one, range(count), client, Progress(False))

@@ -302,7 +302,7 @@ class Inference:
         threads = self._options.threads if executor is None else 1
         options = dataclasses.replace(self._options, threads=1)
         near = Draws(self._prepared, self._problem, options, estimate.weight, self._state, threads)
-        tasks = near.normal(estimate.cov, self._zero, draws, seed)
+        tasks = near.normal(estimate.cov, self._zero, draws, seed, len(at_estimate))
         return near.each(type(self), function, at_estimate, tasks, executor)
 
     def _drawn(

@@ -16,6 +16,7 @@ from mpecblp.data.readers import read_agents, read_pairs
 from mpecblp.economics.demand import DemandGraph
 from mpecblp.errors import ConvergenceError, InputError
 from mpecblp.estimators.system import System
+from mpecblp.memory import require_memory
 from mpecblp.runtime import Runtime
 from mpecblp.spec.declarations import Agents
 
@@ -75,6 +76,10 @@ def importance_sample(
     )
     if (population.weights < 0).any():
         raise InputError("Importance sampling needs candidates whose weights are not negative.")
+    people = population.people
+    columns = population.draws.shape[1] + len(people.columns if people else ())
+    subject = f"Keeping {size:,} agents in each of {len(markets):,} markets"
+    require_memory(len(markets) * size * (8 + 2 * columns), subject, "Lower `size`.")
     rows, weights = [], []
     for t, buying in sorted(_buying(candidates, params, runtime).items()):
         order = np.argsort(buying[: population.counts[t]])  # so that the strata differ
@@ -86,7 +91,7 @@ def importance_sample(
     chosen, design = np.concatenate(rows), markets.design
     firsts = np.unique(markets.ids.codes, return_index=True)[1].repeat(size)
     found = {name: markets.table.ids(name).by_row()[firsts] for name in design.products.market}
-    if (people := population.people) is not None:
+    if people is not None:
         shown = people.shown([name for name in people.columns if name not in found])
         found |= {name: column[population.origin[chosen]] for name, column in shown.items()}
     nodes = {f"{NODE}{k}": population.draws[chosen, k] for k in range(design.dimensions)}

@@ -24,6 +24,7 @@ from mpecblp.estimators.likelihood.priors import Nonlinear, Priors, Run
 from mpecblp.estimators.likelihood.random_walk import random_walk
 from mpecblp.estimators.system import System
 from mpecblp.inference.tastes import taste_products
+from mpecblp.memory import require_memory
 from mpecblp.parallel import connected, run_tasks
 from mpecblp.runtime import Progress, running
 from mpecblp.search.optimum import Work
@@ -135,6 +136,11 @@ def _at_the_mean(prepared: Prepared, draws: Array) -> Discrepancy | None:
 def sample(prepared: Prepared, options: SampleOptions) -> Posterior:
     began, design, chains = time.perf_counter(), prepared.problem.design, range(options.chains)
     labels = design.labels + linear_part(prepared.problem, "The sampler").labels
+    require_memory(
+        4 * (options.chains * options.draws + options.dropped) * len(labels),
+        f"Keeping {options.chains:,} chains of {options.draws:,} draws",
+        "Lower `draws`, `chains` or `warmup`.",
+    )
     prepared = _on_chosen_nodes(prepared, options)
     found, progress, shared = {}, Progress(), (prepared.problem, replace(options, executor=None))
     with connected(options.executor) as client:

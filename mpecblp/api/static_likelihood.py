@@ -135,9 +135,8 @@ class StaticLikelihoodFit(LikelihoodFit, Competition):
             self._model, self._problem, options, None, self._state, 1 if executor else None
         )
         at_estimate = flattened(function(Fit(near.at(self._state.params))))
-        return near.each(
-            Fit, function, at_estimate, near.normal(cov, ZeroColumns(), draws, seed), executor
-        )
+        tasks = near.normal(cov, ZeroColumns(), draws, seed, len(at_estimate))
+        return near.each(Fit, function, at_estimate, tasks, executor)
 
     def _drawn(
         self, function: Callable[[Any], Any], draws: int, seed: int, executor: Any

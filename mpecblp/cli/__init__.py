@@ -34,6 +34,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, ConvergenceError) as error:
         streams.remark(f"error: {error}")
         return BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED
+    except MemoryError as error:
+        streams.remark(f"error: Memory ran out. {error}".rstrip())
+        return BAD_INPUT
     except KeyboardInterrupt:
         streams.remark("interrupted")
         return INTERRUPTED

@@ -10,6 +10,13 @@ from mpecblp.arrays import Array
 from mpecblp.economics.demand import DemandGraph
 from mpecblp.economics.remainders import Removal
 from mpecblp.graphs.graph import Values
+from mpecblp.memory import require_memory
+
+
+def _require_pairs(first: Array) -> None:
+    markets, choices, _ = first.shape
+    subject = f"Following second choices among {choices - 1:,} products"
+    require_memory(3 * markets * choices**2, subject, "Use smaller markets.")
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,7 @@ class Joint:
         first, regions = np.concatenate([outside, inside], axis=1), list[tuple[Array, Array]]()
         if removal is None:
             return Joint(first, regions)
+        _require_pairs(first)
         for r, (region, _) in enumerate(graph.second_choices(removal)):
             weight, mask = np.zeros(first.shape), np.zeros((*first.shape[:2], first.shape[1]))
             nodes = graph.second_weight(removal, r), graph.second_mask(removal, r)
@@ -44,6 +52,7 @@ class Joint:
         """If all agents were alike. `shares` is T × C × 1, and `groups` T × C as codes."""
         if groups is None:
             return Joint(shares, [])
+        _require_pairs(shares)
         mask = (groups[:, :, None] != groups[:, None]) * 1.0
         return Joint(shares, [(shares / (mask @ shares), mask)])
 

@@ -25,6 +25,7 @@ from mpecblp.spec.declarations import Demand, Supply, has_lags, nest_columns
 from mpecblp.spec.whole import Declaration
 
 ONES = -1  # the column of the agents' draws that is 1 for everyone
+_MOST_PARAMETERS = 12_000
 
 
 def choice_model(demand: Demand) -> ChoiceModel:
@@ -124,6 +125,11 @@ class Design:
         self.endogenous_costs = [term in stated for term in self.costs]
 
     def _parameter(self, label: str, direction: int | None = None, draw: int = ONES) -> int:
+        if len(self.labels) == _MOST_PARAMETERS:
+            raise InputError(
+                f"The model has more than {_MOST_PARAMETERS:,} parameters, of which {label} is the "
+                "next. Use fewer terms, demographics or `correlated` tastes."
+            )
         if label in self.labels:
             raise InputError(f"Two parameters are both labelled {label}. Rename a column.")
         if direction is not None:

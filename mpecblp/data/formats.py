@@ -14,6 +14,7 @@ from mpecblp.data import foreign
 from mpecblp.data.delimited import read_delimited
 from mpecblp.data.source import Reading, Source
 from mpecblp.errors import InputError, nearest
+from mpecblp.memory import MemoryLimitError, require_memory
 
 _COMPRESSED: dict[str, tuple[bytes, Callable[[bytes], bytes]]] = {
     ".gz": (rb"\x1f\x8b", gzip.decompress),
@@ -67,6 +68,7 @@ _OTHER_SUFFIXES = {
     ".numbers": "a Numbers spreadsheet",
     ".blp": "a saved fit",
 }
+_SMALLER = "Save only the rows and columns that the model needs."
 _NOT_DATA = re.compile(r"(^|/)(\.|__MACOSX|read ?me|licen[cs]e)|\.(md|pdf|docx?|html?)$", re.I)
 
 
@@ -79,6 +81,8 @@ def read_file(reading: Reading) -> Source:
             siblings = [item.name for item in path.parent.glob(f"*{path.suffix}")]
             hint = nearest(path.name, siblings) if siblings else ""
             raise InputError(f"There is no data file {name}. {hint}".strip())
+        # Its bytes are held beside the table, which is at least as large.
+        require_memory(2 * path.stat().st_size / 8, f"Reading {name}", _SMALLER)
         raw, suffix = _unpacked(path.read_bytes(), reading)
         kind = _kind_of(raw, suffix, name)
         if reading.names and kind not in ("text", "workbook"):
@@ -97,6 +101,8 @@ def read_file(reading: Reading) -> Source:
         return foreign.read_sas_or_spss(raw, kind, reading)
     except InputError:
         raise
+    except MemoryError:
+        raise MemoryLimitError(f"{name} does not fit in memory. {_SMALLER}") from None
     except Exception as error:  # each library has its own exceptions for a damaged file
         raise InputError(f"Cannot read {name}: {error}") from error
 

@@ -19,6 +19,7 @@ from mpecblp.data.stata_time import other_spellings
 from mpecblp.data.table import Table
 from mpecblp.economics.economy import Direct, Outcome
 from mpecblp.errors import InputError, listed, nearest
+from mpecblp.memory import require_working_memory
 from mpecblp.spec.conduct import Conduct, estimated
 from mpecblp.spec.declarations import product_columns
 
@@ -211,6 +212,9 @@ class Markets:
         by_row = {"x": self.loadings(view), **columns}
         if self.design.purchase.elasticity:
             by_row["price"] = self.table.numbers(self.design.require_price("Constant expenditure"))
+        agents = sum(len(batch.markets) * batch.agents for batch in self.batches)
+        nests = sum(int(codes.max()) + 1 for codes in self._groups)
+        require_working_memory(agents + nests * len(self.table))
         for n, codes in enumerate(self._groups):
             by_row[f"x_rho{n}"] = self.loadings(view, n)
             by_row[f"nests{n}"] = np.eye(codes.max() + 1)[codes]

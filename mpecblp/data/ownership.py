@@ -71,6 +71,7 @@ class Ownership:
         self.firms = _one(markets, "all") if is_one else markets.firms(purpose)
         self.local = markets.within_market(self.firms)
         self.players = {"firms": self.local}
+        _require_members(markets, self.local)
         self._weights = None
         if weights and not is_one:
             spellings = Spellings(markets.design.products.firm, markets.table)
@@ -89,6 +90,8 @@ class Ownership:
             self.players = {"firms": self.companies[0], "retailers": markets.within_market(stores)}
 
     def _matrix(self, weights: Mapping[Any, Any]) -> Array:
+        subject = f"`ownership` among {len(self.firms):,} firms"
+        require_memory(len(self.firms) ** 2, subject, "Use fewer firms or markets.")
         found = np.eye(len(self.firms))
         for setter, row in weights.items():
             for other, weight in row.items():
@@ -130,6 +133,13 @@ class Ownership:
             owned = makers[batch.rows].reshape(-1, batch.products, 1) == present
             found["owned_retailers"] = owned.astype(float)
         return found
+
+
+def _require_members(markets: Markets, local: Indices) -> None:
+    """Each batch has an indicator for each of its rows and each firm of a market."""
+    sizes = (local[batch.rows].size * (local[batch.rows].max() + 1) for batch in markets.batches)
+    subject = f"Pricing by up to {local.max() + 1:,} firms in a market"
+    require_memory(float(sum(sizes)), subject, "Use smaller or fewer markets.")
 
 
 def _members(batch: Batch, local: Indices, codes: Indices) -> tuple[Array, Indices]:

@@ -14,6 +14,7 @@ from mpecblp.data.terms import Term, locate
 from mpecblp.economics.tastes import LOGNORMAL_SIGN
 from mpecblp.errors import InputError
 from mpecblp.estimators.system import System
+from mpecblp.memory import require_memory
 from mpecblp.search.space import Space
 
 _V = TypeVar("_V")
@@ -85,6 +86,8 @@ def price_effect(problem: Problem, term: Term) -> Array:
 
 def _geometry(system: System) -> tuple[Array, Array]:
     problem, design = system.problem, system.problem.design
+    subject = f"A model of {len(design.labels):,} parameters"
+    require_memory(4 * len(design.labels) ** 2, subject, "Use fewer terms, or fewer `correlated`.")
     gram = np.eye(len(design.labels))
     for each in problem.equations:
         gram[each.parameters, each.parameters] = (each.x**2).mean(axis=0) / each.unit**2

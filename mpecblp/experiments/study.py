@@ -14,6 +14,8 @@ from mpecblp.spec import checks
 Settings = dict[str, Any]
 Row = dict[str, Any]
 Line = dict[str, Cell]  # of a table, by the heading of each column
+_MOST = 1_000_000  # of any size among the settings
+_MOST_REPEATS = 100_000
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,12 @@ class Study:
 
     def check(self, settings: Settings) -> None:
         """Refuse before anything is written what would fail in every run."""
+        repeats = settings.get("replications", 1) * settings.get("starts", 1)
+        if repeats > _MOST_REPEATS:
+            raise InputError(
+                f"`replications` times `starts` is {repeats:,} in {self.name}, and the limit is "
+                f"{_MOST_REPEATS:,}. Lower one of them."
+            )
         if not self.tasks(settings):
             raise InputError(f"These settings leave {self.name} nothing to run.")
         if self.extra:
@@ -55,7 +63,8 @@ def _like(name: str, default: Any, value: Any) -> Any:
     if isinstance(default, float):
         return checks.number(name, value)
     least = 0 if name in ("seed", "draw", "cap") or name.startswith(("plain_", "simplex_")) else 1
-    return checks.whole(least)(name, value)
+    most = 2**63 - 1 if name in ("seed", "draw", "cap") else _MOST
+    return checks.whole(least, most)(name, value)
 
 
 def beside(ours: float, published: float | None, pattern: str = "{:.3f}") -> Number:

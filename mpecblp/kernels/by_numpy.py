@@ -1,5 +1,6 @@
 """Run a tape with one NumPy call a step, reusing the memory of operands that are dead."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from mpecblp.arrays import Array
 from mpecblp.kernels.tape import Step, Tape
+from mpecblp.memory import require_working_memory
 
 
 def _transpose(x: Array) -> Array:
@@ -90,12 +92,30 @@ class ByNumPy:
             needed.update(registers)
             alive.update(owners.get(register, register) for register in registers)
         self._calls.reverse()
+        self._peaks: dict[tuple[int, ...], int] = {}
+
+    def _peak(self, markets: int, real: dict[int, int]) -> int:
+        """The most numbers that its own arrays hold at once."""
+        alive: dict[int, int] = {}
+        peak = total = 0
+        for step, _, _, reuse, release in self._calls:
+            result = step.result
+            size = math.prod(real.get(n, n) for n in result.extent)
+            size *= markets if result.stacked else 1
+            alive[result.register] = 0 if step.operation == "transpose" else size
+            total += alive[result.register] - (0 if reuse is None else alive.pop(reuse, 0))
+            peak = max(peak, total)
+            total -= sum(alive.pop(register, 0) for register in release)
+        return peak
 
     def __call__(self, inputs: Sequence[Array], markets: int, sizes: Sequence[int]) -> list[Array]:
         held = self._constants | {
             v.register: x for v, x in zip(self._tape.inputs, inputs, strict=True)
         }
         real = dict(zip(self._tape.free, sizes, strict=True))
+        if (key := (markets, *sizes)) not in self._peaks:
+            self._peaks[key] = self._peak(markets, real)
+        require_working_memory(self._peaks[key])
         with np.errstate(all="ignore"):  # callers look for values that are not finite
             for step, function, registers, reuse, release in self._calls:
                 operands = [held[register] for register in registers]

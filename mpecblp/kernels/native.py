@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from mpecblp.arrays import Array
 from mpecblp.kernels.tape import Tape, Value
+from mpecblp.memory import require_working_memory
 
 _SIZE, _ADDRESS = ctypes.c_longlong, ctypes.c_void_p
 
@@ -115,6 +116,7 @@ class Kernel:
         if (key := (markets, *sizes)) not in self._layouts:
             self._layouts[key] = self._layout(markets, sizes)
         shapes, strides, room = self._layouts[key]
+        require_working_memory(markets * sum(strides[len(inputs) :]) + room)
         arrays = [
             # Broadcasting refuses a wrong shape, which C would read out of bounds.
             np.ascontiguousarray(x if x.shape == shape else np.broadcast_to(x, shape), float)

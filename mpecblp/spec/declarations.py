@@ -18,6 +18,7 @@ RULES = ("sobol", "halton", "scrambled_halton", "mlhs", "monte_carlo")
 MOMENTS = ("levels", "innovations", "differenced")
 QUADRATURES = ("gauss_hermite", "sparse_grid")
 _PERCENTAGE = 5  # a profit weight from which on it is evidently one
+_MOST_LEVELS = 30  # of nests
 _READING: dict[str, Check] = {
     "encoding": checks.text,
     "delimiter": checks.one_of((",", ";", "\t", "|", " ")),
@@ -75,6 +76,8 @@ def _one_or_several(name: str, value: Any) -> str | tuple[str, ...] | None:
     found = checks.texts(name, value)
     if len(set(found)) < len(found):
         raise checks.wrong(name, "a list of different columns", value)
+    if len(found) > _MOST_LEVELS:
+        raise InputError(f"`{name}` has {len(found):,} levels, and the limit is {_MOST_LEVELS}.")
     return found if len(found) > 1 else next(iter(found), None)
 
 

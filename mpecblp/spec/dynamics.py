@@ -35,9 +35,13 @@ class Dynamics(Checked):
                 f"A polynomial of order {self.order} needs a `grid` of at least {self.order + 1}."
             )
 
-    def check_size(self, products: int) -> None:
+    def terms(self, products: int) -> int:
+        """In one evaluation of the Bellman equation."""
         points = (self.grid * self.nodes) ** products
-        terms = points * ((self.order + 1) ** products + self.nodes**products)
+        return points * ((self.order + 1) ** products + self.nodes**products)
+
+    def check_size(self, products: int) -> None:
+        terms = self.terms(products)
         if terms > MAX_TERMS:
             raise InputError(
                 f"The state is every price, so {products} products give {terms:.3g} terms in the "

@@ -12,6 +12,7 @@ from mpecblp.data.survey.grid import Grid
 from mpecblp.data.survey.records import choice_column, refuse_several_columns
 from mpecblp.data.survey.values import ONE, Split, Value
 from mpecblp.errors import InputError
+from mpecblp.memory import require_memory
 
 
 def simulated_records(
@@ -27,6 +28,12 @@ def simulated_records(
         raise InputError("`size` must be a whole number of records to simulate, up to 100 million.")
     if (markets.population.weights < 0).any():
         raise InputError("agents with negative weights, as on a sparse grid, cannot be sampled.")
+    people = markets.population.people
+    per_record = 10 + 2 * len(people.columns if people else ())
+    if second:  # a batch's records have odds for every product
+        batches = markets.batches
+        per_record += 4 * max(x.products * len(x.markets) for x in batches) // len(markets)
+    require_memory(size * per_record, f"Simulating {size:,.0f} records", "Lower `size`.")
     masses = frame.by_market([ONE], joints())[0].clip(0)
     if not masses.any():
         raise InputError("its `where` and `weight` leave nobody to sample.")
