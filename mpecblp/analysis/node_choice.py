@@ -63,7 +63,8 @@ def utility_spreads(markets: Markets, params: Array) -> Array:
         elif direction.kind == "logit-normal":
             slopes[d] = 0.25
     is_curved = np.array([direction.kind != "normal" for direction in design.directions])
-    by_row = (markets.loadings(markets.view()) * slopes) @ sigma  # rows × nodes
+    x = markets.loadings(markets.view())[:, : len(slopes)]  # without the weights of conduct
+    by_row = (x * slopes) @ sigma  # rows × nodes
     return np.asarray((by_row**4).mean(axis=0) ** 0.25 + np.abs(sigma[is_curved]).sum(axis=0))
 
 

@@ -9,6 +9,7 @@ from mpecblp.data.survey.moments import Frozen, about
 from mpecblp.data.survey.scores import ScorePoint
 from mpecblp.data.survey.simulation import simulated_records
 from mpecblp.data.survey.values import SECOND
+from mpecblp.errors import InputError
 from mpecblp.estimators.estimator import Estimator
 from mpecblp.inference.estimate import Estimate
 from mpecblp.spec.declarations import Agents
@@ -32,6 +33,11 @@ def with_scores(estimator: Estimator, estimate: Estimate) -> Problem:
     problem, space = estimator.problem, estimator.space
     tastes = np.array([each.parameter for each in problem.design.loadings], dtype=np.intp)
     positions = tastes[space.free[tastes]]
+    if not len(positions):
+        raise InputError(
+            "A survey with optimal=True matches the scores of the σ, π and ρ that are estimated, "
+            "and none is. Free one, or give the survey `moments` and optimal=False."
+        )
     slopes = estimator.system.error_slopes(estimate.params)[0][:, positions]
     point = ScorePoint(estimate.params, estimate.delta, positions, space.scale[positions], slopes)
     optimal = {

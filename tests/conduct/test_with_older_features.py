@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from conduct import logit_industry
 from conduct.players import DEMANDS, NODES, Industry
 from numpy.testing import assert_allclose
 from support import METHODS, quietly
@@ -62,3 +63,14 @@ def test_the_factors_of_large_markets_give_the_dense_prices(monkeypatch):
     assert_allclose(
         fit.counterfactual(merge=[0, 1], ad_valorem_tax=0.1).prices, expected, rtol=1e-10
     )
+
+
+@pytest.mark.thorough
+def test_an_estimated_weight_on_nodes_that_the_product_chooses():
+    demand = blp.Demand("x + p", instruments=["w", "v"], random="x")
+    parts = logit_industry.products(logit_industry.sales()), demand, blp.Agents()
+    params = logit_industry.TASTES | {"sigma[x]": 0.5}
+    supply = blp.Supply("w", instruments="x", conduct=blp.Conduct(rivals="estimate"))
+    joint = blp.Model(*parts, supply).evaluate(params | {"conduct[rivals]": 0.3})
+    given = blp.Model(*parts).evaluate(params).costs(conduct=blp.Conduct(rivals=0.3))
+    np.testing.assert_allclose(joint.costs(), given, rtol=1e-6)

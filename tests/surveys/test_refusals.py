@@ -116,3 +116,11 @@ def test_dropped_products_take_their_buyers_out_of_a_survey_and_that_is_said():
     survey = blp.Survey("s", size=100, moments={"cov(d, x)": 0.1})
     with pytest.warns(blp.ModelWarning, match="leave out the buyers of those products"):
         blp.Model(products(data, missing="drop"), world().demand, world().agents, surveys=[survey])
+
+
+@pytest.mark.thorough
+def test_scores_need_a_free_taste():
+    records = at_truth().simulate_survey(blp.Survey("s", size=300))
+    survey = blp.Survey("s", data=records, optimal=True)
+    with pytest.raises(blp.InputError, match="scores of the σ, π and ρ that are estimated"):
+        model(survey).fit(fixed={"sigma[x]": 1.2, "pi[x,d]": 0.7}, starts=1)
