@@ -18,7 +18,7 @@ from mpecblp.data.equation import Equation, build_equation
 from mpecblp.data.error_covariance import ErrorCovariance
 from mpecblp.data.exogeneity import instrumentable, review_exogeneity
 from mpecblp.data.formulas import effect_columns
-from mpecblp.data.innovations import innovation_blocks
+from mpecblp.data.innovations import Innovations, innovation_blocks
 from mpecblp.data.instruments import expand_instruments
 from mpecblp.data.markets import Markets
 from mpecblp.data.ownership import Ownership, check_integrated
@@ -55,7 +55,8 @@ class Problem:
     @cached_property
     def moments(self) -> Stack:
         """The first sums are of δ and then of the cost. Innovations replace the equations' own."""
-        own = () if self.design.phi else self.equations
+        has_innovations = any(isinstance(block, Innovations) for block in self.further)
+        own = () if has_innovations else self.equations
         return Stack((*own, *self.further), len(self.design.labels))
 
     @property

@@ -74,3 +74,14 @@ def test_the_estimate_minimises_the_plain_criterion(kind, method):
 
     assert_allclose(fit.objective, criterion(fit.params.to_numpy()), rtol=1e-7)
     assert_allclose(minimize(criterion, fit.params.to_numpy()).x, fit.params, atol=1e-4)
+
+
+@pytest.mark.thorough
+def test_importance_sampling_is_that_of_the_model_in_levels():
+    def sample(kind, params):
+        with quietly():
+            fit = blp.Model(blp.Products(sales(), **NAMES), demand(kind), PEOPLE).evaluate(params)
+        return fit.importance_sampling(5).data
+
+    in_levels = {label: value for label, value in TRUTH.items() if label != "phi[xi]"}
+    pd.testing.assert_frame_equal(sample("innovations", TRUTH), sample("levels", in_levels))
