@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -93,6 +94,15 @@ class ByMarket:
         self._edges = np.cumsum([0, *counts])
         self.sizes = np.repeat([batch.products for batch in self._batches], counts)
         self.firsts = np.cumsum(self.sizes) - self.sizes
+
+    @property
+    def delta(self) -> Array:
+        return self._start.delta
+
+    def with_delta(self, delta: Array) -> Self:
+        start = self._start
+        other = DemandState(start.setting, start.params, delta, start.swallowed, start.threads)
+        return type(self)(other, self._pricing, self._runtime)
 
     def largest(self, values: Array) -> Array:
         """By market, the largest size of some values by row; infinite if one is undefined."""

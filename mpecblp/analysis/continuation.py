@@ -17,11 +17,14 @@ from mpecblp.errors import InputError
 
 _LONGEST = 0.15  # move of any price along a tangent, relative to its scale
 _SHORTEST = 1e-6  # such move, below which the branch is taken to end
+_CROSSING = 1e-4  # such move, within which two branches are taken to meet, as in a symmetric market
+_PACE = 0.05  # the move that a change of one in mean utility counts as
 _CONTRACTION = 0.35  # of Newton's steps. Where no solution is near, it is above a half
 _ON_THE_WAY = 0.03  # the last correction before t = 1, relative to the move along the tangent
 _AT_THE_END = 1e-9  # the last correction at t = 1, relative to the scale
 _SPACING = 0.1  # of the points at which the pull is checked, relative to the scale
 _PIECES = 30  # at most, between those points
+_OFF_TANGENT = 0.4  # how far a solution may lie from the first tangent, relative to the move
 _ROUNDS = 1000
 
 
@@ -39,7 +42,12 @@ class _Path:
         self.prices = prices
         self.left = np.ones(len(chosen))
         self._scale = self._equations.scale(prices)
-        self._tangent = homotopy.linearised(prices, self.left, chosen)[:, 1]
+        # As mean utilities change, prices can pause or turn back while t goes on. So there t counts
+        # as a move too.
+        self._pace = _PACE * self._equations.largest(homotopy.utility_change)
+        first = homotopy.linearised(prices, self.left, chosen)
+        self._tangent = first.tangent
+        self._signs = first.signs
         self._stride = np.full(len(chosen), _LONGEST)  # the size of the move along the tangent
         self._last = self._stride  # and of the last step of any kind
         self._trial = prices
@@ -52,12 +60,18 @@ class _Path:
     def _size(self, step: Array) -> Array:
         return self._equations.largest(step / self._scale)
 
-    def _along_tangent(self, step: Array) -> Array:
-        return np.add.reduceat(step * self._tangent / self._scale**2, self._equations.firsts)
+    @property
+    def _speed(self) -> Array:
+        return np.maximum(self._size(self._tangent), self._pace)
+
+    def _along_tangent(self, step: Array, in_t: Array | float) -> Array:
+        """The inner product of (dp/dt, 1) with a step in prices and in t."""
+        in_prices = np.add.reduceat(step * self._tangent / self._scale**2, self._equations.firsts)
+        return in_prices + self._pace**2 * in_t
 
     def _predict(self, chosen: Mask) -> None:
         """Move along the tangent from the last point of the branch, but not beyond t = 1."""
-        speed = self._size(self._tangent)
+        speed = self._speed
         self.open = self.open & np.isfinite(speed) & (self._stride >= _SHORTEST)
         advance = np.minimum(self._stride / speed, self.left)
         moved = self.prices + self._rows(advance) * self._tangent
@@ -73,20 +87,23 @@ class _Path:
         A cubic is monotone if its two end slopes sum to at most three times its mean slope.
         """
         move = self._trial - self.prices
-        end_slopes = 1 / self._along_tangent(self._tangent) + 1 / agreement
-        is_monotone = end_slopes * self._along_tangent(move) <= 3 * (self.left - self._trial_left)
+        rise = self.left - self._trial_left
+        end_slopes = 1 / self._along_tangent(self._tangent, 1.0) + 1 / agreement
+        is_monotone = end_slopes * self._along_tangent(move, rise) <= 3 * rise
         return is_monotone | (self._size(move) < _LONGEST / 100)
 
     def advance(self) -> None:
         try:
-            newton, tangent = self._homotopy.linearised(self._trial, self._trial_left, self.open).T
+            here = self._homotopy.linearised(self._trial, self._trial_left, self.open)
         except InputError:  # outside the domain of a term in the price
             self._stride = self._stride / 2
             self._predict(self.open)
             return
+        newton = here.newton
+        tangent = here.tangent
         is_last = self._trial_left == 0
-        agreement = self._along_tangent(tangent)
-        further = np.where(is_last, 0.0, -self._along_tangent(newton) / agreement)  # in t
+        agreement = self._along_tangent(tangent, 1.0)
+        further = np.where(is_last, 0.0, -self._along_tangent(newton, 0.0) / agreement)  # in t
         step = newton + self._rows(further) * tangent
         size = self._size(step)
         left = self._trial_left - further
@@ -100,13 +117,16 @@ class _Path:
         settled = contracts & (size <= np.where(is_last, _AT_THE_END, _ON_THE_WAY * self._stride))
         turned = settled & ((agreement < 0) | (left > self.left))
         # Before turning, t rose by less than the tangent promised. That must fall short of 1.
-        ends = turned & (1.5 * self._stride / self._size(self._tangent) < self.left)
-        arrived = settled & ~turned & self._rises_throughout(agreement)
+        ends = turned & (1.5 * self._stride / self._speed < self.left)
+        # The determinant changes sign without a turn where a stride has crossed to another branch.
+        crossed = (here.signs * self._signs < 0) & (self._stride > _CROSSING)
+        arrived = settled & ~turned & ~crossed & self._rises_throughout(agreement)
         failed = self.open & ~ends & ~arrived & (settled | ~contracts)
 
         self.prices = np.where(self._rows(arrived), self._trial, self.prices)
         self.left = np.where(arrived | ends, np.minimum(left, self.left), self.left)
         self._tangent = np.where(self._rows(arrived), tangent, self._tangent)
+        self._signs = np.where(arrived, here.signs, self._signs)
         self._scale = self._equations.scale(self.prices)
         self.open = self.open & ~ends & (self.left > 0)
         self._stride = np.where(arrived, np.minimum(2 * self._stride, _LONGEST), self._stride)
@@ -124,6 +144,21 @@ def continued(homotopy: Homotopy, chosen: Mask) -> tuple[Array, Array]:
     arrived = path.left == 0
     verified = arrived & homotopy.after.is_met(path.prices, arrived)
     return path.prices, np.where(verified, 1.0, np.minimum(1 - path.left, 0.999))
+
+
+def follows_tangent(homotopy: Homotopy, last: Array, chosen: Mask) -> Mask:
+    """By market, whether a solution lies about where the branch's first tangent points.
+
+    The iteration alone can miss the branch: it is repelled by an unstable equilibrium, and after a
+    change in demand the first prices may lie nearer to another branch than to their own.
+    """
+    equations = homotopy.after
+    scale = equations.scale(homotopy.first)
+    tangent = homotopy.linearised(homotopy.first, np.ones(len(chosen)), chosen).tangent / scale
+    move = (last - homotopy.first) / scale
+    length = np.maximum(equations.largest(move), equations.largest(tangent))
+    is_near = equations.largest(move - tangent) <= _OFF_TANGENT * length + _AT_THE_END
+    return chosen & is_near & np.isfinite(length)
 
 
 def has_no_turn(equations: PricingEquations, first: Array, last: Array, chosen: Mask) -> Mask:

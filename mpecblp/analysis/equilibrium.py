@@ -16,7 +16,7 @@ import numpy as np
 from mpecblp.analysis.anderson import Anderson
 from mpecblp.analysis.by_rule import iterated_by_rule, solved_by_rule
 from mpecblp.analysis.conditions import ACCEPT, Conditions, End, Pricing, Trial
-from mpecblp.analysis.continuation import continued, has_no_turn
+from mpecblp.analysis.continuation import continued, follows_tangent, has_no_turn
 from mpecblp.analysis.factored import solve_dense
 from mpecblp.analysis.homotopy import Before, Homotopy, PricingEquations
 from mpecblp.analysis.second_order import equations_of, pricing_jacobians, saddle_rows
@@ -221,7 +221,7 @@ def _searched_at_constant_costs(start: DemandState, pricing: Pricing, *, rescue:
 def _followed_at_constant_costs(
     start: DemandState, pricing: Pricing, origin: Origin | None = None
 ) -> Solution:
-    """The iteration is quick, and stands where the way to its prices has no turn."""
+    """The iteration is quick, and stands where its prices evidently lie on the branch."""
     first = start.prices
     with start.setting.running(start.threads) as runtime, np.errstate(all="ignore"):
         equations = equations_of(start, pricing, runtime)
@@ -236,14 +236,20 @@ def _followed_at_constant_costs(
             prices, is_met = iterated_by_rule(start, pricing, runtime)
         moved = is_met & (equations.largest(prices - first) > 0)
         doubtful = ~is_met | (moved & ~has_no_turn(equations, first, prices, moved))
+        # Only buyers who differ give a market several branches.
+        unsure = moved & ~doubtful & start.design.is_random
         reached = np.ones(len(doubtful))
-        if doubtful.any():
+        if (doubtful | unsure).any():
             if origin is None:
-                before = Before.compensated(equations, first, doubtful)
+                before = Before.compensated(equations, first, doubtful | unsure)
             else:
                 observed = equations_of(origin.state, Pricing.observed(origin.state, True), runtime)
                 before = Before(observed, origin.state.prices, origin.rows)
-            last, part = continued(Homotopy(before, equations, first, ~pricing.fixed), doubtful)
+            homotopy = Homotopy(before, equations, first, ~pricing.fixed)
+            if unsure.any():
+                doubtful |= unsure & ~follows_tangent(homotopy, prices, unsure)
+        if doubtful.any():
+            last, part = continued(homotopy, doubtful)
             reached[doubtful] = part[doubtful]
             guess = np.where(np.repeat(is_met, equations.sizes), prices, first)
             last = np.where(np.repeat(reached == 1, equations.sizes), last, guess)

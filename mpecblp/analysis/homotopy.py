@@ -1,11 +1,12 @@
 """The pricing conditions part of the way through a change.
 
-    H(p, t) = (1 − t)·F₀(p) + t·F₁(p)
+    H(p, t) = (1 − t)·F₀(p; δ₀ + t·Δδ) + t·F₁(p; δ₁ − (1 − t)·Δδ)
 
 F₀ are the conditions before the change, which the first prices meet, and F₁ those after it. Both
-are linear in costs and in profit weights, so for a change in either, or a merger, t is exactly the
-part of the change that has been made. In F₀, a product that leaves or whose price is imposed keeps
-its observed price, and an entrant's condition is that its price stay where it starts.
+are linear in costs and in profit weights, and Δδ is the change in mean utilities. So for a change
+in any of these, or a merger, t is exactly the part of the change that has been made. In F₀, a
+product that leaves or whose price is imposed keeps its observed price, and an entrant's condition
+is that its price stay where it starts.
 """
 
 from __future__ import annotations
@@ -21,6 +22,8 @@ from mpecblp.arrays import Array, Indices, Mask
 
 Jacobian = Array | Factored
 _ENTRIES = 4_000_000  # of the Jacobians that are held at once
+_NO_CHANGE = 1e-10  # in a mean utility, which rounding can give
+_DIFFERENCE = 1e-7  # in t
 
 
 class PricingEquations(Protocol):
@@ -28,6 +31,13 @@ class PricingEquations(Protocol):
 
     sizes: Indices
     firsts: Indices
+
+    @property
+    def delta(self) -> Array:
+        """By row, the mean utilities at the first prices."""
+
+    def with_delta(self, delta: Array) -> PricingEquations:
+        """The same conditions under other mean utilities."""
 
     def largest(self, values: Array) -> Array:
         """By market, the largest size of some values by row; infinite if one is undefined."""
@@ -75,6 +85,13 @@ class Before:
         return Before(equations, prices, np.arange(len(prices)), shift)
 
 
+@dataclass(frozen=True)
+class Linearised:
+    newton: Array  # by row, Newton's step in prices at the given t
+    tangent: Array  # by row, dp/dt
+    signs: Array  # by market, of det ∂H/∂p; zero where the Jacobian is too large to be formed
+
+
 class Homotopy:
     """H and its derivatives, for the rows whose price is `free`."""
 
@@ -91,8 +108,37 @@ class Homotopy:
         self._old_markets = np.maximum.reduceat(
             np.where(self._continuing, places[before.rows], -1), after.firsts
         )
-        self._old_units = old.in_money()
-        self._units = after.in_money()
+        self._stays = before.rows >= 0
+        change = np.where(self._stays, after.delta - old.delta[before.rows], 0.0)
+        self.utility_change = np.where(np.abs(change) > _NO_CHANGE, change, 0.0)
+
+    def _part_way(self, left: Array) -> tuple[PricingEquations, PricingEquations]:
+        """F₀ and F₁, at the mean utilities of t. `left` is 1 − t by market."""
+        old = self._before.equations
+        change = self.utility_change
+        if not change.any():
+            return old, self.after
+        to_come = np.repeat(left, self.after.sizes) * change
+        old_delta = old.delta.copy()
+        old_delta[self._before.rows[self._stays]] += (change - to_come)[self._stays]
+        return old.with_delta(old_delta), self.after.with_delta(self.after.delta - to_come)
+
+    def _old_prices(self, prices: Array) -> Array:
+        old_prices = self._before.prices.copy()
+        old_prices[self._old_rows] = prices[self._continuing]
+        return old_prices
+
+    def _residual(
+        self, old: PricingEquations, new: PricingEquations, prices: Array, left: Array, chosen: Mask
+    ) -> tuple[Array, Array]:
+        """By row: H, and F₁ − F₀."""
+        shift = self._before.shift
+        old_residual = old.residual(self._old_prices(prices), shift, self._among_old(chosen))
+        start = prices - self.first
+        start[self._continuing] = (old_residual * old.in_money())[self._old_rows]
+        end = new.residual(prices, 0.0, chosen) * new.in_money()
+        weights = np.repeat(left, self.after.sizes)
+        return weights * start + (1 - weights) * end, end - start
 
     def _among_old(self, chosen: Mask) -> Mask:
         return np.isin(np.arange(len(self._before.equations.sizes)), self._old_markets[chosen])
@@ -105,42 +151,50 @@ class Homotopy:
         for number in np.unique(numbers[chosen]):
             yield chosen & (numbers == number)
 
-    def linearised(self, prices: Array, left: Array, chosen: Mask) -> Array:
-        """Rows × 2: Newton's step in prices, and dp/dt. `left` is 1 − t by market."""
-        before = self._before
-        old_prices = before.prices.copy()
-        old_prices[self._old_rows] = prices[self._continuing]
-        old_chosen = self._among_old(chosen)
-        old_residual = before.equations.residual(old_prices, before.shift, old_chosen)
-        start = prices - self.first
-        start[self._continuing] = (old_residual * self._old_units)[self._old_rows]
-        end = self.after.residual(prices, 0.0, chosen) * self._units
-        weights = np.repeat(left, self.after.sizes)
-        sides = -np.column_stack([weights * start + (1 - weights) * end, end - start])
+    def linearised(self, prices: Array, left: Array, chosen: Mask) -> Linearised:
+        """`left` is 1 − t by market."""
+        before, after = self._part_way(left)
+        residual, slope = self._residual(before, after, prices, left, chosen)
+        if self.utility_change.any():  # ∂H/∂t has a part through δ
+            later = self._residual(*self._part_way(left - _DIFFERENCE), prices, left, chosen)[0]
+            slope = slope + (later - residual) / _DIFFERENCE
+        sides = -np.column_stack([residual, slope])
 
-        old_jacobians = before.equations.jacobians(old_prices, before.shift, old_chosen)
-        new_jacobians = self.after.jacobians(prices, 0.0, chosen)
+        old_chosen = self._among_old(chosen)
+        old_jacobians = before.jacobians(self._old_prices(prices), self._before.shift, old_chosen)
+        new_jacobians = after.jacobians(prices, 0.0, chosen)
+        units = before.in_money(), after.in_money()
         steps = np.zeros(sides.shape)
+        signs = np.zeros(len(chosen))
         for group in self._groups(chosen):
             olds = old_jacobians(self._among_old(group & (left > 0)))
             for market, new in new_jacobians(group).items():
                 old = olds.get(self._old_markets[market])
                 rows = self.after.firsts[market] + np.arange(self.after.sizes[market])
-                jacobian = self._blended(market, rows, old, new, left[market])
+                jacobian = self._blended(market, rows, old, new, left[market], units)
                 free = np.flatnonzero(self._free[rows])
                 steps[rows[free]] = solve_among(jacobian, free, sides[rows[free]])
-        return steps
+                if isinstance(jacobian, np.ndarray):
+                    signs[market] = np.linalg.slogdet(jacobian[np.ix_(free, free)]).sign
+        return Linearised(steps[:, 0], steps[:, 1], signs)
 
     def _blended(
-        self, market: int, rows: Indices, old: Jacobian | None, new: Jacobian, left: float
+        self,
+        market: int,
+        rows: Indices,
+        old: Jacobian | None,
+        new: Jacobian,
+        left: float,
+        units: tuple[Array, Array],
     ) -> Jacobian:
-        """∂H/∂p in one market."""
+        """∂H/∂p in one market. `units` are the factors `in_money`, before and after the change."""
+        old_units, new_units = units
         continuing = np.flatnonzero(self._continuing[rows])
         old_rows = self._before.rows[rows[continuing]]
         places = old_rows - self._before.equations.firsts[self._old_markets[market]]
         anchors = left * ~self._continuing[rows]
-        factors = (1 - left) * self._units[rows]
-        old_factors = left * self._old_units[old_rows]
+        factors = (1 - left) * new_units[rows]
+        old_factors = left * old_units[old_rows]
         if isinstance(new, Factored) and not isinstance(old, np.ndarray):
             found = new.scaled(factors).plus_diagonal(anchors)
             if old is None:

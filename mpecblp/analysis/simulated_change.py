@@ -67,9 +67,11 @@ class SimulatedChange:
     def _was_maximum(self, observed: DemandState, saddles: Mask) -> Mask:
         return observed.markets.totals(saddles * 1.0)[self._scenario.market_codes] == 0
 
-    def _counted(self, observed: DemandState, saddles: Mask) -> str:
-        covered = self._among_observed(np.ones(len(self._scenario.markets), dtype=bool))
-        return second_order.described(observed, saddles, covered)
+    def _counted(self, observed: DemandState, saddles: Mask, wanted: Mask | None = None) -> str:
+        """Among the `wanted` markets of the scenario, which by default are all."""
+        if wanted is None:
+            wanted = np.ones(len(self._scenario.markets), dtype=bool)
+        return second_order.described(observed, saddles, self._among_observed(wanted))
 
     def _of_saddles(self, observed: DemandState, saddles: Mask) -> list[str]:
         if not saddles.any():
@@ -123,7 +125,7 @@ class SimulatedChange:
         saddles = self._observed_saddles(observed, ~estimated.failed)
         if saddles.any():
             cure = observed.cure(observed.markets.totals(saddles * 1.0) > 0)
-            warn(f"{self._counted(observed, saddles)} {cure}")
+            warn(f"{self._counted(observed, saddles, ~estimated.failed)} {cure}")
         branch = follow(start, pricing, origin, self._was_maximum(observed, saddles) | distant)
         if jumps := branch.jumps(start):
             warn(f"{jumps} {start.cure(branch.distant)}")

@@ -368,7 +368,8 @@ class DemandState:
             return "Demand there may be too inelastic or too convex for this conduct: try another."
         if not kinds:
             return "Demand there may be too inelastic for these owners and costs."
-        if "-lognormal" in kinds:
+        random = self.design.directions[: self.design.dimensions]
+        if not any(direction.priced and direction.kind == "normal" for direction in random):
             return (
                 "Some buyers there hardly heed the price. Bound the spread of its coefficient, or "
                 "leave out the dearest products."

@@ -97,6 +97,9 @@ def of_calibration(
 
 def of_rivals(rivals: Sequence[Rival], doubtful: bool) -> Iterator[Concern]:
     """A rival counts if it fits nearly as well, or if the fit itself is `doubtful`."""
+    advice = (
+        ' diagnostics["rivals"] has its parameters. Check that your conclusions hold there too.'
+    )
     for rival in _other_stories([rival for rival in rivals if rival["close"] or doubtful])[:2]:
         figures = f"objective {rival['objective']:.6g} against {rival['against']:.6g}"
         if np.isfinite(rival["elasticity"]):
@@ -116,16 +119,16 @@ def of_rivals(rivals: Sequence[Rival], doubtful: bool) -> Iterator[Concern]:
             yield Concern(
                 "rival_optimum",
                 "The moments of the optimal instruments have a rival root, which tells another "
-                f'story: the declared instruments\' {figures}. diagnostics["rivals"] has its '
-                "parameters. Check that your conclusions hold there too.",
+                f"story: the declared instruments' {figures}.{advice}",
             )
+            advice = " Check that one too."
         else:
             when = "Before the optimal instruments, a" if rival.get("earlier") else "A"
             yield Concern(
                 "rival_optimum",
-                f'{when} rival optimum tells another story: {figures}. diagnostics["rivals"] has '
-                "its parameters. Check that your conclusions hold there too.",
+                f"{when} rival optimum tells another story: {figures}.{advice}",
             )
+            advice = " Check that one too."
 
 
 def _other_stories(rivals: Sequence[Rival]) -> list[Rival]:
@@ -147,21 +150,27 @@ def of_limits(design: Design, params: Array, notes: Diagnostics, advice: str) ->
             f"{where}: {listed(zero, 10)}. A σ of zero has no standard error, and {advice}",
         )
     if pressed := [label for label in bound if label not in zero]:
+        cure = "Widen the bounds, or hold the parameter by `fixed` and say so."
+        labels = np.array(design.labels)[design.rho]
+        if set(pressed) <= set(labels[np.abs(params[design.rho]) < 1e-6]):
+            cure = (
+                "A ρ is not negative by default, and at zero its nests play no part. Take them "
+                "out or try others, or hold it by `fixed` and say so."
+            )
         yield Concern(
             "at_bound",
-            f"At a bound: {listed(pressed, 10)}. Standard errors are computed as if there were no "
-            "bound. There the estimate is not normally distributed, so z, p and the interval do "
-            "not hold, and the other parameters' errors are only approximate. Widen the bounds, or "
-            "hold the parameter by `fixed` and say so.",
+            f"At a bound: {listed(pressed, 10)}. There the estimate is not normally distributed, "
+            "so z, p and the interval do not hold, and the other parameters' errors are only "
+            f"approximate. {cure}",
         )
     for k in design.rho:
         if not design.choice.domain.contains(params[[k]]):
             yield Concern(
                 "rho_range",
                 f"{design.labels[k]} is estimated at {params[k]:.4g}, outside [0, 1), where nested "
-                "logit is not consistent with utility maximisation. Its standard errors are those "
-                "of the linear IV regression and remain valid as such, but elasticities and "
-                "counterfactuals have no economic meaning. Check the nests and the instruments.",
+                "logit is not consistent with utility maximisation. Its standard errors remain "
+                "valid, but elasticities and counterfactuals have no economic meaning. Check the "
+                "nests and the instruments.",
             )
     if len(design.choice.levels) > 1:
         for outer, inner in itertools.pairwise(design.rho):

@@ -23,7 +23,12 @@ from mpecblp.estimators.weighting import declared_weight
 from mpecblp.files import PathLike, write_atomically
 from mpecblp.inference.first_stage import instrumented
 from mpecblp.inference.tastes import in_logs, logit_normal, taste_means
-from mpecblp.reporting.estimates import DerivedEstimates, Estimates, Remarks, scouting_line
+from mpecblp.reporting.estimates import (
+    Estimates,
+    LognormalMeans,
+    Remarks,
+    scouting_line,
+)
 from mpecblp.reporting.report import fit_page, optima_table
 from mpecblp.reporting.sheet import Cell, Number, Sheet
 from mpecblp.runtime import running
@@ -244,7 +249,7 @@ class Fit(ConductTests, Robustness, Competition, Estimates):
 
     def _remarks(self) -> Remarks:
         markets, estimate = self._problem.markets, self._estimate
-        means = DerivedEstimates(*taste_means(markets, estimate.params, estimate.cov, self._zero))
+        means = LognormalMeans(*taste_means(markets, estimate.params, estimate.cov, self._zero))
         design = markets.design
         endogenous = None if self._is_calibrated else instrumented(self._problem)
         return Remarks(in_logs(design), means, endogenous, self.concerns, logit_normal(design))

@@ -22,12 +22,13 @@ from mpecblp.api.signs import mirrored_estimate, mirrored_minima
 from mpecblp.arrays import Array
 from mpecblp.data.markets import Markets
 from mpecblp.data.problem import Problem
-from mpecblp.errors import InputError
+from mpecblp.errors import ConvergenceError, InputError
 from mpecblp.estimators.diagnostics import Diagnostics
 from mpecblp.estimators.gmm import Plan, Run, run_gmm
 from mpecblp.estimators.pyomo.model import FIXED_WEIGHT
 from mpecblp.estimators.starts import starting_values
 from mpecblp.estimators.system import System
+from mpecblp.inference.covariance import influence
 from mpecblp.inference.estimate import Estimate
 from mpecblp.inference.simulation_error import simulated_parts, with_simulation_error
 from mpecblp.runtime import Runtime, running
@@ -128,6 +129,29 @@ class GMMAttempt(Attempt):
             curvature = vectors * np.abs(values) @ vectors.T
         step = np.linalg.lstsq(gauss_newton + curvature, directions.T @ change, rcond=1e-13)[0]
         return -directions @ step, delta
+
+    def moves_through_weight(self, finer: Markets, first_params: Array) -> Array:
+        """The step −(G′WG)⁻¹·G′·ΔW·m, where ΔW = W·(S − S under the finer nodes)·W.
+
+        It is small unless the moments are far from zero, as where they are rejected.
+        """
+        options = self.options
+        none = np.zeros(len(self.params))
+        is_two_step = options.steps == 2 and self.problem.equations is self.declared.equations
+        if not is_two_step or not isinstance(options.weighting, str):
+            return none
+        options = replace(options, covariance=options.weighting)
+        points = (self.declared, self.first_step_params), (self.declared.on(finer), first_params)
+        try:
+            own, other = (
+                evaluate(problem, options, dict(enumerate(params)), self.first_weight).moment_cov
+                for problem, params in points
+            )
+        except (ConvergenceError, InputError):  # that step's own check then says enough
+            return none
+        estimate = self.estimate
+        sensitivity = influence(estimate.jacobian, estimate.weight, self._open_directions())
+        return np.nan_to_num(-sensitivity @ (own - other) @ estimate.weight @ estimate.moments)
 
     def _open_directions(self) -> Array:
         """Those that leave a σ of zero, and a parameter at its bound, where it is."""

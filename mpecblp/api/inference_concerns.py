@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from mpecblp.arrays import Array
 from mpecblp.concern import Concern
 from mpecblp.data.dependence import grouping
+from mpecblp.data.design import Design
 from mpecblp.data.problem import Problem
 from mpecblp.errors import InputError, listed
-from mpecblp.estimators.diagnostics import Diagnostics
 from mpecblp.inference.covariance import moment_inflation
 from mpecblp.inference.estimate import Estimate
 from mpecblp.inference.hypotheses import hansen
@@ -19,13 +20,14 @@ from mpecblp.spec.methods import FitOptions
 FEW_CLUSTERS = 30
 WEAK_F = 5.0
 WEAK_CONDITIONAL_F = 4.0  # about Stock and Yogo's value for a bias of 30% of least squares'
+UNIT_ROOT = 0.01  # the distance of a φ from 1
 REJECTED = 0.01  # the p-value of Hansen's J
 _SPOIL_HANSEN = ("unidentified", "weak_instruments", "serial_correlation", "few_clusters")
 
 
 def of_inference(problem: Problem, options: FitOptions, estimate: Estimate) -> Iterator[Concern]:
     found = [
-        *_weak(estimate.diagnostics, bool(problem.design.phi)),
+        *_weak(problem.design, estimate),
         *_near_zero(problem, estimate),
         *_serial(problem, options),
         *_clusters(problem, options, estimate),
@@ -35,7 +37,8 @@ def of_inference(problem: Problem, options: FitOptions, estimate: Estimate) -> I
         yield from _rejected(problem, options, estimate)
 
 
-def _weak(notes: Diagnostics, has_lags: bool) -> Iterator[Concern]:
+def _weak(design: Design, estimate: Estimate) -> Iterator[Concern]:
+    notes = estimate.diagnostics
     if (f := notes.price_first_stage_f) is not None and f < WEAK_F:
         yield Concern(
             "weak_instruments",
@@ -43,7 +46,7 @@ def _weak(notes: Diagnostics, has_lags: bool) -> Iterator[Concern]:
             "towards OLS, and standard errors and tests do not hold. See first_stage(), and use "
             "robust_interval.",
         )
-    optimal = "" if notes.optimal_rounds or has_lags else "use optimal_instruments, "
+    optimal = "" if notes.optimal_rounds or design.phi else "use optimal_instruments, "
     named = {*(notes.weakly_identified or ())}
     strengths = {k: x for k, x in (notes.conditional_f or {}).items() if x < WEAK_CONDITIONAL_F}
     is_price = f is not None and f < WEAK_F and [k[:4] for k in strengths] == ["beta"]  # said above
@@ -58,11 +61,18 @@ def _weak(notes: Diagnostics, has_lags: bool) -> Iterator[Concern]:
             f"instruments such as gh_quadratic(...), {optimal}or fix a parameter.",
         )
     if weak := notes.weakly_identified:
+        cure = "Add instruments or fix a parameter."
+        own_lags = (k for (equation, lagged), k in design.phi.items() if equation == lagged)
+        if roots := [design.labels[k] for k in own_lags if abs(estimate.params[k] - 1) < UNIT_ROOT]:
+            cure = (
+                f"{listed(roots)} is about 1, so whatever does not change over time drops out of "
+                "the moments. Hold it at 1 by `fixed`, and leave out such terms and the constant."
+            )
         yield Concern(
             "unidentified",
             "The moment Jacobian is nearly rank deficient: the instruments say almost nothing "
             f"about {listed(weak, 10)}, alone or in some combination. Do not rely on those "
-            "estimates or their standard errors. Add instruments or fix a parameter.",
+            f"estimates or their standard errors. {cure}",
         )
 
 
@@ -103,12 +113,13 @@ def _rejected(problem: Problem, options: FitOptions, estimate: Estimate) -> Iter
         return
     judged = hansen(estimate, corrected)
     if judged.df < 1 or not chdtrc(judged.df + len(pressed), judged.statistic) < REJECTED:
+        yield from _negative_variance(problem.design, estimate, corrected, len(pressed))
         return
     test = hansen(estimate, moment_inflation(problem, options, directions))
     chance = f"p = {test.pvalue:.2g}" if test.pvalue >= 1e-4 else "p < 0.0001"
     causes = "an instrument is correlated with the errors, or the model lacks something"
     cures = ["drop the doubtful instruments", "add fixed effects, nests or random tastes"]
-    if binds or options.fixed:
+    if options.fixed or (binds and (options.bounds or options.restrictions)):
         cures.insert(0, "free what is fixed, bounded or restricted")
     if options.covariance != "clustered":
         cures.append('give covariance="clustered" if errors are correlated across rows')
@@ -118,6 +129,28 @@ def _rejected(problem: Problem, options: FitOptions, estimate: Estimate) -> Iter
         f"{causes}, and the estimates depend on which moments are used. To cure it, "
         f"{'; or '.join(cures)}.",
     )
+
+
+def _negative_variance(
+    design: Design, estimate: Estimate, inflation: Array, bounds: int
+) -> Iterator[Concern]:
+    """Hansen's J lets a variance of zero turn negative. This is the test with it held at zero."""
+    from scipy.linalg import null_space
+    from scipy.special import chdtrc
+
+    if not (zero := list(estimate.zero_sigmas)):
+        return
+    directions = estimate.directions @ null_space(estimate.directions[zero])
+    test = hansen(replace(estimate, directions=directions), inflation)
+    if test.df > 0 and chdtrc(test.df + bounds, test.statistic) < REJECTED:
+        labels = listed(design.labels[k] for k in zero)
+        yield Concern(
+            "rejected_moments",
+            f"Rejected moments: only a negative variance of {labels} would meet them. With it at "
+            f"zero, J is {test.statistic:.1f} with df = {test.df}. So an instrument is correlated "
+            "with the errors, or the model lacks something, and tests and intervals disagree. "
+            "Check the instruments for that taste, or try another model of it.",
+        )
 
 
 def _serial(problem: Problem, options: FitOptions) -> Iterator[Concern]:

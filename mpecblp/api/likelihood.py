@@ -41,7 +41,9 @@ class LikelihoodFit(DerivedEstimates):
     def __init__(self, found: Maximised) -> None:
         cov = found.cov.copy()
         zero = found.params.index.isin(found.diagnostics.at_zero or ())
-        cov[zero] = cov[:, zero] = np.nan
+        at_bound = found.params.index.isin(found.diagnostics.at_bound or ())
+        without_error = zero | (at_bound & (np.diag(cov) == 0))
+        cov[without_error] = cov[:, without_error] = np.nan
         super().__init__(found.params, cov)
         self._found = found
 

@@ -34,6 +34,7 @@ _CHEAP_FACTOR = 8  # times those nodes, up to which accuracy is bought for the w
 _MOST_GROWTH = 8  # of the nodes, from one refit to the next
 _BETTER = 0.7  # the part of the error in the shares that another rule may leave, to be worth a fit
 _NEAR = 2.0  # times the changes that are allowed, within which the best optimum is settled
+_MARGINAL = 0.1  # of the changes that are allowed, above which the weight's change may matter
 _WIDER = 1.25  # times the spread of utility, at which a first step needs a check of its own
 _LEAST_STD_ERROR = 1e-4  # in units of utility; data without noise give errors of zero
 
@@ -84,6 +85,10 @@ class Attempt(ABC):
     def moves_under(self, finer: Markets) -> tuple[Array, Array] | None:
         """By one Newton step, how each parameter would change; and δ there. None if unsolved."""
 
+    def moves_through_weight(self, finer: Markets, first_params: Array) -> Array:
+        """How each parameter would change under the weight of that first step and nodes."""
+        return np.zeros(len(self.params))
+
     @abstractmethod
     def mirrored(self, signs: Array) -> Self:
         """With each column of Σ times its sign."""
@@ -105,7 +110,8 @@ class Check:
 def checked(attempt: Attempt, chooser: NodeChooser) -> Check | None:
     """None where there are no finer nodes than the user's, or no room for them.
 
-    A first step whose tastes vary much more is checked too, since the weight rests on it.
+    The weight rests on the first step. So that is checked too, if its tastes vary much more or the
+    estimate is only just accurate.
     """
     markets = attempt.markets
     if not markets.design.dimensions:
@@ -116,13 +122,19 @@ def checked(attempt: Attempt, chooser: NodeChooser) -> Check | None:
         finer = chooser.at(markets).reference(np.maximum(spreads, first_spreads))
         if finer is None:
             return None
-        discrepancy = _discrepancy(attempt, finer, chooser.threads)
+        discrepancy, moves = _discrepancy(attempt, finer, chooser.threads)
         points = [(attempt.params, attempt.delta)]
-        if (first_spreads > _WIDER * spreads + 0.5).any():
+        is_wider = (first_spreads > _WIDER * spreads + 0.5).any()
+        is_marginal = _MARGINAL < discrepancy.excess <= 1
+        has_steps = not np.array_equal(attempt.first_step_params, attempt.params)
+        if has_steps and (is_wider or is_marginal):
             first = attempt.first_step()
             points.append((first.params, first.delta))
-            in_first = _discrepancy(first, finer, chooser.threads)
-            if (in_first.std_errors or 0.0) > (discrepancy.std_errors or 0.0):
+            in_first, first_moves = _discrepancy(first, finer, chooser.threads)
+            if not (discrepancy.failure or in_first.failure):
+                moves = moves + attempt.moves_through_weight(finer, first.params + first_moves)
+                discrepancy = _with_moves(discrepancy, attempt, moves)
+            if is_wider and (in_first.std_errors or 0.0) > (discrepancy.std_errors or 0.0):
                 label = f"the first step's {in_first.parameter}"
                 discrepancy = replace(discrepancy, std_errors=in_first.std_errors, parameter=label)
     except InputError:  # too many nodes, or too little memory
@@ -132,17 +144,26 @@ def checked(attempt: Attempt, chooser: NodeChooser) -> Check | None:
     return Check(discrepancy, points)
 
 
-def _discrepancy(attempt: Attempt, finer: Markets, threads: int | None) -> Discrepancy:
+def _discrepancy(
+    attempt: Attempt, finer: Markets, threads: int | None
+) -> tuple[Discrepancy, Array]:
+    """With the move of each parameter."""
     own = Response.of(attempt.markets, attempt.params, attempt.delta, threads)
     moved = attempt.moves_under(finer)
     if moved is None:
-        return Discrepancy.unknown("the shares cannot be inverted at the estimate")
+        return Discrepancy.unknown(
+            "the shares cannot be inverted at the estimate"
+        ), 0 * attempt.params
     moves, delta = moved
     found = Discrepancy.between(own, Response.of(finer, attempt.params, delta, threads))
+    return _with_moves(found, attempt, moves), moves
+
+
+def _with_moves(discrepancy: Discrepancy, attempt: Attempt, moves: Array) -> Discrepancy:
     errors = np.maximum(attempt.std_errors, _LEAST_STD_ERROR / attempt.space.scale)
     in_errors = np.nan_to_num(np.abs(moves) / errors)  # NaN for what is not identified
     label = attempt.markets.design.labels[int(in_errors.argmax())]
-    return replace(found, std_errors=float(in_errors.max()), parameter=label)
+    return replace(discrepancy, std_errors=float(in_errors.max()), parameter=label)
 
 
 def discrepancy_of(attempt: Attempt, chooser: NodeChooser) -> Discrepancy | None:
@@ -245,7 +266,13 @@ def _until_accurate(
         finer_check = checked(finer, chooser)
         has_worsened = finer_check is not None and finer_check.discrepancy.excess > 1
         if is_near and check.discrepancy.excess <= 1 and has_worsened:
-            break  # a flat objective has led it away, to where these nodes are worse
+            # A flat objective has led it away, to where these nodes are worse. The estimate
+            # stays, but the move that was seen counts as its error.
+            signs = column_signs(markets.design, finer.space, finer.params)
+            seen = _with_moves(
+                check.discrepancy, attempt, finer.mirrored(signs).params - positive.params
+            )
+            return attempt, max(seen, check.discrepancy, key=lambda each: each.excess)
         attempt = finer
         check = finer_check
     return attempt, check.discrepancy if check else None

@@ -34,7 +34,7 @@ from mpecblp.files import PathLike, write_atomically
 from mpecblp.inference.bootstrap import Bootstrap, flattened
 from mpecblp.inference.tastes import in_logs, logit_normal, taste_means
 from mpecblp.reporting.archive import write_archive
-from mpecblp.reporting.estimates import DerivedEstimates, Remarks
+from mpecblp.reporting.estimates import LognormalMeans, Remarks
 from mpecblp.reporting.report import fit_page, optima_table
 from mpecblp.spec.kinds import Executor, Statistic
 from mpecblp.spec.methods import FitOptions
@@ -83,7 +83,7 @@ class StaticLikelihoodFit(LikelihoodFit, Competition):
         endogenous = [term.label for term in design.terms if term in design.endogenous]
         return Remarks(
             in_logs(design),
-            DerivedEstimates(*means),
+            LognormalMeans(*means),
             endogenous,
             self.concerns,
             logit_normal(design),

@@ -36,7 +36,10 @@ _NAMES = {
     ],
     "firm": [rf"(firm|owner|manufacturer|maker|company){_ID}", rf"f{_ID}"],
     "cluster": [rf"cluster(ing)?{_ID}"],
-    "quantity": [r"quantit(y|ies)|qty|qu?|units", r"\w+ sold|sales|(unit )?sales( units)?|volume"],
+    "quantity": [
+        r"quantit(y|ies)|qty|qu?|units|move",
+        r"\w+ sold|sales|(unit )?sales( units)?|volume",
+    ],
     "market_size": [r"(market|mkt|m) ?size", r"(\w+ )?(pop|population|households)", "m|size"],
 }
 _INSTRUMENT = (

@@ -182,6 +182,14 @@ class DerivedEstimates(Estimates):
         return pd.DataFrame(self._cov, self._values.index, self._values.index, copy=True)
 
 
+class LognormalMeans(DerivedEstimates):
+    """Their intervals are normal in the logarithm, and so keep the coefficient's sign."""
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        relative = super().conf_int(level).div(self.params, axis=0) - 1
+        return np.exp(relative).mul(self.params, axis=0)
+
+
 def table(
     content: Estimates | Sequence[Estimates] | Mapping[str, Estimates] | pd.DataFrame | pd.Series,
     *,

@@ -85,7 +85,7 @@ def test_firms_at_no_maximum_are_counted_everywhere(saddled):
     state = fit._state
     concerns = {each.kind: each for each in of_demand(state.markets, state.params, state.delta)}
     assert count in concerns["not_profit_maximum"]
-    assert '"-lognormal"' in concerns["not_profit_maximum"]
+    assert "Bound the spread of its coefficient" in concerns["not_profit_maximum"]
     for call in (
         fit.costs,
         fit.markups,

@@ -80,18 +80,21 @@ def test_every_argument_picks_the_same_rows(stata_file, tmp_path, condition, pro
     ):
         assert fit.wald_test(hypothesis).statistic < 1e-12
     monopolist = fit.hypothetical_monopolist(condition)
-    pd.testing.assert_frame_equal(monopolist, expected.hypothetical_monopolist("holds == 1"))
+    assert_allclose(monopolist * 1.0, expected.hypothetical_monopolist("holds == 1") * 1.0)
 
     target = f"mean(markup where {condition}) == 0.2"
     calibrated = blp.calibrate(blp.Products(stata_file, **ROLES), blp.Demand("p"), targets=target)
     assert_allclose(calibrated.markups()[holds].mean(), 0.2)
 
-    survey = blp.Survey("s", size=500, where="inside", moments={f"mean({condition})": 0.3})
+    survey = blp.Survey(
+        "s", size=500, where="inside", moments={f"mean(income * ({condition}))": 0.1}
+    )
     demand = blp.Demand("x + p", instruments=["w", "v"], demographics={"x": "income"})
     parts = blp.Products(stata_file, **ROLES), demand, blp.Agents(PEOPLE)
     surveyed = blp.Model(*parts, surveys=[survey]).evaluate({"pi[x,income]": 0.2})
-    bought = data["s"][holds].sum() / data["s"].sum()
-    assert_allclose(surveyed.survey_moments()["model"].item(), bought)
+    chances = np.hstack([surveyed.probabilities(t).to_numpy()[:, :8] for t in range(12)])
+    incomes = PEOPLE["income"].to_numpy() @ chances
+    assert_allclose(surveyed.survey_moments()["model"].item(), incomes[holds].sum() / chances.sum())
 
 
 def _lost(data, holds):

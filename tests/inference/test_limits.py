@@ -191,3 +191,15 @@ def test_a_prior_that_invents_a_sigma_is_a_concern(sigma):
         )
     named = [x.kind for x in posterior.concerns if "keeps sigma[p] from zero" in x]
     assert named == ([] if sigma else ["prior_conflict"])
+
+
+def test_a_likelihood_with_rho_at_zero_has_the_errors_of_one_that_holds_it_there():
+    data = nested(-0.3)
+    data["p"] += 0.01 * np.random.default_rng(1).normal(size=len(data))
+    model = blp.Model(blp.Products(data, **NAMES), NESTED)
+    with pytest.warns(blp.ModelWarning, match="A ρ is not negative by default"):
+        fit = model.fit_likelihood()
+    held = model.fit_likelihood(fixed={"rho": 0.0})
+    assert [concern.kind for concern in fit.concerns] == ["at_bound"]
+    assert np.isnan(fit.std_errors["rho"])
+    np.testing.assert_allclose(fit.std_errors.drop("rho"), held.std_errors.drop("rho"), rtol=1e-5)

@@ -69,3 +69,18 @@ def test_many_effects_alone_raise_no_alarm():
     results = [concerns(0, absorb="t", seed=seed) for seed in range(12)]
     assert sum(test.pvalue < 0.01 for _, test in results) >= 2
     assert not any(found for found, _ in results)
+
+
+def test_moments_that_only_a_negative_variance_would_meet_are_rejected():
+    """To first order, a variance v adds v·x²/2 to the log of a small share."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"t": np.arange(900) // 6, "x": rng.normal(size=900)})
+    odds = np.exp(data.x - 6 - 0.1 * data.x**2 + 0.3 * rng.normal(size=900))
+    data["s"] = odds / (1 + odds.groupby(data.t).transform("sum"))
+    demand = blp.Demand("x", instruments=["I(x^2)", "sum_others(x)"], random="x")
+    with quietly():
+        fit = blp.Model(blp.Products(data, market="t", share="s"), demand).fit()
+    assert fit.hansen_test().pvalue > 0.05
+    assert [concern.kind for concern in fit.concerns] == ["rejected_moments", "at_zero"]
+    assert "only a negative variance of sigma[x] would meet them" in fit.concerns[0]
+    assert f"With it at zero, J is {int(fit.objective)}." in fit.concerns[0]

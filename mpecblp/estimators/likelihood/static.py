@@ -104,6 +104,19 @@ class StaticLikelihood(RowObjective):
             point, factor = nearer, factor / 4
         return point, factor
 
+    def _information_root(self, point: RowPoint) -> Array | None:
+        """R with R′R the inverse of the information, for the searched parameters.
+
+        Beyond a bound the likelihood need not be concave. A parameter there is then taken as known.
+        """
+        inside = ~self.space.at_bound(point.params)[self.searched]
+        for kept in (np.ones_like(inside), inside):
+            if not kept.any():
+                return np.zeros((0, len(kept)))
+            if (root := whitening(point.hessian[np.ix_(kept, kept)])) is not None:
+                return root @ np.eye(len(kept))[kept] / self.scale
+        return None
+
     def completed(self, point: GMMPoint) -> tuple[Array, Array]:
         """All parameters, and the inverse of their observed information."""
         assert isinstance(point, RowPoint)
@@ -112,12 +125,9 @@ class StaticLikelihood(RowObjective):
         xi = self.system.problem.equations[0].errors(delta, point.params)
         values, slopes, own = _regression(self.linear, xi, point.changes[:rows, searched])
         values = np.append(point.params, values)
-        if not searched.any():
-            root = np.eye(0)
-        elif (found := whitening(point.hessian)) is None:
+        root = self._information_root(point) if searched.any() else np.eye(0)
+        if root is None:
             return values, np.full((len(values),) * 2, np.nan)
-        else:
-            root = found / self.scale
         half = np.vstack([np.eye(len(searched))[:, searched], slopes]) @ root.T
         cov = half @ half.T
         cov[len(searched) :, len(searched) :] += own
