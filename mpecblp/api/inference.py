@@ -329,7 +329,9 @@ class Inference:
         prepared, estimate = self._prepared, self._estimate
         factor = checks.whole(2, 1000)("factor", factor)
         markets, other = other_agents.under(prepared, agents, factor)
-        design, at_start = markets.design, weighs_at_start(prepared.problem, self._options)
+        design = markets.design
+        has_start = bool(estimate.diagnostics.start)  # which given parameters have not
+        at_start = has_start and weighs_at_start(prepared.problem, self._options)
         declared = dataclasses.replace(prepared.declared, agents=other)
         finer = Prepared(declared, assemble(markets, prepared.problem.frozen), prepared.agents)
         start = dict(zip(design.labels, estimate.params, strict=True))

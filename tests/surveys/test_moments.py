@@ -206,3 +206,10 @@ def test_part_of_an_id_serves_as_a_column_does(tmp_path):
         return blp.load(tmp_path / "fit").survey_moments()
 
     assert_allclose(found("left(code, 1)"), found("h"), rtol=1e-12)
+
+
+@pytest.mark.thorough
+def test_the_check_of_integration_starts_from_given_parameters():
+    surveyed = model(both_surveys()[0])
+    table = surveyed.evaluate(world().truth).check_integration(world().agents)
+    assert_allclose(table["refit"], surveyed.fit(start=world().truth, starts=1).params, rtol=1e-6)
