@@ -51,6 +51,10 @@ class Measures(ABC):
     def _warn_of_saddles(self) -> None:
         warn_of_saddles(self._state)
 
+    def _warn_of_scale(self, state: DemandState) -> None:
+        """For a result that uses the returns to scale, perhaps under another conduct."""
+        return
+
     def _variable(self, wrt: str | None) -> str:
         """The column that demand responds to, after a word on whatever that response omits."""
         column = self._state.variable(wrt)
@@ -332,7 +336,9 @@ class Measures(ABC):
         --------
         >>> by_firm = fit.profits().groupby(fit.data["firm_ids"]).sum()
         """
-        (own := self._under(conduct))._checked_costs()
+        own = self._under(conduct)
+        own._checked_costs()
+        self._warn_of_scale(own._state)
         return self._state.markets.by_row(own._pricing.profits(own._state), "profit")
 
     def hhi(self) -> pd.Series:

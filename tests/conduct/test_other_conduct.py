@@ -84,6 +84,8 @@ def test_a_coefficient_without_an_instrument_stays_with_a_warning():
     )
     with pytest.warns(blp.ModelWarning, match=r"gamma\[log\(q\)\] was estimated under Bertrand"):
         after = fit.counterfactual(unit_tax=0.2, observed_conduct="cournot")
+    with pytest.warns(blp.ModelWarning, match="no instrument in levels"):
+        fit.profits(conduct="cournot")
     moved = 0.05 * np.log(after.quantities / sales()["q"])
     assert_allclose(after.costs(), plain_costs("cournot") + moved, rtol=1e-8)
 

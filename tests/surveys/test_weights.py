@@ -37,3 +37,12 @@ def test_a_weight_that_differs_only_between_markets_is_noticed():
 def test_other_weights_pass(weight, declared, recwarn):
     surveyed(weight, declared)
     assert not recwarn.list
+
+
+@pytest.mark.thorough
+def test_other_agents_need_not_have_that_weight():
+    people = world().agent_data
+    survey = blp.Survey("s", size=500, moments={"cov(d, x)": 0.1}, weight="1 + inside")
+    fit = model(survey).fit(starts=1, method="nfxp")
+    renamed = blp.Agents(people.rename(columns={"mass": "part"}), weight="part", nodes="nu0")
+    assert fit.check_integration(renamed)["change"].abs().max() < 1e-6

@@ -20,6 +20,7 @@ from mpecblp.arrays import Array, Mask
 from mpecblp.data.choices import Joint
 from mpecblp.data.survey.grid import Grid
 from mpecblp.data.survey.values import AGENT, Factors, Split, Value, axes_of
+from mpecblp.memory import require_working_memory
 
 _SECOND_AXIS = 2  # of a grid
 _AGENT_AXIS = 3
@@ -59,6 +60,7 @@ class CrossProducts:
     def sums(self, grid: Grid, joint: Joint, sampling: Value) -> Array:
         """Parts × parts: Σ sampling · part · part over one batch's agents and choices."""
         shape = joint.first.shape[:2]  # T × C
+        require_working_memory(3 * len(self._terms) * shape[0] * shape[1])
         own = np.empty((len(self._terms), *shape))  # z
         for row, term in enumerate(self._terms):
             own[row] = term.coefficient * grid.product(term.own)[..., 0, 0]
@@ -102,6 +104,7 @@ def _families(profiles: Sequence[Factors]) -> dict[_Family, dict[int, Factors]]:
 
 def _stacked(grid: Grid, family: _Family, members: dict[int, Factors]) -> Array:
     """T × (C or 1) × the family's axis × its profiles: the factors that are not shared."""
+    require_working_memory(3 * len(members) * grid.product(next(iter(members.values()))).size)
     arrays = np.broadcast_arrays(*map(grid.product, members.values()))
     stack = np.stack(arrays, axis=-1)
     stack = stack[:, :, 0] if family.axis == _AGENT_AXIS else stack[:, :, :, 0]

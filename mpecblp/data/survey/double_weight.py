@@ -21,7 +21,7 @@ def warn_of_double_weight(
     """`node` is the weight of the survey `name`, with its names bound to their tables."""
     column = markets.design.agent_weight
     people = markets.population.people
-    if column is None or people is None:
+    if column is None or people is None or not people.has(column):  # as other agents may not
         return
     grids = [Grid(markets, number) for number in range(len(markets.batches))]
     by_row = people.numbers_with_gaps(column)
