@@ -187,7 +187,7 @@ class Table:
         if not np.isfinite(values).all():
             self._refuse_gaps(name, np.isnan(values))
             place = self.where(np.isinf(values))
-            raise InputError(f"Column {name!r} of {self.name} is infinite in {place}.")
+            raise InputError(f"{self._subject(name)} is infinite in {place}.")
         return values
 
     def ids_with_gaps(self, name: str) -> Ids:
@@ -258,9 +258,15 @@ class Table:
                 Computed(expression, self.take(missing)).complete()
         self.refuse_missing(name, missing)
 
+    def _subject(self, name: str) -> str:
+        borrowed = self.source.borrowed.get(self.position(name)) if self.has(name) else None
+        if borrowed is None:
+            return f"Column {name!r} of {self.name}"
+        return f"Column {name!r}, which {self.name} takes from {borrowed.source.name},"
+
     def refuse_missing(self, name: str, missing: Mask) -> None:
         if missing.any():
-            message = f"Column {name!r} of {self.name} has no value in {self.where(missing)}."
+            message = f"{self._subject(name)} has no value in {self.where(missing)}."
             if self.rows[missing].tolist() in ([0], [len(self.source.frame) - 1]):
                 message += " If that is a row of units or totals, remove it."
             raise MissingValuesError(message, self.source, self.rows[missing])

@@ -137,6 +137,12 @@ def test_each_kept_row_needs_one_match(sizes, error):
     assert_allclose(model(SALES, roles=roles | {"where": "t < 11"}).fit().params, expected)
 
 
+def test_a_missing_value_is_traced_to_the_second_table():
+    join = {"data": SIZES.replace({2600.5: np.nan}), "on": "t"}
+    with pytest.raises(blp.InputError, match="from the table of `join`, has no value in rows 88"):
+        model(SALES, roles=FROM_UNITS | {"join": join})
+
+
 def test_a_column_of_both_tables_is_refused_if_it_is_used():
     roles = FROM_UNITS | {"join": {"data": SIZES.assign(xi=0, x=1), "on": "t"}}
     assert model(SALES, "p", roles=roles).labels == ["beta[1]", "beta[p]"]
