@@ -4,6 +4,7 @@ import contextlib
 import functools
 import inspect
 import logging
+import multiprocessing
 import os
 import queue
 import threading
@@ -173,26 +174,37 @@ def _check_alive(client: Any) -> None:
 
 def _local_cluster(workers: int) -> Any:
     if _is_importing_parents_script():
-        os._exit(1)  # without a traceback from each worker: the parent names the cause
+        os._exit(1)  # without a traceback, since the parent names the cause
     subject = f"A cluster of {workers:,} local workers"
     require_memory(workers * _WORKER_BYTES / 8, subject, "Lower `executor`.")
+    _check_script()
     with require("dask", "dask").config.set(_KEEP_FREED):
-        try:
-            return require("distributed", "dask").LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # or it wants port 8787
-                memory_limit=None,
-                silence_logs=logging.CRITICAL,
-            )
-        except RuntimeError as error:
-            raise InputError(
-                "The local Dask workers of `executor` did not start. Each imports your script, "
-                'so put its work under `if __name__ == "__main__":`. '
-                f"Dask says: {error.__cause__ or error}"
-            ) from None
+        return require("distributed", "dask").LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # or it wants port 8787
+            memory_limit=None,
+            silence_logs=logging.CRITICAL,
+        )
+
+
+def _check_script() -> None:
+    """Start one process as Dask will. Some of its releases restart a failing one for ever."""
+    if multiprocessing.current_process().daemon:
+        raise InputError(
+            "A worker of a multiprocessing pool cannot start the local workers of `executor`. "
+            "Leave `executor` out, or pass a scheduler's address."
+        )
+    trial = multiprocessing.get_context("spawn").Process()
+    trial.start()
+    trial.join()
+    if trial.exitcode:
+        raise InputError(
+            "The local workers of `executor` cannot start. Each imports your script, so put its "
+            'work under `if __name__ == "__main__":`.'
+        )
 
 
 def _is_importing_parents_script() -> bool:

@@ -171,7 +171,7 @@ def test_the_scheduler_is_lost(small_client, model, monkeypatch):
 def test_a_script_without_its_guard_is_told_once(tmp_path):
     script = tmp_path / "script.py"
     script.write_text("from mpecblp.parallel import connected\nwith connected(1):\n    pass\n")
-    ended = subprocess.run([sys.executable, script], capture_output=True, text=True)
+    ended = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=120)
     assert ended.stderr.count("Traceback") == 1
     assert 'if __name__ == "__main__":' in ended.stderr.splitlines()[-1]
 
