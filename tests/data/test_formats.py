@@ -150,14 +150,14 @@ def test_a_folder_without_data(tmp_path):
 @pytest.mark.parametrize(
     "unused",
     [
-        pl.struct("x", "p"),
-        pl.concat_list("x", "p").list.to_array(2),
-        pl.col("t").cast(pl.Int128),
-        pl.concat_list(pl.col("t").cast(pl.Int128)),
+        lambda: pl.struct("x", "p"),
+        lambda: pl.concat_list("x", "p").list.to_array(2),
+        lambda: pl.col("t").cast(pl.Int128),
+        lambda: pl.concat_list(pl.col("t").cast(pl.Int128)),
     ],
 )
 def test_a_polars_column_that_numpy_cannot_hold(unused):
-    frame = pl.from_pandas(DATA).with_columns(more=unused)
+    frame = pl.from_pandas(DATA).with_columns(more=unused())
     np.testing.assert_allclose(fitted(frame).params, two_stage(DATA), rtol=1e-9)
 
 

@@ -52,14 +52,14 @@ def test_sanderson_and_windmeijer_on_mroz():
     ],
 )
 def test_the_three_tests_equal_ivmodels(cars, test, oracle, statistic):
-    import ivmodels.tests
+    ivmodels_tests = pytest.importorskip("ivmodels.tests")
 
     fit = logit(cars).fit(steps=1, covariance="unadjusted")
     arrays = [cars.filter(like="demand_instr"), cars[["prices"]], cars.y]
     per = 8 if test == "s" else 1
     for value in (-0.2, -0.17, 0.15):
         found = fit.robust_test(f"beta[prices] == {value}", test=test)
-        theirs = getattr(ivmodels.tests, oracle)(
+        theirs = getattr(ivmodels_tests, oracle)(
             *(x.to_numpy() for x in arrays), np.array([value]), C=cars[TERMS].to_numpy()
         )
         assert_allclose([found.statistic / per, found.pvalue], theirs, rtol=1e-5, atol=1e-5)
