@@ -50,7 +50,7 @@ def followed(
             y = criterion.x(other.params)
             gap = criterion.mirror.like(x, y) - y
             if np.sqrt(gap @ criterion.metric @ gap) < _SAME_PLACE:
-                other.starts += minimum.starts
+                other.count(minimum.starts)
                 break
         else:
             minima.append(Minimum(end.point.value, end.point.params, minimum.starts))

@@ -77,8 +77,8 @@ class Minimum:
     approach: Array | None = None  # the parameters shortly before a descent reached it
     twins: list[Minimum] = field(default_factory=list)
 
-    def count(self) -> None:
-        self.starts += 1
+    def count(self, starts: int = 1) -> None:
+        self.starts += starts
 
     def move_to(self, other: Minimum) -> None:
         self.value, self.params, self.approach = other.value, other.params, other.approach
