@@ -45,7 +45,7 @@ def _lift(sigma: Array, variance: float) -> float:
     Those two equations give a and b.
     """
     r = np.log(sigma)
-    if not r.std() > 0:
+    if not np.ptp(r) > 0:  # a chain that never moved, whose deviation may round to more than zero
         return 0.0
     unit = float((sigma**2).mean())
     v = sigma**2 / unit

@@ -6,6 +6,7 @@ import pytest
 from support import quietly
 
 import mpecblp as blp
+from mpecblp.api.prior_conflict import _lift
 
 NAMES = {"market": "t", "share": "s", "price": "p", "firm": "firm"}
 AGENTS = blp.Agents(rule="gauss_hermite", size=7)
@@ -203,3 +204,9 @@ def test_a_likelihood_with_rho_at_zero_has_the_errors_of_one_that_holds_it_there
     assert [concern.kind for concern in fit.concerns] == ["at_bound"]
     assert np.isnan(fit.std_errors["rho"])
     np.testing.assert_allclose(fit.std_errors.drop("rho"), held.std_errors.drop("rho"), rtol=1e-5)
+
+
+def test_a_chain_that_never_moved_owes_nothing_to_its_prior():
+    stuck = [np.full(10, sigma) for sigma in np.linspace(0.1, 0.9, 17)]
+    assert any(np.log(draws).std() > 0 for draws in stuck)
+    assert [_lift(draws, 1.0) for draws in stuck] == [0.0] * len(stuck)
