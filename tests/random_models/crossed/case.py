@@ -302,6 +302,10 @@ class Case:
             "restricted": {"method": "mpec", "steps": 1, "restrictions": "beta[x] == 0.6"},
         }
         options = {"method": "nfxp", "covariance": self.features["covariance"]} | options[estimator]
+        if self.features["slow call"] == "robust_interval":  # or it scans the whole line
+            options["bounds"] = {
+                self.price_label: tuple(start[self.price_label] + np.array([-1, 1]) / 4)
+            }
         return model.fit(start=start, fixed=fixed, starts=1, **options)
 
     def _fixed(self, start):

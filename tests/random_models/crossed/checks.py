@@ -9,7 +9,7 @@ from scipy.optimize import fsolve
 
 import mpecblp as blp
 from random_models.crossed.case import CONDUCTS, ENTRANT, SECOND_CHOICES, SURVEYED, YEARS
-from random_models.crossed.market import Market
+from random_models.crossed.market import Market, nodes_of
 
 MARKETS = [0, YEARS - 1]  # with six products, and with one
 WHERE = " or ".join(f"t == {market}" for market in MARKETS)
@@ -22,6 +22,7 @@ class Trial:
         self.case = case
         self.result = result
         self.params = dict(result.params)
+        self.nodes = nodes_of(case, result)
         self.rows = case.data.query(WHERE)
         self.conduct = case.conduct
         if case.conduct.rivals == "estimate":
@@ -53,7 +54,7 @@ class Trial:
         for _, rows in self.rows.groupby("t"):
 
             def gaps(values, rows=rows):
-                market = Market(self.case, self.params, rows, values, self.case.pairs)
+                market = Market(self.case, self.params, self.nodes, rows, values, self.case.pairs)
                 return np.log(market.quantities(rows["p"].to_numpy()) * rows["size"] / rows["q"])
 
             quality[rows.index] = fsolve(gaps, np.full(len(rows), 2.0), xtol=1e-12)
@@ -63,7 +64,7 @@ class Trial:
         quality = self.quality if quality is None else quality
         pairs = self.case.pairs if pairs is None else pairs
         for label, own in (self.rows if rows is None else rows).groupby("t"):
-            yield label, Market(self.case, self.params, own, quality[own.index], pairs)
+            yield label, Market(self.case, self.params, self.nodes, own, quality[own.index], pairs)
 
     def equilibrium(self, after, conduct=None, kept=1.0, **world):
         """Its quantities, surplus and first-order conditions."""
@@ -200,7 +201,7 @@ def screens(trial):
 
 def survey(trial):
     case = trial.case
-    if not case.moments or case.features["survey"] == "scores" or case.features["nodes"] == "auto":
+    if not case.moments or case.features["survey"] == "scores":
         return
     sums = np.zeros(6)
     for _, market in trial.markets(case.data):

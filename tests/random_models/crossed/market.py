@@ -10,24 +10,31 @@ import pandas as pd
 
 from random_models.crossed.case import QUADRATURE
 
-_FINE = 11  # nodes in each dimension, where the product chooses its own
 _STEP = 1e-5
 
 
-def _agents(case, market):
+def nodes_of(case, result):
+    """A row for each node, with its weight as "part". None if the agents bring their own."""
+    if case.features["nodes"] == "given":
+        return None
+    if case.features["nodes"] == "auto":  # whose accuracy tests/nodes checks
+        nodes, weights = result._problem.markets.population.rule.nodes
+    else:
+        points, parts = np.polynomial.hermite_e.hermegauss(QUADRATURE)
+        nodes = list(itertools.product(points, repeat=len(case.random)))
+        weights = np.prod(list(itertools.product(parts / parts.sum(), repeat=len(case.random))), 1)
+    return pd.DataFrame(nodes).add_prefix("node").assign(part=weights)
+
+
+def _agents(case, market, nodes):
     """A row for each agent and node."""
     if not case.has_agents:
-        return pd.DataFrame({"mass": [1.0], "income": 0.0, "node0": 0.0, "node1": 0.0})
+        return pd.DataFrame({"mass": [1.0], "income": 0.0})
     people = case.people[case.people["t"] == market]
-    if case.features["nodes"] == "given":
+    if nodes is None:
         return people
-    size = QUADRATURE if case.features["nodes"] == "quadrature" else _FINE
-    nodes, weights = np.polynomial.hermite_e.hermegauss(size)
-    for dimension in range(len(case.random)):
-        rule = pd.DataFrame({f"node{dimension}": nodes, "part": weights / weights.sum()})
-        people = people.drop(columns=f"node{dimension}").merge(rule, how="cross")
-        people["mass"] *= people.pop("part")
-    return people
+    people = people[["who", "mass", "income"]].merge(nodes, how="cross")
+    return people.assign(mass=people["mass"] * people["part"])
 
 
 def _power(base, exponent):
@@ -39,11 +46,11 @@ def _power(base, exponent):
 class Market:
     """`quality` is mean utility without the price's part. Arrays are products × agents."""
 
-    def __init__(self, case, params, rows, quality, pairs):
+    def __init__(self, case, params, nodes, rows, quality, pairs):
         self.case = case
         self.rows = rows
         self._params = params
-        agents = _agents(case, rows["t"].iloc[0])
+        agents = _agents(case, rows["t"].iloc[0], nodes)
         self.masses = agents["mass"].to_numpy()
         self.incomes = agents["income"].to_numpy()
         self.slopes = self._coefficients(case.price_term, agents)

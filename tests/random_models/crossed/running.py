@@ -19,7 +19,6 @@ from random_models.crossed.features import features_of, refusal
 
 FAULTS = ("wrong", "crash")
 _TOLERANCE = 1e-5
-_ON_OTHER_NODES = 1e-2  # where the product chooses its nodes, and NumPy has its own
 
 
 @dataclass
@@ -53,10 +52,9 @@ class Report:
         return result
 
     def compare(self, check, trial):
-        tolerance = _ON_OTHER_NODES if self.features["nodes"] == "auto" else _TOLERANCE
         ending = "idle", ""
         for name, found, expected in check(trial):
-            if not (gap := relative_gap(found, expected)) <= tolerance:
+            if not (gap := relative_gap(found, expected)) <= _TOLERANCE:
                 ending = "wrong", f"{name} is off by {gap:.1e}"
                 break
             ending = "agrees", ""
