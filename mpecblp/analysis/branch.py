@@ -89,6 +89,13 @@ def _searched(
     return other.state, found
 
 
+def _has_one_equilibrium(state: DemandState) -> bool:
+    """As Bertrand pricing has under plain logit, if each firm minds only its own profit."""
+    setting = state.setting
+    is_logit = not state.design.directions and setting.is_affine
+    return is_logit and setting.is_common and not setting.by_rule
+
+
 def _moved(start: DemandState, end: DemandState) -> Mask:
     return _any_row(start, ~np.isclose(end.prices, start.prices, rtol=_SAME, atol=0))
 
@@ -121,7 +128,11 @@ def follow(
     if asked.any():
         guess = np.where(saddles[start.markets.ids.codes], start.prices, state.prices)
         other, found = _searched(start.at_prices(guess), pricing, asked, rescue=False)
-        solution = _taken(solution, other, found & ~other.liking_matters())
+        found &= ~other.liking_matters()
+        solution = _taken(solution, other, found)
+        if _has_one_equilibrium(start):  # so it was only the continuation that failed
+            solution = replace(solution, reached=np.where(found, 1.0, solution.reached))
+            solution = solution.ended(found, Ending.EQUILIBRIUM)
     return Branch(solution, was_maximum, none)
 
 

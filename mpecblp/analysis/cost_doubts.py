@@ -103,8 +103,10 @@ def _costs_under(conduct: Conduct, scenario: Scenario, observed: DemandState) ->
 
 
 def _follows(given: Array, implied: Array) -> bool:
-    """Whether most of the given costs are the implied ones, or those times a shared factor."""
+    """Whether most of the given costs are the implied ones, but for a shared factor or amount."""
     known = ~np.isnan(given + implied)
     is_same = np.isclose(given[known], implied[known], rtol=1e-9, atol=0)
     is_scaled = Anchored(given[known], implied[known]).is_scaled
-    return bool(2 * (is_same | is_scaled).sum() > known.sum())
+    gaps = (given - implied)[known]
+    is_shifted = np.isclose(gaps, np.median(gaps), rtol=1e-9, atol=0) if gaps.size > 1 else False
+    return bool(2 * (is_same | is_scaled | is_shifted).sum() > known.sum())

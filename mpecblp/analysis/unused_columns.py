@@ -36,8 +36,17 @@ def with_named_columns(changed: Table, observed: Markets, texts: Iterable[str]) 
     for position in positions:
         name = old.columns[position]
         values, ids = _carried(old, name, origin)
-        settled = {**source.ids, len(source.columns): ids}
-        source = replace(source, frame=source.frame.assign(**{name: values}), ids=settled)
+        added = len(source.columns)
+        labels = old.labels_set_aside(name)
+        unit = old.source.times.get(position)
+        source = replace(
+            source,
+            frame=source.frame.assign(**{name: values}),
+            ids={**source.ids, added: ids},
+            labels={**source.labels, added: labels} if labels else source.labels,
+            times={**source.times, added: unit} if unit else source.times,
+            singles={*source.singles, added} if old.is_single(name) else source.singles,
+        )
     return replace(changed, cells=Cells(source, changed.cells.scope)).defining(changed.definitions)
 
 

@@ -29,6 +29,7 @@ class _Operation:
     texts: list[str]  # of the operands
     operands: list[set[_Factors]]
     result: set[_Factors]
+    is_operand: bool  # of something other than a sum or a difference
 
 
 def _factor_sets(terms: Any) -> set[_Factors]:
@@ -42,15 +43,18 @@ def _spelled(node: Any, depth: int = 0) -> str:
     if depth > 3:
         return "..."
     parts = [_spelled(argument, depth + 1) for argument in node.args]
-    symbol = node.operator.symbol
+    symbol = node.operator.symbol.replace(":", "*")  # as arithmetic
     return f"({symbol}{parts[0]})" if len(parts) == 1 else f"({f' {symbol} '.join(parts)})"
 
 
 def _operations(tree: Any) -> Iterator[_Operation]:
     """All but the sums, from the innermost on."""
     nodes = [tree]
+    inner = set()
     for node in nodes:
         nodes += getattr(node, "args", [])
+        if hasattr(node, "operator") and node.operator.symbol not in ("+", "-"):
+            inner.update(map(id, node.args))
     terms: dict[int, Any] = {}
     for node in reversed(nodes):
         if not hasattr(node, "operator"):
@@ -61,20 +65,24 @@ def _operations(tree: Any) -> Iterator[_Operation]:
         if node.operator.symbol != "+":
             texts = [_spelled(argument) for argument in node.args]
             sets = [_factor_sets(operand) for operand in operands]
-            yield _Operation(node.operator.symbol, texts, sets, _factor_sets(result))
+            yield _Operation(
+                node.operator.symbol, texts, sets, _factor_sets(result), id(node) in inner
+            )
 
 
-def _of_minus(operation: _Operation, is_entry: bool) -> Misreading | None:
+def _of_minus(operation: _Operation, is_value: bool) -> Misreading | None:
+    """`is_value` if the difference stands where a single value could."""
     *before, removed = operation.operands
     right = operation.texts[-1]
     present = before[0] if before else set()
     if removed - present - {frozenset()}:
-        example = f"I(a - {right})" if before else f"I(-{right})"
+        left = operation.texts[0] if len(present) == 1 else "..."
+        example = f"I({left} - {right})" if before else f"I(-{right})"
         return Misreading(
             f"a minus removes a term, so {right} plays no part. For arithmetic, write {example}",
             is_certain=True,
         )
-    if is_entry and right == "1" and len(present) == 1 and frozenset() not in present:
+    if is_value and right == "1" and len(present) == 1 and frozenset() not in present:
         left = operation.texts[0]
         return Misreading(f"- 1 removes the constant. To subtract one, write I({left} - 1)")
     return None
@@ -104,6 +112,9 @@ def _of_numbers(operation: _Operation, listed_too: Collection[str] | None) -> Mi
     if operation.symbol in ("**", "^") and operation.result == operation.operands[0]:
         text = f"a power only crosses different terms. For arithmetic, write I({left}^{right})"
         return Misreading(text, is_certain=True)
+    base = {factor for term in operation.operands[0] for factor in term}
+    if operation.symbol in ("**", "^") and listed_too is not None and not base <= {*listed_too}:
+        return Misreading(f"a power crosses the terms. For arithmetic, write I({left}^{right})")
     return _of_product(operation, listed_too) if operation.symbol in ("*", ":") else None
 
 
@@ -118,7 +129,9 @@ def misreadings(
         factors = {factor for operand in operation.operands for term in operand for factor in term}
         are_numbers = all(map(is_number, factors))
         if operation.symbol == "-":
-            found = _of_minus(operation, listed_too is not None and are_numbers)
+            found = _of_minus(
+                operation, are_numbers and (listed_too is not None or operation.is_operand)
+            )
         else:
             found = _of_numbers(operation, listed_too) if are_numbers else None
         if found is not None:

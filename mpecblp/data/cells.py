@@ -9,7 +9,7 @@ import pandas as pd
 
 from mpecblp.arrays import Array, Indices
 from mpecblp.data import numerals
-from mpecblp.data.ids import DOUBTFUL, Ids, is_single, key
+from mpecblp.data.ids import DOUBTFUL, Ids, is_single, key, were_single
 from mpecblp.data.source import Borrowed, Source
 from mpecblp.errors import InputError, warn
 
@@ -37,6 +37,7 @@ class Cells:
         self._numbers: dict[int, Array] = {}
         self._ids: dict[int, Ids] = {}
         self._categorical: dict[int, bool] = {}
+        self._single: dict[int, bool] = {}
         self._doubted: set[int] = set()
 
     @property
@@ -52,6 +53,15 @@ class Cells:
         if i not in self._categorical:
             self._categorical[i] = _are_categories(self._column(i))
         return self._categorical[i]
+
+    def are_single(self, i: int) -> bool:
+        """Also if the column has since become a double, as in `fit.data`."""
+        if i not in self._single:
+            column = self._column(i)
+            is_double = column.dtype == np.float64
+            was_single = i in self.source.singles or (is_double and were_single(column.to_numpy()))
+            self._single[i] = was_single or is_single(column)
+        return self._single[i]
 
     def numbers(self, i: int, name: str) -> Array:
         """`name` is what a message calls the column."""

@@ -15,6 +15,7 @@ import pandas as pd
 
 from mpecblp.arrays import Array, Mask
 from mpecblp.data.ids import Ids, key
+from mpecblp.data.numerals import readings
 from mpecblp.data.source import Source
 from mpecblp.data.stata_time import stored_number
 from mpecblp.errors import nearest, warn
@@ -70,6 +71,14 @@ class Column:
     @property
     def value_labels(self) -> Mapping[float, str]:
         return self.table.source.labels.get(self.table.position(self.name), {})
+
+    @property
+    def has_labels(self) -> bool:
+        """Whether its numbers stand for words, also in a saved fit or in changed data."""
+        settled = self.table.source.ids.get(self.table.position(self.name))
+        labels = self.value_labels.values() if settled is None else settled.labels
+        has_words = any(isinstance(label, str) and not readings(label) for label in labels)
+        return has_words or (settled is not None and bool(self.value_labels))
 
 
 LookUp = Callable[[str], Column | Array]
@@ -199,11 +208,24 @@ class Evaluation:
         if isinstance(sought, int) and sought >= _EXACT_IN_A_FLOAT:
             return None if self._follows_version_5(column) else self._holds(column, str(sought))
         other = self._column(right)
-        if other is None or not any(x.table.is_categorical(x.name) for x in (column, other)):
+        if other is None or not self._are_ids(column, other):
             return None
         own_codes = self._codes(column, column)
         other_codes = self._codes(other, column)
         return np.where(np.isnan(own_codes + other_codes), np.nan, own_codes == other_codes)
+
+    def _are_ids(self, *columns: Column) -> bool:
+        """Two columns with value labels may give one label different codes."""
+        if any(column.table.is_categorical(column.name) for column in columns):
+            return True
+        return all(x.has_labels and not self._follows_version_5(x) for x in columns)
+
+    def _labels(self, column: Column) -> Ids:
+        """The ids, with value labels in place of codes even where they repeat."""
+        ids = self._ids(column)
+        if not column.value_labels or not pd.api.types.is_numeric_dtype(ids.labels):
+            return ids
+        return ids.renamed([column.value_labels.get(code, code) for code in ids.labels])
 
     def _holds(self, column: Column, text: str, characters: slice | None = None) -> Array:
         """Whether a column, or some characters of it, is an id. The empty text asks for gaps."""
@@ -232,13 +254,18 @@ class Evaluation:
 
     def _codes(self, column: Column, among: Column) -> Array:
         """From one, in the numbering of another column's ids. What that one lacks is negative."""
-        ids = self._ids(column)
-        codes = self._ids(among).find(ids)
+        ids = self._labels(column)
+        codes = self._labels(among).find(ids)
         by_id = np.append(np.where(codes < 0, -1.0, codes + 1.0), np.nan)
         return column.place(by_id[ids.codes])
 
     def _compared(self, node: ast.Compare) -> Array:
         parts = [node.left, *node.comparators]
+        if len(units := self._time_units(parts)) > 1:
+            warn(
+                f"{self._expression.text!r} compares the stored numbers of time variables in "
+                f"different units, %{units[0]} and %{units[1]}. Convert them to one."
+            )
         sides = self._times(parts) if any(map(_is_date, parts)) else self._rounded_alike(parts)
         known = dict(zip(map(id, parts), sides, strict=True))
         holds = self._expression.evaluate(self._numbers, lambda part: known.get(id(part)), node)
@@ -263,10 +290,13 @@ class Evaluation:
             return False
         return column.table.is_single(column.name)
 
+    def _time_units(self, parts: list[ast.expr]) -> list[str]:
+        units = (column.time_unit for column in map(self._column, parts) if column)
+        return list(dict.fromkeys(filter(None, units)))
+
     def _times(self, parts: list[ast.expr]) -> list[Any]:
         """The sides of a comparison with a date, in the unit of any Stata time variable there."""
-        units = (column.time_unit for column in map(self._column, parts) if column)
-        unit = next(filter(None, units), None)
+        unit = next(iter(self._time_units(parts)), None)
         if unit is None:
             return [self._seconds(part) for part in parts]
         return [

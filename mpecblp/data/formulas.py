@@ -189,6 +189,10 @@ def _parse(formula: str) -> Any:
         raise
     except Exception as error:  # the parser lets several kinds of error through
         cause = re.sub(r"\x1b\[[\d;]*m", "", str(error)).split("\n")[0]
+        if "numer" in cause.lower():  # formulaic takes a number for the scale of a term
+            raise InputError(
+                f"In {formula[:80]!r}, arithmetic with numbers goes inside I(...), as I(2*x)."
+            ) from None
         raise InputError(
             f"Cannot read the formula {formula[:80]!r}: {cause} "
             "Put `backticks` round a column name with spaces or symbols."

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecblp.arrays import Indices
+from mpecblp.arrays import Array, Indices
 from mpecblp.data.numerals import MISSING
 
 THOUSANDS = re.compile(r"(-?[1-9]\d{0,2})[.,]000")  # 1,000 is not the id 1
@@ -75,6 +75,18 @@ def whole_numbers(text: pd.Series) -> pd.Series | None:
 
 def is_single(column: pd.Series) -> bool:
     return bool(getattr(column.dtype, "numpy_dtype", column.dtype) == np.float32)
+
+
+def were_single(values: Array) -> bool:
+    """Whether these numbers come from single precision: they fit it, and use its last four bits.
+
+    Small whole numbers and halves fit it too, and do not count.
+    """
+    values = values[np.isfinite(values)]
+    values = values[(values != np.round(values)) | (np.abs(values) > 2**24)]
+    with np.errstate(over="ignore"):
+        singles = values.astype(np.float32)
+    return bool((singles == values).all() and (singles.view(np.uint32) % 16).any())
 
 
 @dataclass(frozen=True)

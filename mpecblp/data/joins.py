@@ -28,7 +28,7 @@ class Match:
         keys = np.zeros(len(own) + len(other), dtype=np.intp)
         has_gap = np.zeros(len(keys), dtype=bool)
         for column in on:
-            codes = _shared_codes(own.ids_with_gaps(column), other.ids_with_gaps(column))
+            codes = _shared_codes(_ids_for(own, other, column), _ids_for(other, own, column))
             has_gap |= codes < 0
             keys = pd.factorize(keys * (codes.max() + 2) + codes + 1)[0]
         keys[has_gap] = -1
@@ -69,6 +69,14 @@ class Match:
         values = [unread.ids_with_gaps(column).by_row()[0] for column in self.on]
         shown = ["(empty)" if value is None else value for value in values]
         return listed(f"{name} {value}" for name, value in zip(self.on, shown, strict=True))
+
+
+def _ids_for(table: Table, other: Table, column: str) -> Ids:
+    """The codes behind any value labels, if the other table has only numbers."""
+    has_numbers = pd.api.types.is_numeric_dtype(other.ids_with_gaps(column).labels)
+    if has_numbers and table.position(column) in table.source.labels:
+        return Ids.of(pd.Series(table.numbers_with_gaps(column)))
+    return table.ids_with_gaps(column)
 
 
 def _shared_codes(own: Ids, other: Ids) -> Indices:

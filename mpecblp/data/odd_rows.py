@@ -3,13 +3,14 @@
 import re
 
 import numpy as np
+import pandas as pd
 
 from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data.ids import Ids
 from mpecblp.data.markets import Markets
 from mpecblp.data.precision import SINGLE, is_rounded
-from mpecblp.errors import listed
-from mpecblp.spec.declarations import product_columns
+from mpecblp.data.table import Table
+from mpecblp.spec.declarations import Products, product_columns
 
 _TOTAL = re.compile(
     r"(?i)(?<![a-z])((sub)?tota(ls?|le|al)|sum(me|ma)?|gesamt|insgesamt|overall|industry)(?![a-z])"
@@ -21,78 +22,99 @@ _TINY = 0.02  # the largest outside share that is put down to rounding
 
 
 def _labelled(ids: Ids, pattern: re.Pattern[str]) -> Mask:
-    """By row, whether some text in its id matches."""
+    """By row, whether its id matches."""
     if ids.labels.dtype.kind in "iufM":
         return np.zeros(len(ids.codes), dtype=bool)
-    parts = (label if isinstance(label, tuple) else (label,) for label in ids.labels)
-    matches = [any(pattern.search(str(part)) for part in label) for label in parts]
+    matches = [bool(pattern.search(str(label))) for label in ids.labels]
     return np.array([*matches, False])[ids.codes]
 
 
-def _named(markets: Markets, pattern: re.Pattern[str]) -> Mask:
-    """By row, whether the name of its product or firm matches."""
-    products = markets.design.products
-    found = np.zeros(len(markets.table), dtype=bool)
-    for column in filter(None, (*product_columns(products), products.firm)):
-        found |= _labelled(markets.table.ids(column), pattern)
-    return found
+class OddRows:
+    """Of all rows with sales, before any is dropped: a total or the outside good often has gaps."""
 
+    def __init__(self, products: Products, table: Table, shares: Array) -> None:
+        self._products = products
+        self._table = table.take(shares > 0)
+        self._shares = shares[shares > 0]
+        self._markets = self._groups(*products.market)
+        self._count = self._markets.max(initial=-1) + 1
 
-def _sums_others(shares: Array, groups: Indices, counted: Mask, tolerance: float) -> Mask:
-    """By row, whether its share is the sum of its group's other `counted` rows, two or more."""
-    others = np.bincount(groups, shares * counted)[groups] - shares * counted
-    count = np.bincount(groups, counted)[groups] - counted
-    return (np.abs(others - shares) <= tolerance * shares) & (count > 1)
+    def _groups(self, *columns: str) -> Indices:
+        codes = np.zeros(len(self._table), dtype=np.intp)
+        for ids in map(self._table.ids_with_gaps, columns):
+            codes = pd.factorize(codes * (len(ids) + 1) + ids.codes + 1)[0]
+        return codes
 
+    def _named(self, pattern: re.Pattern[str]) -> Mask:
+        """By row, whether its product or firm matches; for a market's largest, any of its text."""
+        table = self._table
+        found = np.zeros(len(table), dtype=bool)
+        for column in filter(None, (*product_columns(self._products), self._products.firm)):
+            found |= _labelled(table.ids_with_gaps(column), pattern)
+        largest = pd.Series(self._shares).groupby(self._markets).idxmax().to_numpy()
+        frame = table.source.frame
+        for position, dtype in enumerate(frame.dtypes):
+            if dtype.kind == "O" and table.columns[position] not in self._products.market:
+                cells = frame.iloc[table.rows[largest], position]
+                found[largest] |= [isinstance(x, str) and bool(pattern.search(x)) for x in cells]
+        return found
 
-def _total_rows(markets: Markets, shares: Array) -> Mask:
-    """A name such as Total needs the sum to bear it out, since it can be a firm's."""
-    codes = markets.ids.codes
-    everyone = np.ones(len(shares), dtype=bool)
-    named = _named(markets, _TOTAL)
-    found = named & _sums_others(shares, codes, ~named, _NEARLY)
-    if named.any() and (firm := markets.design.products.firm):
-        firms = Ids.crossed([markets.ids, markets.table.ids(firm)]).codes
-        found |= named & _sums_others(shares, firms, ~named, _NEARLY)
-    unnamed = _sums_others(shares, codes, everyone, _NEARLY / 10)
-    if unnamed.sum() >= max(3, 0.8 * len(markets)):  # in so many markets it is no chance
-        found |= unnamed
-    return found
+    def _outweigh_the_rest(self, named: Mask, groups: Indices) -> Mask:
+        """The `named` rows of each group in which they sell as much as its other rows, or more."""
+        theirs = np.bincount(groups, self._shares * named)
+        rest = np.bincount(groups, self._shares * ~named)
+        outweigh = (theirs >= (1 - _NEARLY) * rest) & (np.bincount(groups, ~named) > 1)
+        return named & outweigh[groups]
 
+    def _totals(self) -> Mask:
+        """A name such as Total needs the sales to bear it out, since it can be a firm's."""
+        named = self._named(_TOTAL)
+        found = self._outweigh_the_rest(named, self._markets)
+        if named.any() and (firm := self._products.firm):
+            found |= self._outweigh_the_rest(named, self._groups(*self._products.market, firm))
+        sums = np.bincount(self._markets, self._shares)[self._markets]
+        is_sum = np.abs(sums - 2 * self._shares) <= _NEARLY / 10 * self._shares
+        is_sum &= np.bincount(self._markets)[self._markets] > 2
+        if is_sum.sum() >= max(3, 0.8 * self._count):  # in so many markets it is no chance
+            found |= is_sum
+        return found
 
-def _place(markets: Markets, rows: Mask) -> str:
-    return f"{markets.table.where(rows)} of {markets.table.name}"
+    def _total_markets(self) -> Mask:
+        found = np.zeros(len(self._table), dtype=bool)
+        for column in self._products.market:
+            found |= _labelled(self._table.ids_with_gaps(column), _TOTAL)
+        return found & (2 * len(np.unique(self._markets[found])) < self._count)
 
+    def _outside(self) -> Mask:
+        """By their name; or one row a market without a price, with which the shares sum to one."""
+        named = self._named(_OUTSIDE)
+        if named.any() or self._products.price is None:
+            return named
+        free = np.nan_to_num(self._table.numbers_with_gaps(self._products.price)) == 0
+        is_whole = np.abs(np.bincount(self._markets, self._shares) - 1) < _TINY
+        return free & bool((is_whole & (np.bincount(self._markets, free) == 1)).all())
 
-def of_rows(markets: Markets, shares: Array) -> str:
-    """What to say of rows that hold totals or the outside good, or "" if none seems to."""
-    cure = "Remove such rows, or leave them out by `where`."
-    if (totals := _total_rows(markets, shares)).any():
-        return (
-            f"There seems to be a total in {_place(markets, totals)}: its sales are the sum of "
-            f"other rows. It counts as a product, so those sales count twice. {cure}"
-        )
-    if len(markets) > 2 and (totals := _labelled(markets.ids, _TOTAL)).any():
-        names = markets.ids.labels[np.unique(markets.ids.codes[totals])]
-        if len(names) < len(markets) / 2:
-            return f"Market {listed(names)} seems to be a total of other markets. {cure}"
-    if (outside := _outside_rows(markets, shares)).any():
-        return (
-            f"The outside good seems to have a row of its own: {_place(markets, outside)}. It "
-            f"counts as a product, but must be what the products leave of the market. {cure}"
-        )
-    return ""
+    def _place(self, rows: Mask) -> str:
+        return f"{self._table.where(rows)} of {self._table.name}"
 
-
-def _outside_rows(markets: Markets, shares: Array) -> Mask:
-    """By their name; or else one row a market without a price, with which the shares sum to one."""
-    named = _named(markets, _OUTSIDE)
-    price = markets.design.products.price
-    if named.any() or price is None:
-        return named
-    free = markets.table.numbers(price) == 0
-    is_whole = (markets.totals(free * 1.0) == 1) & (np.abs(markets.totals(shares) - 1) < _TINY)
-    return free & bool(is_whole.all())
+    def described(self) -> str:
+        """What to say of rows that hold totals or the outside good, or "" if none seems to."""
+        cure = "Remove such rows, or leave them out by `where`."
+        if not len(self._table):
+            return ""
+        if (totals := self._totals()).any():
+            return (
+                f"There seems to be a total in {self._place(totals)}. Its sales are taken for "
+                f"those of a product, and so count twice, even if the row is dropped. {cure}"
+            )
+        if (totals := self._total_markets()).any():
+            return f"The market in {self._place(totals)} seems to be a total of others. {cure}"
+        if (outside := self._outside()).any():
+            return (
+                f"The outside good seems to have a row of its own: {self._place(outside)}. It is "
+                f"taken for a product, but must be what the products leave of the market. {cure}"
+            )
+        return ""
 
 
 def _rounding_unit(values: Array) -> float:

@@ -7,6 +7,7 @@ from mpecblp.data.markets import Markets
 from mpecblp.errors import listed
 
 _ENOUGH = 20  # steps from a product to the next dearer one, which all go one way by no chance
+_EXPLAINED = 0.95  # the mean R² over agents and markets
 
 
 def _moves_with(values: Array, prices: Array) -> bool:
@@ -20,6 +21,24 @@ def _moves_with(values: Array, prices: Array) -> bool:
     counted = is_dearer & (values[:, 1:] != 0) & (values[:, :-1] != 0)
     signs = np.sign(np.diff(values, axis=1))[counted]
     return bool(counted.any(axis=2).sum() >= _ENOUGH and abs(signs.sum()) == len(signs))
+
+
+def _tracks(values: Array, prices: Array) -> bool:
+    """Whether the price explains nearly all of each agent's values, as of a delivered price."""
+    counted = values != 0
+    count = counted.sum(axis=1, keepdims=True)  # T × 1 × I
+
+    def centred(x: Array) -> Array:
+        return counted * (x - (counted * x).sum(axis=1, keepdims=True) / np.maximum(count, 1))
+
+    x = centred(prices)
+    y = centred(values)
+    squares = (x * x).sum(axis=1) * (y * y).sum(axis=1)
+    freedom = np.maximum(count[:, 0] - 2, 0) * (squares > 0)  # two points always lie on a line
+    if freedom.max(axis=1).sum() < _ENOUGH:
+        return False
+    explained = (x * y).sum(axis=1) ** 2 / np.where(squares > 0, squares, 1.0)
+    return bool(np.average(explained, weights=freedom) > _EXPLAINED)
 
 
 def built_from_price(markets: Markets) -> list[str]:
@@ -36,7 +55,8 @@ def built_from_price(markets: Markets) -> list[str]:
     for number, term in enumerate(design.paired):
         shared = filter(table.has, filter(design.pairs.holds, term.variables))
         names_price = table.position(price) in map(table.position, shared)
-        if names_price or _moves_with(inputs[f"pair{number}"], prices):
+        values = inputs[f"pair{number}"]
+        if names_price or _moves_with(values, prices) or _tracks(values, prices):
             labels.append(term.label)
     return labels
 

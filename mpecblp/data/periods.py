@@ -126,6 +126,8 @@ def _of_numerals(texts: list[str]) -> tuple[Array, bool]:
         if len({"-" in text for text in texts}) > 1:  # as t-1 beside t0
             raise ValueError("perhaps negative")
         return np.array(parts, dtype=float).ravel(), True
+    if all(len(numbers) == 2 and (numbers[1] - numbers[0]) % 100 == 1 for numbers in parts):
+        return np.array([numbers[0] for numbers in parts], dtype=float), True  # as 2014-15
     with contextlib.suppress(ValueError, OverflowError):
         times = np.array([_on_calendar(text) for text in texts])
         if (np.diff(times[sorted(range(len(parts)), key=parts.__getitem__)]) > 0).all():

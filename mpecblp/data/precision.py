@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from mpecblp.arrays import Array
+from mpecblp.data.ids import were_single
 from mpecblp.data.source import folded
 from mpecblp.data.table import Table
 
@@ -20,17 +21,10 @@ def _has_digits(values: Array, digits: int) -> bool:
 
 
 def is_rounded(values: Array) -> bool:
-    """Also if the column has since become a double, or been written as text.
-
-    Small whole numbers and halves are exact in single precision too, and do not count.
-    """
-    values = values[np.isfinite(values)]
-    values = values[(values != np.round(values)) | (np.abs(values) > 2**24)]
+    """Also if the column has since become a double, or been written as text."""
+    fractions = values[np.isfinite(values) & (values != np.round(values))]
     with np.errstate(all="ignore"):
-        singles = values.astype(np.float32)
-        if (singles == values).all():
-            return bool((singles.view(np.uint32) % 16).any())  # its last four bits are in use
-        return _has_digits(values, 9) and not _has_digits(values, 6)
+        return were_single(values) or (_has_digits(fractions, 9) and not _has_digits(fractions, 6))
 
 
 def rounded_columns(table: Table) -> frozenset[str]:

@@ -1,5 +1,6 @@
 """A declaration and its data, checked and frozen into arrays."""
 
+import contextlib
 import dataclasses
 import itertools
 import warnings
@@ -150,6 +151,27 @@ class Problem:
 
 def build_problem(declared: Declaration, tables: Tables) -> Problem:
     """Check everything that can be checked before solving."""
+    odd = _odd_rows(declared, tables.products)
+    try:
+        problem = _with_complete_rows(declared, tables)
+    except InputError as error:
+        if odd and odd not in str(error):
+            error.args = (f"{error} {odd}",)
+        raise
+    if odd:
+        warn(odd)
+    return problem
+
+
+def _odd_rows(declared: Declaration, table: Table) -> str:
+    """Whatever else is wrong with the table is left to the checks that follow."""
+    with contextlib.suppress(InputError):
+        shares = read_shares(declared.products, table, declared.demand.expenditure)
+        return odd_rows.OddRows(declared.products, table, shares).described()
+    return ""
+
+
+def _with_complete_rows(declared: Declaration, tables: Tables) -> Problem:
     kept = table = tables.products
     while True:
         try:
@@ -273,7 +295,7 @@ def _build(declared: Declaration, tables: Tables, whole: Table) -> Problem:
 
 def _review_data(markets: Markets, shares: Array) -> None:
     refuse_oversold(markets, shares)
-    if doubt := odd_rows.of_rows(markets, shares) or odd_rows.of_outside_shares(markets, shares):
+    if doubt := odd_rows.of_outside_shares(markets, shares):
         warn(doubt)
     if terms := built_from_price(markets):
         warn(held_price(terms))

@@ -1,5 +1,6 @@
 """The tables that a model reads from frames or files: products, agents, and changed data."""
 
+import contextlib
 import dataclasses
 import os
 import re
@@ -123,7 +124,7 @@ def read_changed(data: Any, products: Products, estimated: Table) -> Table:
     Computed columns are computed anew, and the rows that `where` left out stay out.
     """
     needs = Needs(products.market, estimated.uses.ids, estimated.uses.numbers)
-    table = read_table(data, "the changed data", products.read, needs)
+    table = _read_again(data, products, needs)
     matches: list[Match] = []
     joined_columns = [estimated.columns[i] for i in estimated.source.borrowed]
     used = {*estimated.uses.ids, *estimated.uses.numbers}
@@ -133,6 +134,17 @@ def read_changed(data: Any, products: Products, estimated: Table) -> Table:
     for match in matches:
         match.check(kept)
     return kept
+
+
+def _read_again(data: Any, products: Products, needs: Needs) -> Table:
+    """The `names` are for the raw file, and not for one that was written from `fit.data`."""
+    if "names" in products.read:
+        settings = {key: value for key, value in products.read.items() if key != "names"}
+        with contextlib.suppress(InputError):
+            table = read_table(data, "the changed data", settings, needs)
+            if any(map(table.has, needs.numbers)) and all(map(table.has, products.market)):
+                return table
+    return read_table(data, "the changed data", products.read, needs)
 
 
 def _read_products(

@@ -51,7 +51,7 @@ def checked_shares(markets: Markets) -> Array:
     totals, mass = markets.totals(shares), markets.population.mass
     if (full := totals >= np.minimum(mass, 1) * (1 - 1e-12)).any():
         first = int(np.flatnonzero(full)[0])
-        if odd := odd_rows.of_rows(markets, shares):
+        if odd := odd_rows.OddRows(products, table, shares).described():
             cause = odd
         elif totals[first] < 1 - 1e-6:
             cause = f"The agents' weights sum to only {mass[first]:.6g}; check `weight`."

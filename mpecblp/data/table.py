@@ -14,7 +14,7 @@ from mpecblp.arrays import Array, Indices, Mask
 from mpecblp.data.cells import Cells, Uses, are_exact_floats
 from mpecblp.data.computed import Computed, Definitions, computed_ids, squeezed
 from mpecblp.data.conditions import part_of_ids
-from mpecblp.data.ids import Ids, is_single, natural
+from mpecblp.data.ids import Ids, natural
 from mpecblp.data.layout import NO_HEADER, lacks_header
 from mpecblp.data.source import Source, folded
 from mpecblp.errors import InputError, listed, nearest, warn
@@ -161,10 +161,7 @@ class Table:
 
     def is_single(self, name: str) -> bool:
         """Whether a column is stored in single precision, as Stata's are by default."""
-        if self.expression(name) is not None:
-            return False
-        position = self.position(name)
-        return position in self.source.singles or is_single(self.source.frame.iloc[:, position])
+        return self.expression(name) is None and self.cells.are_single(self.position(name))
 
     def labels_set_aside(self, name: str) -> Mapping[float, str]:
         """The value labels of a column whose ids are its codes, because some label repeats."""

@@ -13,7 +13,8 @@ from mpecblp.spec.whole import Declaration
 _FREQUENT = 5
 _MOST_LONE = 200  # among more, some resemble another id by chance
 _SHORTEST_WORD = 5
-_MARKET = re.compile(r"(market|mkt|t|period|year|quarter|month|week|date|city|store)(.?ids?)?")
+_MARKET = re.compile(r"(market|mkt|t|period|year|quarter|month|week|date)(.?ids?)?")
+_PLACE = re.compile(r"(city|store)(.?ids?)?")
 _LOOK_ALIKE = str.maketrans("ol", "01")
 
 
@@ -46,7 +47,8 @@ def warn_of_several_markets(products: Products, table: Table) -> None:
     if products.market:
         return
     for position, name in enumerate(table.source.folded_columns):
-        if not _MARKET.fullmatch(name):
+        # A product that occurs once can have its own store, and still be in the one market.
+        if not (_MARKET.fullmatch(name) or (products.product is None and _PLACE.fullmatch(name))):
             continue
         count = table.source.frame.iloc[table.rows, position].astype(str).nunique()
         if count > 1:

@@ -54,3 +54,15 @@ def test_an_unstable_equilibrium_is_continued(number, rise):
     market = Market(rows, SLOPES, WEIGHTS)
     after = fit.counterfactual(cost_factor=1 + rise * FIRST)
     assert_allclose(after.prices, market.branch(market.costs * (1 + rise * FIRST), steps=300))
+
+
+def test_plain_logit_never_jumps():
+    rows = drawn(1, 150, 0)[1]
+    model = blp.Model(
+        blp.Products(rows, share="s", price="p", firm="f"), blp.Demand("p", endogenous=[])
+    )
+    with quietly():
+        fit = model.evaluate({"beta[p]": -3.0})
+    after = fit.counterfactual(costs=fit.costs() + 40)
+    assert after.status["continues_observed"].all()
+    assert_allclose(after.prices, fit.costs() + 40 + 1 / 3)

@@ -30,6 +30,7 @@ def test_an_entry_that_a_formula_would_lose_is_arithmetic(entry):
         ("x*w", ["x", "w", "x:w"], "x:w"),
         ("w - 1", ["w"], r"I\(w - 1\)"),
         ("1 + p", ["p"], 'List "1" by itself'),
+        ("(x + w)^2", ["x", "w", "x:w"], "a power crosses the terms"),
         ("x:x", ["x"], r"I\(x \* x\)"),
         ("x + w - v", ["x", "w"], "v plays no part"),
         ("one", [], "gives no term"),
@@ -41,7 +42,8 @@ def test_an_entry_with_two_readings_keeps_the_formula_and_says_so(entry, labels,
 
 
 @pytest.mark.parametrize(
-    "formula", ["x + p/w", "x + 1/w", "log(p) - log(w)", "-p + x", "x + x*x", "p + (x - w)^2"]
+    "formula",
+    ["x + p/w", "x + 1/w", "log(p) - log(w)", "-p + x", "x + x*x", "p + (x - w)^2", "(w - 1):x"],
 )
 def test_a_formula_says_where_it_is_no_arithmetic(formula):
     with pytest.warns(blp.ModelWarning, match=r"is read as a formula.*write I\("):
@@ -63,6 +65,12 @@ def test_a_formula_says_where_it_is_no_arithmetic(formula):
 )
 def test_formulas_that_are_meant_as_such_pass_in_silence(formula, count):
     assert len(expand_formula(formula, TABLE)) == count
+
+
+@pytest.mark.parametrize("formula", ["2*x", "x/100", "p*(1 + w)", "(x + 1)^2", "x^2", "0.5:x"])
+def test_arithmetic_with_numbers_is_refused_with_its_cure(formula):
+    with pytest.raises(blp.InputError, match=r"I\("):
+        expand_formula(formula, TABLE)
 
 
 def test_such_entries_pass_in_silence():

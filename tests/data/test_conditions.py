@@ -13,6 +13,7 @@ from mpecblp.data.survey.values import truth
 from mpecblp.spec.expressions import parse
 
 REGIONS = dict(enumerate(["North", "South", "Other", "Other"]))
+ORIGINS = dict(enumerate(["Other", "South", "North"]))
 DAYS = pd.date_range("2009-01-01", periods=8, freq="QS")
 PEOPLE = pd.DataFrame({"income": [-1.0, 0.5, 1.0]})
 # Each holds for some of the eight products.
@@ -28,6 +29,7 @@ CONDITIONS = {
     "quarter == '2009-08-15'": [2],
     "region == 'Other'": [2, 3, 6, 7],
     "brand == twin": [0, 3],
+    "origin == region": [0, 2, 3, 5],
     "extra != ''": [1, 2, 3],
 }
 
@@ -43,9 +45,13 @@ def stata_file(tmp_path_factory):
     data["launch"] = DAYS[j].strftime("%Y-%m-%d")
     data["quarter"] = DAYS[j]
     data["region"] = j % 4
+    data["origin"] = np.array([2, 2, 0, 0, 1, 1, 1, 2])[j]
     data["extra"] = np.where((j > 0) & (j < 4), 1.0, np.nan)
     path = tmp_path_factory.mktemp("conditions") / "sales.dta"
-    options = {"value_labels": {"region": REGIONS}, "convert_dates": {"quarter": "tq"}}
+    options = {
+        "value_labels": {"region": REGIONS, "origin": ORIGINS},
+        "convert_dates": {"quarter": "tq"},
+    }
     data.to_stata(path, write_index=False, version=118, **options)
     return path
 
@@ -73,6 +79,10 @@ def test_every_argument_picks_the_same_rows(stata_file, tmp_path, condition, pro
             assert_array_equal(left.index, data.index[~holds])
             assert_allclose(left, data["s"][~holds] / (1 - _lost(data, holds))[~holds])
 
+    plain = model(stata_file).fit()  # whose `data` lack the condition's columns
+    left = plain.counterfactual(plain.data, remove=condition, fixed_prices=True).shares
+    assert_array_equal(left.index, data.index[~holds])
+
     elasticities = fit.own_elasticities()
     for hypothesis in (
         f"mean(own_elasticity where {condition}) == {elasticities[holds].mean()}",
@@ -95,6 +105,11 @@ def test_every_argument_picks_the_same_rows(stata_file, tmp_path, condition, pro
     chances = np.hstack([surveyed.probabilities(t).to_numpy()[:, :8] for t in range(12)])
     incomes = PEOPLE["income"].to_numpy() @ chances
     assert_allclose(surveyed.survey_moments()["model"].item(), incomes[holds].sum() / chances.sum())
+
+
+def test_single_precision_is_known_again_in_the_data_of_a_fit(stata_file):
+    fit = model(stata_file, "x + p + I(size > 1.1)").fit()
+    assert_allclose(model(fit.data, "x + p + I(size > 1.1)").fit().params, fit.params)
 
 
 def _lost(data, holds):

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -101,13 +102,15 @@ def test_a_missing_month_breaks_the_lags():
         assert_array_equal(period_numbers(table, "period"), np.delete(np.arange(18), 4))
 
 
-@pytest.mark.parametrize("term", ["log(1 - p / income)", "burden", "km"])
+@pytest.mark.parametrize("term", ["log(1 - p / income)", "burden", "signed", "delivered", "km"])
 def test_a_price_in_by_product_is_named_wherever_it_matters(term):
     data = panel()
     people = pd.DataFrame({"i": range(3), "income": [8.0, 10, 20]})
     pairs = data[["t", "j", "p"]].merge(people, how="cross")
     pairs["burden"] = pairs["p"] / pairs.pop("income")
     pairs["km"] = np.random.default_rng(0).random(len(pairs))
+    pairs["signed"] = pairs["p"] * (pairs["i"] - 0.5)
+    pairs["delivered"] = pairs["p"] + 0.2 * pairs["km"]
     agents = blp.Agents(people, agent="i", by_product=pairs)
     built, said = heard(lambda: model(data, agents=agents, demographics={"1": term}))
     fit, _ = heard(lambda: built.fit(fixed={built.labels[-1]: -0.5}, starts=1))
@@ -142,8 +145,34 @@ def test_such_rows_are_found_without_their_names():
     outside = totals.assign(s=1 - totals["s"], p=0.0)
     with pytest.raises(blp.InputError, match="outside good seems to have a row of its own"):
         model(pd.concat([data, outside], ignore_index=True))
-    with pytest.warns(blp.ModelWarning, match="Market Total seems to be a total"):
+    with pytest.warns(blp.ModelWarning, match="market in rows 232, .* seems to be a total"):
         model(data.assign(t=data["t"].astype(str).replace("29", "Total")))
+
+
+def test_totals_are_found_where_rows_are_left_out_or_named_elsewhere():
+    data = panel().assign(name=lambda data: "brand " + data["j"].astype(str), s=panel()["s"] / 3)
+    total = data[:8].mean(numeric_only=True).to_frame().T.assign(j=99, name="Total")
+    total["s"] *= 8
+    with_total = pd.concat([data, total], ignore_index=True)
+    without_price = pd.concat([data, total.assign(p=np.nan)], ignore_index=True)
+    halves = data.groupby(["t", data["j"] < 4], as_index=False).mean(numeric_only=True)
+    halves = halves.assign(name=["Total small", "Total large"] * 30, s=4 * halves["s"])
+    for rows, roles in [
+        (with_total, {}),
+        (with_total, {"where": "j != 3"}),
+        (without_price, {"missing": "drop"}),
+        (pd.concat([data, halves], ignore_index=True), {"product": "name"}),
+    ]:
+        said = heard(lambda rows=rows, roles=roles: model(rows, roles=roles))[1]
+        assert any(re.search("a total in rows? 240", text) for text in said)
+    with pytest.raises(blp.InputError, match="has no value .* a total in row 240"):
+        model(without_price)
+
+
+def test_a_missing_fiscal_year_breaks_the_lags():
+    table = read_table(pd.DataFrame({"period": ["1998-99", "1999-00", "2001-02"]}), "data")
+    with pytest.warns(blp.ModelWarning, match="skips after 1999-00"):
+        assert_array_equal(period_numbers(table, "period"), [0, 1, 3])
 
 
 @pytest.mark.parametrize(

@@ -87,6 +87,10 @@ def test_a_file_without_a_header(plain, tmp_path, suffix):
     names = {"names": list(DATA.columns)}
     write(path, index=False, header=False)
     assert_allclose(model(path, roles={"read": names}).fit().params, plain.params)
+    fit = model(path, roles={"read": names}).fit()
+    fit.data.to_csv(tmp_path / "changed.csv", index=False)
+    for changed in (path, tmp_path / "changed.csv"):
+        assert_allclose(fit.counterfactual(changed).prices, DATA["p"])
     with pytest.raises(blp.InputError, match="seems to have no header line"):
         model(path)
     with pytest.raises(blp.InputError, match="`names` lists 2 columns, and .* has 9"):
@@ -135,6 +139,14 @@ def test_each_kept_row_needs_one_match(sizes, error):
         model(SALES, roles=roles)
     expected = model(DATA.query("t < 11")).fit().params
     assert_allclose(model(SALES, roles=roles | {"where": "t < 11"}).fit().params, expected)
+
+
+def test_a_key_with_value_labels_matches_labels_or_codes(plain, tmp_path):
+    labels = {t: f"city {t}" for t in range(12)}
+    SALES.to_stata(tmp_path / "sales.dta", write_index=False, value_labels={"t": labels})
+    for sizes in (SIZES, SIZES.assign(t=labels.values())):
+        roles = FROM_UNITS | {"join": {"data": sizes, "on": "t"}}
+        assert_allclose(model(tmp_path / "sales.dta", roles=roles).fit().params, plain.params)
 
 
 def test_a_missing_value_is_traced_to_the_second_table():
