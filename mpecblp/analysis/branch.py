@@ -92,8 +92,7 @@ def _searched(
 def _has_one_equilibrium(state: DemandState) -> bool:
     """As Bertrand pricing has under plain logit, if each firm minds only its own profit."""
     setting = state.setting
-    is_logit = not state.design.directions and setting.is_affine
-    return is_logit and setting.is_common and not setting.by_rule
+    return not state.design.directions and setting.is_common and setting.is_plain_bertrand
 
 
 def _moved(start: DemandState, end: DemandState) -> Mask:

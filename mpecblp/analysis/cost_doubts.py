@@ -81,12 +81,16 @@ def _warn_of_reversed_factor(scenario: Scenario, observed: DemandState, given: A
 def _warn_of_foreign_costs(scenario: Scenario, observed: DemandState, given: Anchored) -> None:
     """`fit.costs()` has the fit's own conduct, whatever the counterfactual's."""
     before, after = scenario.conducts
-    if np.isnan(given.given).all() or _follows(given.given, scenario.own_costs(observed)):
+    if np.isnan(given.given).all():
+        return
+    following_own = _part_following(given.given, scenario.own_costs(observed))
+    if following_own == 1:
         return
     for conduct in dict.fromkeys([scenario.problem.design.conduct, after]):
         if is_same_conduct(conduct, observed.markets):
             continue
-        if _follows(given.given, _costs_under(conduct, scenario, observed)):
+        following = _part_following(given.given, _costs_under(conduct, scenario, observed))
+        if following > max(0.5, following_own):
             warn(
                 f"`costs` follow those that the prices imply under {conduct}, but the observed "
                 f"prices are taken to come from {before}. The gap between the two then counts as "
@@ -102,11 +106,14 @@ def _costs_under(conduct: Conduct, scenario: Scenario, observed: DemandState) ->
         return np.full(len(scenario.table), np.nan)
 
 
-def _follows(given: Array, implied: Array) -> bool:
-    """Whether most of the given costs are the implied ones, but for a shared factor or amount."""
+def _part_following(given: Array, implied: Array) -> float:
+    """The part of the given costs that are the implied ones, but for a shared factor or amount."""
     known = ~np.isnan(given + implied)
-    is_same = np.isclose(given[known], implied[known], rtol=1e-9, atol=0)
-    is_scaled = Anchored(given[known], implied[known]).is_scaled
+    if not known.any():
+        return 0.0
+    follows = np.isclose(given[known], implied[known], rtol=1e-9, atol=0)
+    follows |= Anchored(given[known], implied[known]).is_scaled
     gaps = (given - implied)[known]
-    is_shifted = np.isclose(gaps, np.median(gaps), rtol=1e-9, atol=0) if gaps.size > 1 else False
-    return bool(2 * (is_same | is_scaled | is_shifted).sum() > known.sum())
+    if (is_shifted := np.isclose(gaps, np.median(gaps), rtol=1e-9, atol=0)).sum() > 1:
+        follows |= is_shifted
+    return float(follows.mean())

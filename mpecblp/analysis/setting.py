@@ -154,6 +154,11 @@ class Setting:
             return False
         return self.is_affine and all((x[1:] == x[:-1]).all() for x in (random, *linear.values()))
 
+    @property
+    def is_plain_bertrand(self) -> bool:
+        """Whether firms set prices, and put no weight on each other's profit."""
+        return not self._weights and self.markets.conduct == Conduct()
+
     def slopes(self, column: str, order: int) -> tuple[Array, dict[int, Array]]:
         """Derivatives in a column: rows × directions, and by parameter the linear terms'."""
         if (column, order) not in self._slopes:

@@ -50,7 +50,7 @@ def _spelled(node: Any, depth: int = 0) -> str:
 def _operations(tree: Any) -> Iterator[_Operation]:
     """All but the sums, from the innermost on."""
     nodes = [tree]
-    inner = set()
+    inner: set[int] = set()
     for node in nodes:
         nodes += getattr(node, "args", [])
         if hasattr(node, "operator") and node.operator.symbol not in ("+", "-"):

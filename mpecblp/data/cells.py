@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -108,7 +109,13 @@ class Cells:
         return Cells(borrowed.source, rows[rows >= 0]), borrowed
 
     def _column(self, i: int) -> pd.Series:
-        return self.source.frame.iloc[self.scope, i]
+        column = self.source.frame.iloc[self.scope, i]
+        if column.dtype == object and len(column) and not isinstance(column.iloc[0], Hashable):
+            raise InputError(
+                f"The cells of column {self.source.columns[i]!r} of {self.source.name} hold lists "
+                "or records. Give each value a column of its own."
+            )
+        return column
 
     def _spread(self, values: np.ndarray, fill: float) -> np.ndarray:
         """Values for the rows that are read, at their positions in the source."""

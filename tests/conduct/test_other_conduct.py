@@ -102,6 +102,7 @@ def test_costs_without_a_logarithm_give_an_entrant_none():
     "arguments",
     [
         lambda fit: {"costs": 0.9 * fit.costs(), "observed_conduct": "cournot"},
+        lambda fit: {"costs": fit.costs() - 0.1, "observed_conduct": "cournot"},
         lambda fit: {"costs": fit.costs(conduct="cournot"), "conduct": "cournot"},
     ],
 )

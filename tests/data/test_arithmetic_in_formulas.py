@@ -30,7 +30,7 @@ def test_an_entry_that_a_formula_would_lose_is_arithmetic(entry):
         ("x*w", ["x", "w", "x:w"], "x:w"),
         ("w - 1", ["w"], r"I\(w - 1\)"),
         ("1 + p", ["p"], 'List "1" by itself'),
-        ("(x + w)^2", ["x", "w", "x:w"], "a power crosses the terms"),
+        ("(x + w)^2", ["x", "x:w", "w"], "a power crosses the terms"),
         ("x:x", ["x"], r"I\(x \* x\)"),
         ("x + w - v", ["x", "w"], "v plays no part"),
         ("one", [], "gives no term"),

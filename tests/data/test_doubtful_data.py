@@ -262,3 +262,10 @@ def test_a_fit_of_version_5_is_rebuilt_as_it_was_estimated(tmp_path):
     expected = json.loads(stem.with_suffix(".json").read_text())
     for found in heard(lambda: [figures(fit), figures(blp.load(tmp_path / "again.blp"))])[0]:
         assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("column", ["t", "x", "j"])
+def test_a_column_of_records_is_refused_if_it_is_used(column):
+    data = panel()
+    with pytest.raises(blp.InputError, match=f"column '{column}' .* hold lists or records"):
+        model(data.assign(**{column: [{"a": 1}] * len(data)}))
