@@ -1,6 +1,6 @@
 """Columns of the user's table that the model does not use, and that a counterfactual may name."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -60,13 +60,13 @@ def _carried(old: Table, name: str, origin: Indices) -> tuple[Array | pd.Categor
     return pd.Categorical.from_codes(carried.codes, carried.labels), carried
 
 
-def with_saved_columns(table: Table) -> pd.DataFrame:
-    """All columns of a loaded fit's table: those that were used, and those saved on request."""
+def with_saved_columns(table: Table, requested: Sequence[str]) -> pd.DataFrame:
+    """The columns that were used, and for a loaded fit those that were saved on request."""
     frame = table.understood()
-    for position, name in enumerate(table.columns):
-        if name not in frame:
-            frame.insert(position, name, _cells(table, name))
-    return frame
+    if not requested:
+        return frame
+    frame = frame.assign(**{name: _cells(table, name) for name in requested})
+    return frame[sorted(frame.columns, key=table.position)]
 
 
 def _cells(table: Table, name: str) -> Array | pd.Index:

@@ -41,7 +41,7 @@ class Prepared:
     declared: Declaration
     problem: Problem
     agents: Table | None
-    is_loaded: bool = False  # whether its tables come from a saved fit
+    saved_columns: tuple[str, ...] = ()  # of a loaded fit: those that were saved on request
 
     def chooser(self, threads: int | None = None) -> NodeChooser:
         return NodeChooser(self.problem.markets, self.declared.agents, threads)

@@ -233,7 +233,10 @@ def restored_model(content: dict[str, Any]) -> Prepared:
     if population.origin is None:
         population = with_origins(population, declared, design, table)
     problem = assemble(Markets(design, table, population), _units(content))
-    return Prepared(declared, problem, agents, is_loaded=True)
+    options = restored_options(content["options"]) if "options" in content else FitOptions()
+    needed = _columns_kept(table, options, ())
+    requested = tuple(name for name in table.columns if name not in needed)
+    return Prepared(declared, problem, agents, requested)
 
 
 def _is_calibrated(content: dict[str, Any]) -> bool:

@@ -54,8 +54,7 @@ class WhatIf(ABC):
 
         After `load` it also has the columns that were saved on request.
         """
-        table = self._problem.markets.given
-        return with_saved_columns(table) if self._prepared.is_loaded else table.understood()
+        return with_saved_columns(self._problem.markets.given, self._prepared.saved_columns)
 
     @one_blas_thread()
     def counterfactual(
