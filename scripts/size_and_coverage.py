@@ -2,8 +2,8 @@
 
     python scripts/size_and_coverage.py --workers 2 --out results      # and with --panels, say
 
-It gives the tables of docs/inference.md and docs/weak-instruments.md. The costly intervals get a
-fifth of the samples.
+It gives the tables of docs/inference.md, and the figures of docs/weak-instruments.md. The costly
+intervals get a fifth of the samples.
 """
 
 import argparse
