@@ -370,9 +370,10 @@ class DemandState:
             return "Demand there may be too inelastic for these owners and costs."
         random = self.design.directions[: self.design.dimensions]
         if not any(direction.priced and direction.kind == "normal" for direction in random):
+            other_form = 'make it "-lognormal", ' if "normal" in kinds else ""
             return (
-                "Some buyers there hardly heed the price. Bound the spread of its coefficient, or "
-                "leave out the dearest products."
+                "Some buyers there hardly heed the price. Bound the spread of its coefficient, "
+                f"{other_form}or leave out the dearest products."
             )
         return (
             "Some buyers there hardly heed the price. Try a price coefficient of one sign, "
