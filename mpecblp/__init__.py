@@ -21,7 +21,7 @@ Nevo's cereals, which come with `pip install "mpecblp[examples]"`. The examples 
 >>> fit = model.fit(steps=1)
 >>> print(f"{fit.params['beta[prices]']:.1f}")
 -62.7
->>> after = fit.counterfactual(merge=[1, 2])
+>>> after = fit.counterfactual(merge=[1, 2])  # which warns that prices jump in one market
 
 A small model of simulated data serves the slower methods.
 

@@ -42,6 +42,7 @@ HELD += [
     RobustInterval,
     RobustTest,
 ]
+JUMP = "prices jump"  # as they do in one market of Nevo's merger
 PACKAGE = Path(blp.__file__).parent
 WITH_EXAMPLES = [
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
@@ -60,11 +61,15 @@ def run(example):
 @pytest.fixture(scope="module")
 def names():
     """What the package's own example makes, and the others use."""
-    return run(doctest.DocTestParser().get_doctest(blp.__doc__, {}, "mpecblp", blp.__file__, 0))
+    example = doctest.DocTestParser().get_doctest(blp.__doc__, {}, "mpecblp", blp.__file__, 0)
+    with pytest.warns(blp.ModelWarning, match=JUMP):
+        return run(example)
 
 
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:.*(are negative|is not positive)")  # as four of Nevo's are
+@pytest.mark.filterwarnings(f"ignore:.*{JUMP}")
+@pytest.mark.filterwarnings("ignore:The observed prices are not a maximum")  # of other conducts
 @pytest.mark.parametrize("module", WITH_EXAMPLES)
 def test_the_examples_run(module, names, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

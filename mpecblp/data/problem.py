@@ -156,7 +156,7 @@ def build_problem(declared: Declaration, tables: Tables) -> Problem:
         problem = _with_complete_rows(declared, tables)
     except InputError as error:
         if odd and odd not in str(error):
-            error.args = (f"{error} {odd}",)
+            raise InputError(f"{error} {odd}") from None
         raise
     if odd:
         warn(odd)
