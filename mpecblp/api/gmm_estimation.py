@@ -137,7 +137,7 @@ class GMMAttempt(Attempt):
         """
         options = self.options
         none = np.zeros(len(self.params))
-        is_two_step = options.steps == 2 and self.problem.equations is self.declared.equations
+        is_two_step = options.steps == 2 and self.problem is self.declared
         if not is_two_step or not isinstance(options.weighting, str):
             return none
         options = replace(options, covariance=options.weighting)

@@ -93,7 +93,7 @@ def test_fixed_and_bounds(world, method):
     assert fixed.std_errors["beta[x]"] == 0
     assert "(fixed)" in str(fixed)
     with pytest.warns(
-        blp.ModelWarning, match=r"At a bound: beta\[x\], sigma\[x\]\. Standard errors"
+        blp.ModelWarning, match=r"At a bound: beta\[x\], sigma\[x\]\. There the estimate"
     ):
         bounded = model.fit(
             method=method, steps=1, bounds={"sigma[x]": (None, 0.7), "beta[x]": (1.1, 5)}

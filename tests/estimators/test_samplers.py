@@ -80,6 +80,7 @@ def matches(table, mean, sd):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(("sampler", "rates"), [("hmc", (0.7, 0.97)), ("random_walk", (0.25, 0.5))])
+@pytest.mark.filterwarnings("ignore:The prior keeps")  # 30 rows hardly tell σ from zero
 def test_the_posterior_matches_quadrature(sampler, rates):
     data, model = tiny(1.0)
     posterior = model.sample(draws=LENGTHS[sampler], chains=2, sampler=sampler)

@@ -29,8 +29,8 @@ def normals(seed, rows):
 )
 def test_the_added_variance_is_that_of_fits_with_other_draws(agents):
     options = {"method": "nfxp", "steps": 1, "fixed": {"sigma[x]": 1.5}}
-    spread = pd.DataFrame(model(agents(k)).fit(**options).params for k in range(40)).std()
     with quietly():
+        spread = pd.DataFrame(model(agents(k)).fit(**options).params for k in range(40)).std()
         plain, fit = (model(agents(0)).fit(**options, resample_agents=n) for n in (None, 60))
     assert fit.params.equals(plain.params)
     assert_allclose(np.sqrt(fit.std_errors**2 - plain.std_errors**2)[:3], spread[:3], rtol=0.45)

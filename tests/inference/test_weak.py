@@ -35,7 +35,8 @@ def test_under_strong_instruments_the_set_is_near_walds(strong, quantity):
     assert_allclose(ends, found.wald, atol=0.25 * (found.wald[1] - found.wald[0]))
     for end in ends:
         assert strong.robust_test(f"{quantity} == {end}").pvalue == pytest.approx(0.05, abs=2e-4)
-    assert strong.concerns == found.concerns == []
+    assert [concern.kind for concern in strong.concerns] == ["integration"]  # of its few nodes
+    assert found.concerns == []
 
 
 @pytest.mark.thorough

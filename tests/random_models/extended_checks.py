@@ -34,7 +34,8 @@ def by_pyblp(trial):
     if len(surveyed := fit.survey_moments()):
         yield "PyBLP: survey moments", gap(surveyed["model"], results.micro_values)
     unusual = fit.diagnostics["at_bound"] or fit.diagnostics["at_zero"]
-    if trial.identified and not unusual and trial.features.covariance != "unadjusted":
+    comparable = trial.features.covariance != "unadjusted" and trial.case.extension.same_errors
+    if trial.identified and not unusual and comparable:
         theirs = peer.read(results, labels, "_se")
         yield "PyBLP: standard errors", np.abs(fit.std_errors / theirs - 1).max(skipna=False)
         steps = results.parameter_covariances[: results.theta.size, : results.theta.size]

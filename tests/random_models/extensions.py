@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pyblp
+from scipy.linalg import block_diag
 
 import mpecblp as blp
 from random_models.features import stream
@@ -18,6 +19,10 @@ class Extension:
     roles = ()
     concentrated = True  # whether PyBLP's β and γ minimise the whole objective
     moving_costs = False
+    same_errors = True  # whether PyBLP's standard errors make our assumptions
+
+    def first_weight(self, peer):
+        """For PyBLP, where its own is not ours."""
 
     def features(self, features):
         return features
@@ -200,12 +205,20 @@ class Covariance(Extension):
 
 
 class Innovations(Extension):
-    """All three kinds stacked in demand, and innovations that cross over in supply."""
+    """Innovations that cross over in supply, with perhaps all three kinds stacked in demand.
+
+    Stacked moments are correlated over time, which PyBLP's robust covariance leaves out.
+    """
 
     roles = (("period", "market"),)
 
+    def __init__(self, stacked):
+        self.stacked = stacked
+        self.same_errors = not stacked
+
     def features(self, features):
-        return replace(features, effects=0, cost_effects=0, covariance="robust", noise=0.2)
+        features = replace(features, effects=0, cost_effects=0, covariance="robust", noise=0.2)
+        return replace(features, steps=1) if self.stacked else features
 
     def tables(self, features, data, agents):
         for t in range(1, data["market"].max() + 1):
@@ -227,7 +240,7 @@ class Innovations(Extension):
             demand,
             instruments=[*demand.instruments, *lagged],
             moments="innovations",
-            more_moments=more,
+            more_moments=more if self.stacked else {},
         )
         if supply:
             instruments = [*supply.instruments, "lag(prices, shares, w, v)"]
@@ -248,19 +261,31 @@ class Innovations(Extension):
             return np.where(previous[:, None] < 0, 0, np.asarray(values)[previous])
 
         others = [data[["w", "v", "x"]], lag(lag(data[["shares"]])), data[["x"]]]
+        others = others if self.stacked else []
+        has_lag = previous >= 0
+        self.rows = {"levels": has_lag | True, "innovations": has_lag}
+        self.rows["differenced_innovations"] = has_lag & has_lag[previous]
         lagged = lag(data[["prices", "shares", "x", "y"]])
         columns["demand_instruments"] = np.hstack([*others, columns["demand_instruments"], lagged])
         if peer.features.costs:
             lagged = lag(data[["prices", "shares", "w", "v"]])
             columns["supply_instruments"] = np.hstack([columns["supply_instruments"], lagged])
 
+    def kinds(self, peer):
+        more = [("levels", 3), ("differenced_innovations", 2)] if self.stacked else []
+        return [*more, ("innovations", peer.problem.MD - sum(count for _, count in more))]
+
+    def first_weight(self, peer):
+        """2SLS on the rows that have each moment. PyBLP's own weight counts all rows."""
+        names, counts = zip(*self.kinds(peer), strict=True)
+        blocks = np.hsplit(peer.problem.products.ZD, np.cumsum(counts)[:-1])
+        blocks = [z[self.rows[name]] for name, z in zip(names, blocks, strict=True)]
+        if peer.features.costs:
+            blocks.append(peer.problem.products.ZS[self.rows["innovations"]])
+        return block_diag(*(np.linalg.inv(z.T @ z / peer.problem.N) for z in blocks))
+
     def options(self, peer, params):
-        kinds = [
-            ("levels", 3),
-            ("differenced_innovations", 2),
-            ("innovations", peer.problem.MD - 5),
-        ]
-        return {"demand_moment_types": kinds} | (
+        return {"demand_moment_types": self.kinds(peer)} | (
             {"supply_moment_types": "innovations"} if peer.features.costs else {}
         )
 
@@ -292,6 +317,7 @@ EXTENSIONS = {
     "availability": lambda: ByProduct(True),
     "logit-normal": LogitNormal,
     "covariance": Covariance,
-    "innovations": Innovations,
+    "innovations": lambda: Innovations(False),
+    "stacked": lambda: Innovations(True),
     "returns": Returns,
 }

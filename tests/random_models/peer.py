@@ -116,7 +116,7 @@ class Peer:
             **extension.options(self, params),
             **{f"{name}_bounds": tuple(limits) for name, limits in bounds.items()},
             method="1s",
-            W=weight,
+            W=extension.first_weight(self) if weight is None else weight,
             W_type=features.covariance,
             se_type=features.covariance,
             center_moments=features.center,

@@ -71,6 +71,7 @@ def test_where_pyblp_differs_and_why(features):
 
 EXTENDED = {"survey": 10, "second": 4, "second-firm": 0, "second-family": 0, "distance": 4}
 EXTENDED |= {"availability": 5, "logit-normal": 6, "covariance": 7, "innovations": 8, "returns": 9}
+EXTENDED |= {"stacked": 8}
 
 
 @pytest.mark.thorough
