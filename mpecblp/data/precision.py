@@ -32,13 +32,17 @@ def rounded_columns(table: Table) -> frozenset[str]:
     source = table.source
     if source.is_version_5:
         return frozenset()
-    rows = table.rows[:: max(len(table) // _SAMPLE, 1)]
+    sample = table.take(slice(None, None, max(len(table) // _SAMPLE, 1)))
     names = set()
     for position, dtype in enumerate(source.frame.dtypes):
         if dtype.kind == "f":
-            values = source.frame.iloc[rows, position].to_numpy(float, na_value=np.nan)
-            if is_rounded(values):
-                names.add(source.folded_columns[position])
+            values = source.frame.iloc[sample.rows, position].to_numpy(float, na_value=np.nan)
+        elif dtype.kind == "O" and source.columns[position] in table.uses.numbers:
+            values = sample.numbers_with_gaps(source.columns[position])  # as a saved fit has them
+        else:
+            continue
+        if is_rounded(values):
+            names.add(source.folded_columns[position])
     return frozenset(names)
 
 

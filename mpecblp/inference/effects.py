@@ -5,7 +5,7 @@ import pandas as pd
 
 from mpecblp.arrays import Array
 from mpecblp.data.formulas import expand_formula
-from mpecblp.data.precision import precisions
+from mpecblp.data.precision import SINGLE, is_rounded, precisions
 from mpecblp.data.problem import Problem
 from mpecblp.data.terms import matrix
 from mpecblp.economics.moments import Scores
@@ -118,6 +118,7 @@ def minimum_distance(
         )
     lengths = np.maximum(np.linalg.norm(root @ x, axis=0), 1e-300)
     noise = precisions([term.label for term in terms], problem.equations[0].rounded)
+    noise = np.maximum(noise, [SINGLE * is_rounded(column) for column in x.T])  # any read only now
     tolerance = np.linalg.norm(noise) or None
     if np.linalg.matrix_rank(root @ x / lengths, tolerance) < len(terms):
         raise InputError(f"The terms of {formula!r} are collinear across {effect}.")

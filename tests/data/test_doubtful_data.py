@@ -20,7 +20,8 @@ from mpecblp.data.readers import read_table
 STORED = {
     "single": lambda values: np.float32(values),
     "widened": lambda values: np.float32(values).astype(float),
-    "as text": lambda values: np.float32(values).astype(str).astype(float),
+    "from text": lambda values: np.float32(values).astype(str).astype(float),
+    "as text": lambda values: np.float32(values).astype(str).astype(object),
 }
 BRANDS = pd.DataFrame(
     {"brand": ["A1", "A2", "B1", "C1"], "firm": list("AABC"), "price": [10.0, 8, 11, 7]}
