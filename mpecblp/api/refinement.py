@@ -151,9 +151,8 @@ def _discrepancy(
     own = Response.of(attempt.markets, attempt.params, attempt.delta, threads)
     moved = attempt.moves_under(finer)
     if moved is None:
-        return Discrepancy.unknown(
-            "the shares cannot be inverted at the estimate"
-        ), 0 * attempt.params
+        unknown = Discrepancy.unknown("the shares cannot be inverted at the estimate")
+        return unknown, 0 * attempt.params
     moves, delta = moved
     found = Discrepancy.between(own, Response.of(finer, attempt.params, delta, threads))
     return _with_moves(found, attempt, moves), moves
@@ -266,7 +265,7 @@ def _until_accurate(
         finer_check = checked(finer, chooser)
         has_worsened = finer_check is not None and finer_check.discrepancy.excess > 1
         if is_near and check.discrepancy.excess <= 1 and has_worsened:
-            # A flat objective has led it away, to where these nodes are worse. The estimate
+            # On a flat objective the refit has moved to where these nodes are worse. The estimate
             # stays, but the move that was seen counts as its error.
             signs = column_signs(markets.design, finer.space, finer.params)
             seen = _with_moves(

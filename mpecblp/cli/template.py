@@ -81,13 +81,6 @@ def _numbers(table: Table, columns: list[str]) -> dict[str, Array]:
     return {c: x for c, x in found.items() if c not in labelled and np.isfinite(x).any()}
 
 
-def _groups(table: Table, columns: list[str]) -> Indices:
-    codes = np.zeros(len(table), dtype=np.intp)
-    for ids in map(table.ids_with_gaps, columns):
-        codes = pd.factorize(codes * (len(ids) + 1) + ids.codes + 1)[0]
-    return codes
-
-
 def _varies(values: Array, groups: Indices) -> bool:
     spread = pd.Series(values).groupby(groups)
     return bool((spread.max() > spread.min()).any())
@@ -99,9 +92,9 @@ def _market_and_product(table: Table, columns: list[str]) -> dict[str, Any]:
     choices = [own, own + _named(parts, _TIME), own + parts] if own else [parts]
     for market in filter(None, choices):
         for product in _named(columns, *_NAMES["product"]):
-            if _groups(table, [*market, product]).max() + 1 == len(table):
+            if table.groups([*market, product]).max() + 1 == len(table):
                 return {"market": market, "product": product}
-    if own and np.bincount(_groups(table, choices[1])).min() > 1:  # a place, and not yet a market
+    if own and np.bincount(table.groups(choices[1])).min() > 1:  # a place, and not yet a market
         return {"market": choices[1]}
     return {"market": choices[0]} if choices[0] else {}
 
@@ -148,14 +141,14 @@ def _sums(features: list[str], table: Table, roles: dict[str, Any]) -> list[str]
         return []
     if "firm" not in roles:
         return [f"sum_others({names})"]
-    several = np.bincount(_groups(table, [*roles.get("market", []), roles["firm"]])).max() > 1
+    several = np.bincount(table.groups([*roles.get("market", []), roles["firm"]])).max() > 1
     return [f"sum_own_firm({names})"] * int(several) + [f"sum_rivals({names})"]
 
 
 def _guess(table: Table) -> _Guesses:
     columns = [c for c in table.columns if c and table.columns.count(c) == 1]
     numbers, roles = _numbers(table, columns), _market_and_product(table, columns)
-    markets = _groups(table, roles.get("market", []))
+    markets = table.groups(roles.get("market", []))
     instruments = sorted(_named(list(numbers), _INSTRUMENT), key=natural)
     measured = [column for column in numbers if column not in instruments]
     outcomes = [column for column in measured if _varies(numbers[column], markets)] or measured

@@ -67,10 +67,9 @@ class Cells:
     def numbers(self, i: int, name: str) -> Array:
         """`name` is what a message calls the column."""
         if i not in self._numbers and i in self.source.borrowed:
-            lender, borrowed = self._lender(i)
-            self._numbers[i] = np.append(lender.numbers(borrowed.position, name), np.nan)[
-                borrowed.rows
-            ]
+            joined, borrowed = self._joined_cells(i)
+            numbers = joined.numbers(borrowed.position, name)
+            self._numbers[i] = np.append(numbers, np.nan)[borrowed.rows]
         if i not in self._numbers:
             self._numbers[i] = self._spread(self._read_numbers(self._column(i), name), np.nan)
         return self._numbers[i]
@@ -102,7 +101,7 @@ class Cells:
             "A condition can still name a label."
         )
 
-    def _lender(self, i: int) -> tuple["Cells", Borrowed]:
+    def _joined_cells(self, i: int) -> tuple["Cells", Borrowed]:
         """The cells of the rows that a column is joined from."""
         borrowed = self.source.borrowed[i]
         rows = np.unique(borrowed.rows[self.scope])
@@ -157,8 +156,8 @@ class Cells:
         if i in self.source.ids:
             return self.source.ids[i].take(self.scope)
         if i in self.source.borrowed:
-            lender, borrowed = self._lender(i)
-            ids = lender.ids(borrowed.position)
+            joined, borrowed = self._joined_cells(i)
+            ids = joined.ids(borrowed.position)
             return Ids(np.append(ids.codes, -1)[borrowed.rows[self.scope]], ids.labels)
         if self.source.spelled:
             return Ids.of(self.source.spelled(i).iloc[self.scope]).from_text()

@@ -36,14 +36,8 @@ class OddRows:
         self._products = products
         self._table = table.take(shares > 0)
         self._shares = shares[shares > 0]
-        self._markets = self._groups(*products.market)
+        self._markets = self._table.groups(products.market)
         self._count = self._markets.max(initial=-1) + 1
-
-    def _groups(self, *columns: str) -> Indices:
-        codes = np.zeros(len(self._table), dtype=np.intp)
-        for ids in map(self._table.ids_with_gaps, columns):
-            codes = pd.factorize(codes * (len(ids) + 1) + ids.codes + 1)[0]
-        return codes
 
     def _named(self, pattern: re.Pattern[str]) -> Mask:
         """By row, whether its product or firm matches; for a market's largest, any of its text."""
@@ -71,7 +65,8 @@ class OddRows:
         named = self._named(_TOTAL)
         found = self._outweigh_the_rest(named, self._markets)
         if named.any() and (firm := self._products.firm):
-            found |= self._outweigh_the_rest(named, self._groups(*self._products.market, firm))
+            firms_in_markets = self._table.groups([*self._products.market, firm])
+            found |= self._outweigh_the_rest(named, firms_in_markets)
         sums = np.bincount(self._markets, self._shares)[self._markets]
         is_sum = np.abs(sums - 2 * self._shares) <= _NEARLY / 10 * self._shares
         is_sum &= np.bincount(self._markets)[self._markets] > 2

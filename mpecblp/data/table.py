@@ -103,10 +103,10 @@ class Table:
         if not found:
             raise self._absent(name)
         if len(found) > 1:
-            lenders = [
+            joined_tables = [
                 self.source.borrowed[i].source.name for i in found if i in self.source.borrowed
             ]
-            tables = " and ".join(dict.fromkeys([self.name, *lenders]))
+            tables = " and ".join(dict.fromkeys([self.name, *joined_tables]))
             raise InputError(f"{len(found)} columns of {tables} are called {name!r}. Rename one.")
         return found[0]
 
@@ -192,6 +192,13 @@ class Table:
         if expression := self.expression(name):
             return computed_ids(expression, self)
         return self.cells.ids(self.position(name)).take(self.rows)
+
+    def groups(self, names: Sequence[str]) -> Indices:
+        """A code by row, the same where all these columns agree; a gap counts as one more id."""
+        codes = np.zeros(len(self), dtype=np.intp)
+        for ids in map(self.ids_with_gaps, names):
+            codes = pd.factorize(codes * (len(ids) + 1) + ids.codes + 1)[0]
+        return codes
 
     def ids(self, *names: str) -> Ids:
         """The ids in one column, or in the combinations of several. Without any, all rows are 1."""
